@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayes_dr.api import coefficients, compare, effect, load, mean, propensity
-    from bayes_dr.bayes.priors import Prior
-    from bayes_dr.data.files import read
+    from bayes_dr.core.priors import Prior
+    from bayes_dr.data.read.files import read
     from bayes_dr.diagnostics.tables import Diagnostics
     from bayes_dr.errors import InputError
     from bayes_dr.methods import Method
@@ -49,8 +49,8 @@ __all__ = [
 
 _HOMES = {
     "api": ("coefficients", "compare", "effect", "load", "mean", "propensity"),
-    "bayes.priors": ("Prior",),
-    "data.files": ("read",),
+    "core.priors": ("Prior",),
+    "data.read.files": ("read",),
     "diagnostics.tables": ("Diagnostics",),
     "errors": ("InputError",),
     "methods": ("Method",),

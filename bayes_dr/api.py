@@ -9,12 +9,14 @@ from typing import Any, TypeAlias, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from bayes_dr.bayes.priors import Prior, check_keys
-from bayes_dr.data.files import Source, read
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.priors import Prior, check_keys
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
-from bayes_dr.data.sample import Sample
+from bayes_dr.data.read.files import Source, read
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Estimate, Settings
+from bayes_dr.fitting import run
 from bayes_dr.methods import (
     COMPARED_BY_DEFAULT,
     DEFAULT_METHOD,
@@ -26,7 +28,6 @@ from bayes_dr.methods import (
     own_options,
     unknown_argument,
 )
-from bayes_dr.results.analysis import run
 from bayes_dr.results.call import call_text
 from bayes_dr.results.comparison import Comparison, compare_methods
 from bayes_dr.results.regressions import Coefficients, Propensity
@@ -286,9 +287,9 @@ def coefficients(
 
 def load(path: str | PathLike[str]) -> Result:
     """Open a fit that `Result.save` wrote. Nothing in the file is evaluated."""
-    from bayes_dr.results import saving
+    from bayes_dr.storage import netcdf
 
-    return Result(saving.load(path))
+    return Result(netcdf.load(path))
 
 
 def _fit(

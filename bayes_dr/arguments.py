@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes.priors import Prior
+from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError, suggestion
 
 Check = Callable[[str, Any], Any]

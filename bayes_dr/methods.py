@@ -17,11 +17,13 @@ from bayes_dr.arguments import (
     nearest,
     one_of,
 )
-from bayes_dr.bayes.priors import Prior
-from bayes_dr.bayes.tiles import keep_memory
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import keep_memory
 from bayes_dr.errors import InputError, suggestion
-from bayes_dr.estimation import EFFECT_ESTIMANDS, MEAN_ESTIMANDS, Cache, Estimate, Settings
 
 DEFAULT_METHOD = "bayes-flex"
 COMPARED_BY_DEFAULT = ("naive", "ols", "ipw-pop", "bc-ols", "wls", "pi-cov", DEFAULT_METHOD)

@@ -14,12 +14,13 @@ import pandas as pd
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes.nuts import quietly
-from bayes_dr.bayes.outcome import fit_outcome
 from bayes_dr.bayes.regression import build_model, specify
+from bayes_dr.bayes.regression_draws import fit_outcome
+from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import choices, fit_selection
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.estimation import Cache, Settings
 
 KEPT, BINS = 49, 10
 
@@ -59,7 +60,7 @@ def ranks(case: Case, reps: int, seed: int, n: int = 100) -> dict[str, np.ndarra
     with quietly():
         import pymc as pm
 
-        from bayes_dr.bayes.selection_model import choice_model
+        from bayes_dr.bayes.models.choice import choice_model
 
         if of_pi:
             model = choice_model(choices(sample, settings)["propensity"])

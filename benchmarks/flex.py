@@ -23,8 +23,9 @@ from threadpoolctl import threadpool_limits
 
 import bayes_dr as bd
 from bayes_dr import methods
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.estimation import Cache, Settings
 from bayes_dr.simulation.populations import kang_schafer
 
 SEED = 20_070_523

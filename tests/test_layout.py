@@ -7,8 +7,9 @@ import bayes_dr
 
 PACKAGE = Path(bayes_dr.__file__).parent
 LAYERS = [
-    "__main__", "cli", "__init__", "simulation", "api", "results", "diagnostics", "methods",
-    "arguments", "bayes", "frequentist", "estimation", "data", "output", "progress", "errors",
+    "__main__", "cli", "__init__", "simulation", "api", "results", "storage", "sensitivity",
+    "imputation", "fitting", "diagnostics", "methods", "arguments", "bayes", "frequentist",
+    "variance", "data", "core", "output", "progress", "errors",
 ]  # fmt: skip
 
 

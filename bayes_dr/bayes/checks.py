@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.bayes import families
 from bayes_dr.bayes.linearisation import Fitted, linearise
-from bayes_dr.bayes.nuts import quietly
-from bayes_dr.bayes.posterior import Posterior
 from bayes_dr.bayes.regression import RegressionSurface
+from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws
-from bayes_dr.bayes.tiles import blocks
-from bayes_dr.data.sample import Sample
+from bayes_dr.core import families
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.posterior import Posterior
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Estimate, Settings
 
 FEWEST_DRAWS_FOR_LOO = 25  # ArviZ fits a Pareto tail to a fifth of them, and wants five
 _MOST_PRIOR_VALUES = 20_000_000

@@ -7,20 +7,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_dr.bayes import families
-from bayes_dr.bayes.bootstrap import bootstrap_weights
 from bayes_dr.bayes.convergence import check_draws, check_stage
 from bayes_dr.bayes.linearisation import Fitted, keep_in_range, linearise, match_design
-from bayes_dr.bayes.posterior import STAGES, Posterior, Stage, Surface
 from bayes_dr.bayes.selection import Selection
-from bayes_dr.bayes.tiles import blocks, tile_width
 from bayes_dr.bayes.weighting import members, overlap, stand_in
-from bayes_dr.data.sample import Sample
+from bayes_dr.core import families
+from bayes_dr.core.estimands import Estimand, estimands_of
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks, tile_width
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Estimate, Settings, Target, targets
-from bayes_dr.frequentist.design_variance import design_covariance
 from bayes_dr.progress import track
+from bayes_dr.variance.design import design_covariance
+from bayes_dr.variance.dirichlet import bootstrap_weights
 
 _DRAWS_FOR_FITTED_PROPENSITY = 200
 
@@ -56,7 +58,7 @@ def complete(
     With `correction`, each draw adds the respondents' mean residual, weighted by that draw of π
     to resemble the rows that lack the outcome. `selection` is needed for that, and for the ATO.
     """
-    wanted, rng = targets(sample, settings), settings.rng("completion")
+    wanted, rng = estimands_of(sample, settings), settings.rng("completion")
     sums, prediction = _accumulate(sample, settings, surface, selection, correction, rng)
     fitted = Fitted(prediction, *_fitted_selection(sample, settings, selection))
 
@@ -105,10 +107,11 @@ def complete(
         prediction=fitted.prediction,
         posterior=Posterior(settings.family, surface, selection, stages, between),
         warnings=tuple(found),
+        estimands=wanted,
     )
 
 
-def _adds_noise(target: Target, settings: Settings, correction: bool) -> bool:
+def _adds_noise(target: Estimand, settings: Settings, correction: bool) -> bool:
     """Return whether to impute predictive draws, or else their means.
 
     Predictive noise belongs where observed and imputed outcomes are averaged together. For a
@@ -127,7 +130,7 @@ def _accumulate(
     correction: bool,
     rng: np.random.Generator,
 ) -> tuple[_Sums, np.ndarray]:
-    wanted, family = targets(sample, settings), settings.family
+    wanted, family = estimands_of(sample, settings), settings.family
     every = np.arange(settings.chains * settings.draws)
     sums = _Sums(*np.zeros((8, len(every), len(wanted))))
     prediction = np.empty((sample.n, len(sample.arms)))
@@ -188,7 +191,7 @@ def _fitted_selection(
     return propensity, response if selection.response else None
 
 
-def _support_warnings(sample: Sample, wanted: tuple[Target, ...]) -> list[str]:
+def _support_warnings(sample: Sample, wanted: tuple[Estimand, ...]) -> list[str]:
     found = []
     for target in wanted[: len(sample.arms)]:
         needed = members(sample, target, np.arange(sample.n))

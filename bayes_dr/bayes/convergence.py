@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from bayes_dr.bayes.posterior import Stage
+from bayes_dr.core.posterior import Stage
 
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400

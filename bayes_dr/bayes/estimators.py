@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 from bayes_dr.bayes.completion import complete
-from bayes_dr.bayes.outcome import fit_outcome, outcome_keys
-from bayes_dr.bayes.priors import check_keys
 from bayes_dr.bayes.regression import specify
+from bayes_dr.bayes.regression_draws import fit_outcome, outcome_keys
 from bayes_dr.bayes.selection import Selection, fit_selection, selection_keys
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Cache, Estimate, Settings
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.priors import check_keys
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 
 
 def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes import families
-from bayes_dr.bayes.nuts import quietly
-from bayes_dr.bayes.posterior import Posterior, Stage, Variable
+from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws, choices
-from bayes_dr.bayes.tiles import blocks
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.core import families
+from bayes_dr.core.posterior import Posterior, Stage, Variable
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
 
 # Above this many draws × rows (400 MB a group), the pointwise groups are left out.
 MOST_POINTWISE_VALUES = 50_000_000
@@ -67,7 +67,7 @@ def propensity_inference_data(sample: Sample, settings: Settings, fitted: Choice
 def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
     """Return the PyMC models of the selection model, by role."""
     with quietly():
-        from bayes_dr.bayes.selection_model import choice_model
+        from bayes_dr.bayes.models.choice import choice_model
 
         return {role: choice_model(choice) for role, choice in choices(sample, settings).items()}
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
-from bayes_dr.bayes import families
-from bayes_dr.bayes.posterior import Surface
 from bayes_dr.bayes.selection import Selection
-from bayes_dr.bayes.tiles import blocks
 from bayes_dr.bayes.weighting import members, overlap, stand_in
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings, targets
+from bayes_dr.core import families
+from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.posterior import Surface
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def linearise(
     correction, its weighted residual.
     """
     everyone, every = np.arange(sample.n), np.arange(len(expected))
-    wanted, centred = targets(sample, settings), expected - expected.mean(axis=0)
+    wanted, centred = estimands_of(sample, settings), expected - expected.mean(axis=0)
     groups = np.empty(0)
     if selection and fitted.propensity is not None:
         groups = selection.clipped(fitted.propensity.T)

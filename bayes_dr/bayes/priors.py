@@ -1,48 +1,16 @@
-"""Priors as plain data, and the default prior on regression coefficients."""
+"""The default prior on regression coefficients, and any `Prior` as a PyMC variable."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from bayes_dr.data.sample import Design
+from bayes_dr.core.design import Design
+from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError, suggestion
 
 INTERCEPT_SD = 5.0
 SLOPE_SD = 2.5
-
-
-@dataclass(frozen=True, init=False, repr=False)
-class Prior:
-    """A PyMC distribution by name, with numbers for its parameters.
-
-    Examples
-    --------
-    >>> Prior("Gamma", alpha=2, beta=0.1)
-    Prior('Gamma', alpha=2, beta=0.1)
-    """
-
-    name: str
-    parameters: dict[str, float]
-
-    def __init__(self, name: str, /, **parameters: float) -> None:
-        if not isinstance(name, str):
-            raise InputError(
-                f"A Prior takes a distribution's name, such as 'Normal', not {name!r}."
-            )
-        for key, value in parameters.items():
-            if not isinstance(value, int | float | np.integer | np.floating) or np.isnan(value):
-                raise InputError(f"Prior {name!r} has {key}={value!r}. Give one number instead.")
-        object.__setattr__(self, "name", name)
-        object.__setattr__(self, "parameters", {k: float(v) for k, v in parameters.items()})
-
-    def __repr__(self) -> str:
-        parameters = "".join(f", {key}={value:.15g}" for key, value in self.parameters.items())
-        return f"Prior({self.name!r}{parameters})"
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
 
 
 def declare(prior: Prior, name: str, *, positive: bool = False, **keywords: Any) -> Any:
@@ -79,17 +47,6 @@ def declare(prior: Prior, name: str, *, positive: bool = False, **keywords: Any)
 def coefficient_keys(symbol: str, design: Design) -> list[str]:
     """Return the keys of `priors` that replace the default prior on a model's coefficients."""
     return [symbol, *(f"{symbol}[{name}]" for name in design.names)]
-
-
-def check_keys(priors: Mapping[str, Prior], known: Iterable[str]) -> None:
-    """Refuse a prior for a parameter that the models do not have."""
-    known = list(known)
-    for key in priors:
-        if key not in known:
-            raise InputError(
-                f"`priors` has {key!r}, which is no parameter of these models. "
-                f"{suggestion(key, known)}"
-            )
 
 
 def prior_factor(design: Design) -> np.ndarray:

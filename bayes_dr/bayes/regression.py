@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes.families import CONTINUOUS
-from bayes_dr.bayes.nuts import quietly
+from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import Selection
 from bayes_dr.bayes.spline import Basis, make_basis
-from bayes_dr.bayes.tiles import blocks
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.core.families import CONTINUOUS
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +103,7 @@ class RegressionSurface:
 def build_model(regression: Regression, sample: Sample, settings: Settings) -> Any:
     """Return the PyMC model of a regression."""
     with quietly():
-        from bayes_dr.bayes.outcome_model import outcome_model
+        from bayes_dr.bayes.models.regression import outcome_model
 
         return outcome_model(regression, sample, settings.priors)
 

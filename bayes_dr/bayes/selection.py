@@ -11,14 +11,18 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import log_softmax, logit, softmax
 
-from bayes_dr.bayes import laplace
 from bayes_dr.bayes.convergence import check_stage
-from bayes_dr.bayes.nuts import quietly, sample_nuts
-from bayes_dr.bayes.posterior import STAGES, Stage, Variable
-from bayes_dr.bayes.priors import Prior, coefficient_keys, describe_coefficients, prior_factor
-from bayes_dr.data.sample import Design, Sample
-from bayes_dr.estimation import Cache, Settings
-from bayes_dr.frequentist import links
+from bayes_dr.bayes.priors import coefficient_keys, describe_coefficients, prior_factor
+from bayes_dr.bayes.samplers import laplace
+from bayes_dr.bayes.samplers.nuts import quietly, sample_nuts
+from bayes_dr.core import links
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimands import clipped
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.posterior import STAGES, Stage, Variable
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 
 SYMBOLS = {"propensity": "alpha", "response": "gamma"}
 
@@ -92,10 +96,7 @@ class Selection:
 
     def clipped(self, groups: np.ndarray) -> np.ndarray:
         """Apply the user's bounds: to group 1 of two groups, or to each of several."""
-        if self.clip is None:
-            return groups
-        bounded = np.clip(groups, *self.clip)
-        return np.stack([1 - bounded[1], bounded[1]]) if len(groups) == 2 else bounded
+        return clipped(groups, self.clip)
 
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
         """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
@@ -184,7 +185,7 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
         coefficients = None if drawn is None else drawn @ factor.T
     if coefficients is None:
         with quietly():
-            from bayes_dr.bayes.selection_model import choice_model
+            from bayes_dr.bayes.models.choice import choice_model
 
             model = choice_model(choice)
         key = (

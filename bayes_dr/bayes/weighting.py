@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Target
+from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.sample import Sample
 
 
-def members(sample: Sample, target: Target, rows: np.ndarray) -> np.ndarray:
+def members(sample: Sample, target: Estimand, rows: np.ndarray) -> np.ndarray:
     """Return which of these rows belong to the target's population."""
     if isinstance(target.over, str):
         return np.ones(len(rows), dtype=bool)
@@ -19,7 +19,7 @@ def overlap(groups: np.ndarray) -> np.ndarray:
         return 1 / (1 / groups).sum(axis=0)
 
 
-def stand_in(target: Target, groups: np.ndarray, responds: np.ndarray | float) -> np.ndarray:
+def stand_in(target: Estimand, groups: np.ndarray, responds: np.ndarray | float) -> np.ndarray:
     """Return how many of the target's rows without the outcome each observed row stands for."""
     shows = np.maximum(groups[target.arm] * responds, 1e-150)
     if isinstance(target.over, str):

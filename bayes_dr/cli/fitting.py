@@ -8,8 +8,8 @@ import click
 import bayes_dr as bd
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
+from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.methods import COMPARED_BY_DEFAULT, DEFAULT_METHOD, METHODS, as_methods
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def report(
 
 def _arguments(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:
     """Return the flags as arguments of the Python call."""
-    from bayes_dr.data.files import Source
+    from bayes_dr.data.read.files import Source
 
     paths = [path for path in outputs if path]
     for position, path in enumerate(paths):

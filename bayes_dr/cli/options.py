@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from bayes_dr import arguments
-from bayes_dr.bayes.priors import Prior
+from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
 from bayes_dr.methods import parse_call
 

@@ -14,8 +14,8 @@ import bayes_dr as bd
 from bayes_dr.arguments import check_seed
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
+from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError, suggestion
-from bayes_dr.estimation import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 
 _TABLES = (".csv", ".md", ".tex")
 _PICTURES = (".png", ".pdf", ".svg")

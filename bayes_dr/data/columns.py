@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.data.sample import Covariate
+from bayes_dr.core.sample import Covariate
 from bayes_dr.errors import InputError
 
 TRUTH = {"no": 0, "false": 0, "yes": 1, "true": 1}

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.design import Design
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import label, listing, natural
 from bayes_dr.data.expressions import Block, block
 from bayes_dr.data.formulas import Atom, Formula, Term
-from bayes_dr.data.sample import Covariate, Design
 from bayes_dr.data.treatment import Arms
 from bayes_dr.errors import InputError
 

@@ -10,10 +10,10 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import CustomContrasts, TreatmentContrasts
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import as_factor, as_series, count_rows, label, listing
 from bayes_dr.data.formulas import Atom
-from bayes_dr.data.sample import Covariate
 from bayes_dr.errors import InputError
 
 

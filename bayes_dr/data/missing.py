@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import count_rows, gaps, label, select
 from bayes_dr.data.formulas import Atom, Formula
-from bayes_dr.data.sample import Covariate
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
 

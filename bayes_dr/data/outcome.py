@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data.columns import (
     TRUTH,
     as_factor,
@@ -18,7 +19,6 @@ from bayes_dr.data.columns import (
 )
 from bayes_dr.data.expressions import evaluate
 from bayes_dr.data.formulas import Atom
-from bayes_dr.data.sample import Covariate
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
 

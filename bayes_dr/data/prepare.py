@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.design import Design
+from bayes_dr.core.sample import Covariate, Sample
 from bayes_dr.data import limits
 from bayes_dr.data.columns import label, level_numbers, listing, natural, suspect_codes
 from bayes_dr.data.design import Built, build
-from bayes_dr.data.files import read
 from bayes_dr.data.formulas import Atom, Formula, parse_left, parse_right, split
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.outcome import left_column, read_outcome
-from bayes_dr.data.sample import Covariate, Design, Sample
+from bayes_dr.data.read.files import read
 from bayes_dr.data.survey import positive, read_survey
 from bayes_dr.data.table import Arrays, Table
 from bayes_dr.data.treatment import Arms, code_arms

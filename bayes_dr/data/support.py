@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bayes_dr.core.design import Design
+from bayes_dr.core.sample import Sample
 from bayes_dr.data.columns import count_rows, label, listing
 from bayes_dr.data.design import COLLINEAR
-from bayes_dr.data.sample import Design, Sample
 from bayes_dr.errors import InputError
 
 _CHUNK = 65_536

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.sample import Survey
 from bayes_dr.data.columns import count_rows, gaps, label, listing
-from bayes_dr.data.sample import Survey
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
 

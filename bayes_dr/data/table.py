@@ -8,6 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data.columns import (
     MISSING_WORDS,
     TRUTH,
@@ -18,7 +19,6 @@ from bayes_dr.data.columns import (
     listing,
     refuse_stray_words,
 )
-from bayes_dr.data.sample import Covariate
 from bayes_dr.errors import InputError, suggestion
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import TRUTH, as_factor, label, listing
-from bayes_dr.data.sample import Covariate
 from bayes_dr.errors import InputError
 
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bayes_dr.data.sample import Covariate
+from bayes_dr.core.sample import Covariate
 
 
 def indicators(covariates: Iterable[Covariate]) -> Iterator[tuple[str, np.ndarray]]:

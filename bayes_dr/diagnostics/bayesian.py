@@ -8,15 +8,15 @@ import pandas as pd
 
 from bayes_dr import methods
 from bayes_dr.bayes import checks, convergence
-from bayes_dr.bayes.posterior import Posterior
 from bayes_dr.bayes.selection import fit_selection
+from bayes_dr.core.posterior import Posterior
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.support import check_outcome
 from bayes_dr.diagnostics import estimands
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import settings_for
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Settings
 from bayes_dr.methods import METHODS, Method
 
 MOST_ROWS = 5000  # beyond it, the pointwise checks and the scatter plots take a random sample

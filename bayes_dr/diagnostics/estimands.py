@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from bayes_dr.core.estimands import estimands_of
 from bayes_dr.diagnostics.models import Models
-from bayes_dr.estimation import targets
 
 _SCALES = {"ratio": np.log, "odds-ratio": logit}
 
@@ -13,7 +13,7 @@ _SCALES = {"ratio": np.log, "odds-ratio": logit}
 def contrasts(models: Models) -> dict[str, np.ndarray]:
     """Return each estimand's name, and the multiples of the means, (k,), that add up to it."""
     sample, name = models.sample, models.settings.estimand
-    wanted = targets(sample, models.settings)
+    wanted = estimands_of(sample, models.settings)
     unit = np.eye(len(wanted))
     if sample.treatment is None:
         return {name: unit[[target.over for target in wanted].index(models.target)]}

@@ -13,11 +13,12 @@ import pandas as pd
 
 from bayes_dr import methods
 from bayes_dr.bayes.checks import influence
+from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.estimate import Cache
 from bayes_dr.diagnostics import estimands, reliance
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, targets
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.engine import parts
 
@@ -93,5 +94,5 @@ def _without(models: Models, row: int) -> np.ndarray:
         Context(sample, models.settings, Cache(), weights),
         methods.own_options(method),
     )
-    each = [parts(method.name, context, t, options) for t in targets(sample, models.settings)]
+    each = [parts(method.name, context, t, options) for t in estimands_of(sample, models.settings)]
     return np.array([total.value.sum() / mass.value.sum() for total, mass in each])

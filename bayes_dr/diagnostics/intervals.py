@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Estimate, Settings
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 
 FEWEST_ROWS = 10
 FEWEST_DESIGN_DEGREES = 30

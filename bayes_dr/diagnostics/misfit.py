@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from bayes_dr.frequentist import links
+from bayes_dr.core import links
 
 Covariance = Callable[[np.ndarray], np.ndarray]  # of the column sums of an (n, k) array
 

@@ -8,13 +8,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bayes_dr.data.sample import Design, Sample
+from bayes_dr.core import links
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimands import Estimand, estimands_of
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import misfit, reliance
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Estimate, Settings, Target, targets
-from bayes_dr.frequentist import glm, links, nuisance
-from bayes_dr.frequentist.design_variance import design_covariance
+from bayes_dr.frequentist import glm, nuisance
 from bayes_dr.methods import Method
+from bayes_dr.variance.design import design_covariance
 
 _TINY = 1e-100  # keeps 1/π and its square finite
 
@@ -135,13 +139,13 @@ class Models:
     def target(self) -> int | Literal["all", "overlap"]:
         """The estimand's population: a group, "all" or "overlap"."""
         if self.sample.treatment:
-            return targets(self.sample, self.settings)[0].over
+            return estimands_of(self.sample, self.settings)[0].over
         return {"nonrespondents": 0, "respondents": 1}.get(self.settings.estimand, "all")
 
     @cached_property
     def arms(self) -> list[Arm]:
         """Every arm, also those whose outcome the whole population shows."""
-        return [self._arm(Target(arm, self.target)) for arm in self.sample.arms]
+        return [self._arm(Estimand(arm, self.target)) for arm in self.sample.arms]
 
     @cached_property
     def incomplete(self) -> list[Arm]:
@@ -150,8 +154,8 @@ class Models:
             return []
         return [arm for arm in self.arms if arm.lacking.any()]
 
-    def _arm(self, target: Target) -> Arm:
-        sample, (arm, over), bounds = self.sample, target, self.settings.clip
+    def _arm(self, target: Estimand) -> Arm:
+        sample, arm, over, bounds = self.sample, target.arm, target.over, self.settings.clip
         used = self.propensity
         if bounds:
             used = np.clip(used, max(bounds[0], _TINY), bounds[1])
@@ -183,7 +187,7 @@ class Models:
         if not (first or second):
             return none
         response = self.response if response is None else np.maximum(response, 1e-50)
-        target = Target(arm.index, self.target)
+        target = Estimand(arm.index, self.target)
         chance, tilt = _chance(np.maximum(groups, _TINY), response, target)
         return arm.lacking & (chance < 1e-6 * tilt)
 
@@ -269,7 +273,7 @@ def linear_predictor(chances: np.ndarray, link: str, nu: float) -> np.ndarray:
 
 
 def _chance(
-    groups: np.ndarray, response: np.ndarray, target: Target
+    groups: np.ndarray, response: np.ndarray, target: Estimand
 ) -> tuple[np.ndarray, np.ndarray | float]:
     """Return the chance of showing the outcome over that of being a member, and the ATO's tilt."""
     chance = groups[:, target.arm] * response[:, target.arm]

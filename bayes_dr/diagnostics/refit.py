@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import fields
 
-from bayes_dr.bayes.priors import Prior
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.methods import METHODS, Method, as_methods, configure
 
 

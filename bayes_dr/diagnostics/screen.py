@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks, reliance
 from bayes_dr.diagnostics.models import Models
-from bayes_dr.estimation import Cache, Estimate, Settings
 from bayes_dr.methods import Method
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.bayes import convergence
-from bayes_dr.bayes.posterior import STAGES
+from bayes_dr.core.posterior import STAGES
 from bayes_dr.diagnostics import bayesian, checks, reliance
 from bayes_dr.diagnostics.checks import count, p_value, percent
 from bayes_dr.diagnostics.models import Models

@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.data.sample import Design, Sample
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.likelihoods import USUAL_LINK, inverse_link
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Estimate, Settings, Target
 from bayes_dr.frequentist import glm
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.engine import evaluate, parts
 from bayes_dr.frequentist.estimators import ESTIMATORS
-from bayes_dr.frequentist.likelihoods import USUAL_LINK, inverse_link
 from bayes_dr.frequentist.tape import Node, solution
 
 
@@ -34,7 +37,7 @@ def coefficients(
     to_data_units = target.in_data_units(np.eye(len(z))).T
 
     def solve(context: Context) -> list[Node]:
-        total, mass = parts(name, context, Target(1, "all"), options)
+        total, mass = parts(name, context, Estimand(1, "all"), options)
         rows = mass.value > 0
         _check_support(context, target, rows)
         y = total.value[rows] / mass.value[rows]

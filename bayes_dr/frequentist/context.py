@@ -7,8 +7,10 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from bayes_dr.data.sample import Design, Sample
-from bayes_dr.estimation import Cache, Settings
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.frequentist.glm import Fit
 from bayes_dr.frequentist.tape import Node
 

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.estimands import Estimand, estimands_of
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Estimate, Settings, Target, targets
-from bayes_dr.frequentist.bootstrap import bootstrap
 from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.design_variance import design_covariance
 from bayes_dr.frequentist.estimators import ESTIMATORS, Parts, naive
 from bayes_dr.frequentist.nuisance import predictions
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.stack import Stack
 from bayes_dr.frequentist.tape import Node, gradient
+from bayes_dr.variance.design import design_covariance
+from bayes_dr.variance.resampling import bootstrap
 
 Formula = Callable[[Context], list[Node]]
 
@@ -26,7 +29,8 @@ def estimate(
     name: str, sample: Sample, settings: Settings, cache: Cache, **options: Any
 ) -> Estimate:
     """Return one estimator's answer for every target."""
-    return evaluate(partial(_means, name, options), sample, settings, cache)
+    found = evaluate(partial(_means, name, options), sample, settings, cache)
+    return replace(found, estimands=estimands_of(sample, settings))
 
 
 def estimate_stack(
@@ -39,12 +43,12 @@ def estimate_stack(
 
 
 def _means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
-    wanted = targets(context.sample, context.settings)
+    wanted = estimands_of(context.sample, context.settings)
     each = [parts(name, context, target, options) for target in wanted]
     return [total.sum() / mass.sum() for total, mass in each]
 
 
-def parts(name: str, context: Context, target: Target, options: dict[str, Any]) -> Parts:
+def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]) -> Parts:
     """Apply an estimator to a target. One whose outcomes are all known needs no model."""
     population = Population(context, target)
     return naive(population) if population.complete else ESTIMATORS[name](population, **options)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from bayes_dr.frequentist.bases import propensity_basis
 from bayes_dr.frequentist.cells import cell_means, class_weights, per_shown
-from bayes_dr.frequentist.outcome import Variant, predict
+from bayes_dr.frequentist.pi_model import selection_key
 from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.selection import selection_key
 from bayes_dr.frequentist.strata import Quantiles
 from bayes_dr.frequentist.tape import Node
+from bayes_dr.frequentist.y_model import Variant, predict
 
 
 class Parts(NamedTuple):

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from bayes_dr.core import likelihoods, links
+from bayes_dr.core.likelihoods import Likelihood, Terms
+from bayes_dr.core.linear_algebra import cross_products
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import likelihoods, links
-from bayes_dr.frequentist.chunks import cross_products
-from bayes_dr.frequentist.likelihoods import Likelihood, Terms
 
 MAX_ITERATIONS = 100
 _COLLINEAR = 1e-10  # share of a column's sum of squares that the columns before it must leave

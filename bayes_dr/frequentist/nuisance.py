@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.estimands import Estimand, estimands_of
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Settings, Target, targets
 from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.outcome import predict
+from bayes_dr.frequentist.pi_model import propensities, responses
 from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.selection import propensities, responses
+from bayes_dr.frequentist.y_model import predict
 
 
 def fitted_propensity(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray:
@@ -33,13 +35,13 @@ def fitted_outcome(sample: Sample, settings: Settings, cache: Cache) -> np.ndarr
 def predictions(context: Context) -> np.ndarray:
     """Return the predictions that an estimator used, and the plain y-model's for other arms."""
     sample = context.sample
-    for target in targets(sample, context.settings)[: len(sample.arms)]:
+    for target in estimands_of(sample, context.settings)[: len(sample.arms)]:
         if target.arm not in context.predictions:
             context.predictions[target.arm] = _unused_prediction(context, target)
     return np.column_stack([context.predictions[arm] for arm in sample.arms])
 
 
-def _unused_prediction(context: Context, target: Target) -> np.ndarray:
+def _unused_prediction(context: Context, target: Estimand) -> np.ndarray:
     """Predict for the diagnostics alone, so that the model's troubles stay out of the result."""
     population, warned, noted = (
         Population(context, target),

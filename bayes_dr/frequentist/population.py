@@ -10,18 +10,18 @@ from operator import add
 
 import numpy as np
 
-from bayes_dr.estimation import Target
+from bayes_dr.core.estimands import Estimand
 from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.selection import propensities, responses, selection_key
+from bayes_dr.frequentist.pi_model import propensities, responses, selection_key
 from bayes_dr.frequentist.tape import Node
 
 
 class Population:
     """The rows of one target. Nothing is fitted until a formula asks for it."""
 
-    def __init__(self, context: Context, target: Target) -> None:
+    def __init__(self, context: Context, target: Estimand) -> None:
         self.context, self.y = context, context.y
-        self.arm, self.over = target
+        self.arm, self.over = target.arm, target.over
         self.seen, self.inside, self.cases, self.complete = context.shared(target, self._rows)
 
     def _rows(self) -> tuple[np.ndarray, np.ndarray, Node, bool]:
@@ -32,7 +32,7 @@ class Population:
 
     def of(self, arm: int) -> "Population":
         """Return the same population, for another arm's outcome."""
-        return self if arm == self.arm else Population(self.context, Target(arm, self.over))
+        return self if arm == self.arm else Population(self.context, Estimand(arm, self.over))
 
     @property
     def includes_seen(self) -> bool:

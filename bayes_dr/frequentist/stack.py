@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from bayes_dr.core import likelihoods, links
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.columns import MISSING_CODES
-from bayes_dr.data.sample import Design, Sample
-from bayes_dr.estimation import Cache, Settings
-from bayes_dr.frequentist import likelihoods, links
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.tape import Node
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.bayes.priors import Prior
-from bayes_dr.data.files import Source
+from bayes_dr.core.priors import Prior
+from bayes_dr.data.read.files import Source
 from bayes_dr.methods import Method
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.quantities import quantities
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Settings
+from bayes_dr.fitting import run
 from bayes_dr.methods import Method
 from bayes_dr.results import text
-from bayes_dr.results.analysis import run
-from bayes_dr.results.summary import quantities
 
 _COLUMNS = ["method", "quantity", "estimate", "se", "low", "high", "warnings", "error"]
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.bayes.convergence import columns
-from bayes_dr.bayes.tiles import blocks
-from bayes_dr.data.sample import Design, Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.core.design import Design
+from bayes_dr.core.quantities import critical_value, describe
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
+from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.summary import critical_value, describe
 
 if TYPE_CHECKING:
     from bayes_dr.bayes.selection import ChoiceDraws

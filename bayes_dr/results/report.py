@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayes_dr.bayes.checks import has_spline
-from bayes_dr.bayes.posterior import STAGES
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.posterior import STAGES
+from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import refit, tables
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache
+from bayes_dr.fitting import Analysis
 from bayes_dr.methods import COMPARED_BY_DEFAULT, Method, check_sample
 from bayes_dr.output import as_path, write_atomically
 from bayes_dr.results import report_text, text
-from bayes_dr.results.analysis import Analysis
 from bayes_dr.results.comparison import compare_methods
 from bayes_dr.results.plots.forest import forest
 from bayes_dr.results.plots.kinds import plot
 from bayes_dr.results.plots.posterior import estimand_rows
-from bayes_dr.results.summary import quantities
 
 _CAPTIONS = {
     "posterior": "The draws of the estimand, with the estimate and its interval beneath.",

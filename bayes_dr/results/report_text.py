@@ -2,10 +2,10 @@
 
 import math
 
+from bayes_dr.core.quantities import Quantity
 from bayes_dr.diagnostics import reliance
+from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.summary import Quantity
 
 
 def answer(analysis: Analysis, rows: list[Quantity]) -> str:

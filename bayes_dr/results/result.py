@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.bayes.posterior import Stage, Variable
+from bayes_dr.core.posterior import Stage, Variable
+from bayes_dr.core.quantities import Quantity, quantities
+from bayes_dr.fitting import Analysis
 from bayes_dr.methods import Method
 from bayes_dr.results import text
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.summary import Quantity, quantities
 
 if TYPE_CHECKING:
     from bayes_dr.diagnostics.tables import Diagnostics
@@ -156,7 +156,7 @@ class Result:
         random_seed
             By default, the fit's own.
         """
-        from bayes_dr.results.imputations import imputations
+        from bayes_dr.imputation.tables import imputations
 
         return imputations(self._analysis, m, long=long, random_seed=random_seed)
 
@@ -194,7 +194,7 @@ class Result:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the whole table behind it, to a NetCDF file that `load` opens."""
-        from bayes_dr.results.saving import save
+        from bayes_dr.storage.netcdf import save
 
         save(self._analysis, path)
 

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_dr.bayes.families import CONTINUOUS
-from bayes_dr.bayes.priors import Prior
+from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import CONTINUOUS
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.quantities import Quantity, contrast_warnings, quantities
 from bayes_dr.data.columns import label, listing
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Estimate, targets
+from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.perturbation import Perturbation
-from bayes_dr.results.summary import Quantity, contrast_warnings, quantities
+from bayes_dr.sensitivity.perturbation import Perturbation
 
 Departures = float | Sequence[float] | np.ndarray | Prior
 
@@ -123,7 +124,7 @@ class Sensitivity:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate and its interval against the departure, and return the axes."""
-        from bayes_dr.results.sensitivity_plot import plot_curves
+        from bayes_dr.results.plots.sensitivity import plot_curves
 
         unit = f"log odds of being seen, per unit of {self._analysis.sample.outcome_name}"
         unit = _shift_unit(self._analysis) if self._form == "shift" else unit
@@ -227,7 +228,7 @@ def _multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
         open_arms = set(sample.group[~sample.observed].tolist())
     else:
         open_arms = {
-            target.arm for target in targets(sample, settings) if target.over != target.arm
+            target.arm for target in estimands_of(sample, settings) if target.over != target.arm
         }
     if not open_arms or settings.estimand == "respondents":
         raise InputError(

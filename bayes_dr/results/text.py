@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.core.quantities import Quantity
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.fitting import Analysis
 from bayes_dr.methods import METHODS
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.summary import Quantity
 
 _OVER = {
     "population": "in the population",

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_dr.data.files import read
 from bayes_dr.data.prepare import prepare
+from bayes_dr.data.read.files import read
 from bayes_dr.errors import InputError
 from bayes_dr.simulation.populations import share
 

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.quantities import quantities
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.sample import Sample
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Settings
+from bayes_dr.fitting import Analysis, run
 from bayes_dr.methods import METHODS, Method, check_sample
-from bayes_dr.results.analysis import Analysis, run
-from bayes_dr.results.summary import quantities
 from bayes_dr.simulation import stacking
 from bayes_dr.simulation.estimators import Fit, Function
 from bayes_dr.simulation.scenarios import Cell, Drawn, Scenario, as_frame

@@ -13,9 +13,9 @@ import pandas as pd
 
 from bayes_dr import __version__
 from bayes_dr.arguments import at_least, flag
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Settings
 from bayes_dr.methods import Method, check_sample, configure, own_options
 from bayes_dr.progress import track
 from bayes_dr.simulation import engines, scenarios

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from bayes_dr.core.sample import Sample
 from bayes_dr.data.columns import natural
-from bayes_dr.data.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.simulation.scenarios import Cell
 

@@ -11,15 +11,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_dr.bayes.tiles import keep_memory
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.quantities import contrast
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import keep_memory
 from bayes_dr.data.formulas import parse_right, split
-from bayes_dr.data.sample import Sample
 from bayes_dr.data.table import Arrays
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Settings
 from bayes_dr.frequentist import engine, stack
 from bayes_dr.methods import Method, own_options
-from bayes_dr.results.summary import contrast
 from bayes_dr.simulation.estimators import Function
 from bayes_dr.simulation.scenarios import Cell, Drawn
 from bayes_dr.simulation.sharing import Samples

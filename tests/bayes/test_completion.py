@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.bayes.bootstrap import bootstrap_weights
-from bayes_dr.data.sample import Survey
+from bayes_dr.core.sample import Survey
+from bayes_dr.variance.dirichlet import bootstrap_weights
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}

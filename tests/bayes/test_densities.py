@@ -4,8 +4,8 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from bayes_dr.bayes import families
-from bayes_dr.bayes.selection_model import log_odds
+from bayes_dr.bayes.models.choice import log_odds
+from bayes_dr.core import families
 
 ETA = np.array(
     [-1e9, -1e4, -40, -6, -1.8, -1.5, -0.3, -0.01, 0, 1e-9, 1e-4, 0.05, 0.7, 1.7, 3, 25, 1e9]

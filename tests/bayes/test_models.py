@@ -8,8 +8,8 @@ from scipy import stats
 import bayes_dr as bd
 from bayes_dr.bayes.convergence import check_stage
 from bayes_dr.bayes.inference_data import import_arviz
-from bayes_dr.bayes.posterior import Stage, Variable
 from bayes_dr.bayes.spline import make_basis
+from bayes_dr.core.posterior import Stage, Variable
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_dr.data import delimited, limits
-from bayes_dr.data.files import read
+from bayes_dr.data import limits
 from bayes_dr.data.prepare import prepare
+from bayes_dr.data.read import delimited
+from bayes_dr.data.read.files import read
 from bayes_dr.errors import InputError
 from tests.data.tables import assert_same, table
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_dr.core.quantities import quantities
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.estimation import Settings
-from bayes_dr.results.summary import quantities
 from tests.frequentist.variants import run
 
 METHODS = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_dr.frequentist import links
+from bayes_dr.core import links
 
 CASES = [
     ("logit", 4.0, stats.logistic()),

@@ -1,7 +1,8 @@
 """Every form of every estimator, and a short way to compute one from a checked sample."""
 
 from bayes_dr import methods
-from bayes_dr.estimation import Cache, Settings
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.settings import Settings
 
 SMOOTH = [
     "naive",

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import bayes_dr as bd
-from bayes_dr.results.saving import FORMAT_VERSION
+from bayes_dr.storage.netcdf import FORMAT_VERSION
 from tests.populations import FORMULA, nonresponse, trial
 
 FOLDER = Path(__file__).parent / "fixtures"

@@ -15,8 +15,8 @@ from click.testing import CliRunner
 
 import bayes_dr as bd
 from bayes_dr.cli import main
+from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics.refit import settings_for
-from bayes_dr.estimation import Settings
 from bayes_dr.results import report
 from bayes_dr.results.text import number
 from tests.diagnostics.cases import CASES, OUTCOME, TREATMENT, case

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.results import saving
+from bayes_dr.storage import netcdf
 from tests.populations import FORMULA, nonresponse, trial, with_family
 from tests.results.make_fixtures import FOLDER, SHORT, fingerprint
 
@@ -98,7 +98,7 @@ def test_xarray_reads_the_draws():
 
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     before = path.read_bytes()
-    monkeypatch.setattr(saving, "_write", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(netcdf, "_write", lambda *arguments: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         bd.load(path).save(path)
     assert path.read_bytes() == before

@@ -11,11 +11,13 @@ from bayes_dr.bayes.flex.hyperpriors import coefficient_priors, linear_prior, ma
 from bayes_dr.bayes.flex.plan import make_plan
 from bayes_dr.bayes.flex.spread import widen
 from bayes_dr.bayes.flex.terms import make_terms
-from bayes_dr.bayes.priors import check_keys, coefficient_keys
+from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.selection import fit_selection, selection_keys
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Cache, Estimate, Settings
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.priors import check_keys
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 
 _DRAWS_PER_SET = 125
 _FEWEST_SETS = 8

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes.families import NOISE_PARAMETERS
+from bayes_dr.bayes.flex.conditional import Conditional
 from bayes_dr.bayes.flex.forms import allot
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.kernel import whitener
@@ -14,12 +14,12 @@ from bayes_dr.bayes.flex.learning import propose, resample
 from bayes_dr.bayes.flex.likelihood import outcomes
 from bayes_dr.bayes.flex.plan import Fit, Plan
 from bayes_dr.bayes.flex.surface import Correction, FlexSurface, build_model
-from bayes_dr.bayes.flex.weights import Conditional
-from bayes_dr.bayes.nuts import sample_nuts
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.data.sample import Sample
+from bayes_dr.bayes.samplers.nuts import sample_nuts
+from bayes_dr.core.families import NOISE_PARAMETERS
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Settings
 from bayes_dr.progress import track
 
 # With more rows than this the normal approximation is good, and weighing it would be slow.

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_dr.bayes.flex.evidence import Places
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
-from bayes_dr.bayes.priors import Prior
+from bayes_dr.core.priors import Prior
 
 _BENDS = ("score_sd", "curve_sd", "step_sd", "amplitude", "relevance")
 _CHANCE_OF_LINEAR = 0.3

@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_dr.bayes.families import CONTINUOUS, NOISE_PARAMETERS
 from bayes_dr.bayes.flex.evidence import Places
 from bayes_dr.bayes.flex.terms import Block, Terms
-from bayes_dr.bayes.nuts import quietly
-from bayes_dr.bayes.priors import INTERCEPT_SD, Prior, declare
+from bayes_dr.bayes.priors import INTERCEPT_SD, declare
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.data.sample import Sample
+from bayes_dr.bayes.samplers.nuts import quietly
+from bayes_dr.core.families import CONTINUOUS, NOISE_PARAMETERS
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 
 LEARNING_ROWS = 2400  # the most that the hyperparameters are learnt from

@@ -11,7 +11,7 @@ from bayes_dr.bayes.flex.evidence import Batch, Evidence, Places
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.terms import Columns
-from bayes_dr.bayes.laplace import efficiency
+from bayes_dr.bayes.samplers.laplace import efficiency
 from bayes_dr.progress import track
 
 _MOST_STEPS = 60

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.bayes import families
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.terms import Terms
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.data.sample import Sample
+from bayes_dr.core import families
+from bayes_dr.core.sample import Sample
 
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(9)
 _MASS = _MASS / _MASS.sum()

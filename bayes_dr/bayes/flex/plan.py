@@ -15,9 +15,9 @@ from bayes_dr.bayes.flex.learning import Mode, Objective, find_mode
 from bayes_dr.bayes.flex.likelihood import outcomes
 from bayes_dr.bayes.flex.steps import find_steps, log_prior_odds
 from bayes_dr.bayes.flex.terms import Terms, step_values
-from bayes_dr.bayes.priors import Prior
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
 
 _SEARCH_ROWS = 6000  # the most that steps are sought in
 _BATCH = 600

@@ -7,9 +7,9 @@ import numpy as np
 from bayes_dr.bayes.flex.fitting import Draws
 from bayes_dr.bayes.flex.hyperpriors import DIMS, Hyperprior
 from bayes_dr.bayes.flex.plan import Plan
-from bayes_dr.bayes.posterior import Stage, Variable
-from bayes_dr.bayes.priors import Prior
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.posterior import Stage, Variable
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
 
 _LARGEST_ERROR = 0.15  # from having few sets of draws, in posterior SDs
 

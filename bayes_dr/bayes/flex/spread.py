@@ -8,12 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.bayes import families
 from bayes_dr.bayes.linearisation import match_design
-from bayes_dr.bayes.tiles import blocks
 from bayes_dr.bayes.weighting import members, overlap
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Estimate, Settings, targets
+from bayes_dr.core import families
+from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
 
 _FAMILIES = ("gaussian", "poisson", "negativebinomial")  # whose variance can be wrong, and matter
 _WORTH_A_NOTE = 1.1
@@ -21,7 +23,7 @@ _WORTH_A_NOTE = 1.1
 
 def _shares(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
     """Return the weight with which each row's own outcome enters each mean, (n, k)."""
-    wanted = targets(sample, settings)
+    wanted = estimands_of(sample, settings)
     shares = np.zeros((sample.n, len(wanted)))
     for j, target in enumerate(() if settings.finite_sample else wanted):
         weight = members(sample, target, np.arange(sample.n)) * 1.0

@@ -7,10 +7,10 @@ import numpy as np
 
 from bayes_dr.bayes.flex.kernel import matern
 from bayes_dr.bayes.flex.terms import Terms, join, log_odds
-from bayes_dr.bayes.nuts import quietly
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.data.sample import Sample
-from bayes_dr.estimation import Settings
+from bayes_dr.bayes.samplers.nuts import quietly
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 
 
 class Correction(NamedTuple):
@@ -110,6 +110,6 @@ def build_model(
 ) -> Any:
     """Return the PyMC model with these terms and inducing points."""
     with quietly():
-        from bayes_dr.bayes.flex.model import flex_model
+        from bayes_dr.bayes.models.flex import flex_model
 
         return flex_model(sample, base, terms, points, settings.priors, form)

@@ -13,8 +13,8 @@ from scipy.special import expit, logit, ndtr
 from bayes_dr.bayes.flex.scores import Scores, score
 from bayes_dr.bayes.priors import INTERCEPT_SD
 from bayes_dr.bayes.selection import Selection
-from bayes_dr.bayes.tiles import blocks
-from bayes_dr.data.sample import Sample
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.tiles import blocks
 
 DEPTH = 4  # the most factors in one step
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
-from bayes_dr.results.analysis import Analysis
-from bayes_dr.results.plots import paper, posterior, selection
+from bayes_dr.fitting import Analysis
+from bayes_dr.results.plots import overlap, paper, posterior
 
 KINDS: dict[str, Callable[..., list[Any]]] = {
     "outcome": paper.outcome,
     "covariates": paper.by_group,
     "residuals": paper.residuals,
-    "overlap": selection.overlap,
-    "weights": selection.weights,
-    "balance": selection.balance,
-    "calibration": selection.calibration,
-    "links": selection.links,
+    "overlap": overlap.overlap,
+    "weights": overlap.weights,
+    "balance": overlap.balance,
+    "calibration": overlap.calibration,
+    "links": overlap.links,
     "posterior": posterior.estimand,
     "trace": posterior.trace,
     "predictive": posterior.predictive,

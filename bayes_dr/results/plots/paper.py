@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.data.sample import Covariate
+from bayes_dr.core.sample import Covariate
 from bayes_dr.diagnostics.bayesian import some_rows
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import group_name
-from bayes_dr.results.plots.selection import need_groups
+from bayes_dr.results.plots.overlap import need_groups
 
 _MOST_PANELS = 12
 _MOST_LEVELS = 15

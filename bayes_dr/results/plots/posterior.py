@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.bayes import checks, convergence
+from bayes_dr.core.quantities import Quantity, quantities
 from bayes_dr.diagnostics import bayesian
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
+from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
-from bayes_dr.results.analysis import Analysis
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import BLUE, ORANGE
-from bayes_dr.results.summary import Quantity, quantities
 
 
 def estimand_rows(fit: Models | Analysis) -> list[Quantity]:

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_dr.bayes import families
 from bayes_dr.bayes.convergence import statistic
 from bayes_dr.bayes.flex.estimate import bayes_flex
 from bayes_dr.bayes.flex.hyperpriors import make_hyperprior
 from bayes_dr.bayes.flex.kernel import whitener
-from bayes_dr.bayes.priors import Prior
+from bayes_dr.core import families
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.estimation import Cache, Settings
 from bayes_dr.simulation.populations import kang_schafer
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

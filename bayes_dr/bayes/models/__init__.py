@@ -1,0 +1,1 @@
+"""The PyMC graphs. Importing one of these modules imports PyMC."""

@@ -1,0 +1,130 @@
+"""Run NUTS on a PyMC model, with nutpie or with PyMC's own sampler."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws by name, each with the chains laid one after another along the first axis."""
+
+    sampler: str
+    variables: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Keep PyMC's logs and its dependencies' notices off the screen, and its bars off stdout."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        warnings.simplefilter("ignore")
+        import pymc  # noqa: F401  (importing it sets the level)
+
+        logger.setLevel(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            logger.setLevel(level)
+
+
+def sample_nuts(
+    model: Any,
+    settings: Settings,
+    rng: np.random.Generator,
+    *,
+    names: Sequence[str] | None = None,
+    data: Mapping[str, np.ndarray] | None = None,
+    programs: dict[Hashable, Any] | None = None,
+    key: Hashable = None,
+) -> Chains:
+    """Sample `model`, and return the variables in `names`, by default all of them.
+
+    Parameters
+    ----------
+    data
+        New values for some of the model's `pm.Data`.
+    programs, key
+        Where to keep the compiled sampler, and under what. Models with one key and the same
+        variable names must differ in nothing but their `pm.Data`, whose lengths may vary.
+    """
+    run = _run_pymc if settings.sampler == "pymc" else _run_nutpie
+    cores = min(settings.cores or os.cpu_count() or 1, settings.chains)
+    with quietly():
+        import pymc as pm
+
+        pm.set_data(dict(data or {}), model=model)
+        seed = int(rng.integers(2**31))
+        try:
+            trace = run(model, settings, seed, cores, {} if programs is None else programs, key)
+        except (RuntimeError, pm.exceptions.SamplingError) as error:
+            raise InputError(
+                f"NUTS could not sample the model ({str(error).splitlines()[0]}). Check that "
+                "`priors` allow values near the data's, and that `family` suits the outcome."
+            ) from error
+
+    def flat(values: Any) -> np.ndarray:
+        return np.asarray(values).reshape(-1, *values.shape[2:])
+
+    wanted = names or [variable.name for variable in (*model.free_RVs, *model.deterministics)]
+    return Chains(
+        "NUTS (PyMC)" if settings.sampler == "pymc" else "NUTS (nutpie)",
+        {name: flat(trace.posterior[name]) for name in wanted},
+        {name: flat(trace.sample_stats[name]) for name in ("diverging", "energy")},
+    )
+
+
+def _run_nutpie(
+    model: Any, settings: Settings, seed: int, cores: int, programs: dict, key: Hashable
+) -> Any:
+    import nutpie
+
+    key = (key, *model.named_vars)
+    if key not in programs:
+        programs[key] = nutpie.compile_pymc_model(model)
+    compiled = programs[key]
+    for variable in model.data_vars:
+        with suppress(KeyError):  # the compiled functions do not read it
+            compiled = compiled.with_data(**{variable.name: variable.get_value()})
+    return nutpie.sample(
+        compiled,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=cores,
+        seed=seed,
+        target_accept=settings.target_accept,
+        save_warmup=False,
+        progress_bar=settings.progressbar,
+    )
+
+
+def _run_pymc(
+    model: Any, settings: Settings, seed: int, cores: int, programs: dict, key: Hashable
+) -> Any:
+    import pymc as pm
+
+    return pm.sample(
+        model=model,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=cores,
+        random_seed=seed,
+        nuts_sampler="pymc",
+        target_accept=settings.target_accept,
+        progressbar=settings.progressbar,
+        compute_convergence_checks=False,
+    )

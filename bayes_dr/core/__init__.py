@@ -1,0 +1,1 @@
+"""The records and array functions that every method shares."""

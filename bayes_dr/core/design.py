@@ -1,0 +1,33 @@
+"""A model matrix. It compares and hashes by identity, so that it can key a cache."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A model matrix over all rows, of full column rank, with the intercept in column 0.
+
+    The other columns have mean 0 and SD 1. In the data's units, a column is
+    ``matrix[:, j] * scale[j] + center[j]``; the intercept has center 0 and scale 1.
+    With `by_arm`, the rank is that of those matrices stacked: `support.unsupported` finds a
+    cell of the model that has no data.
+    """
+
+    matrix: np.ndarray  # (n, p)
+    names: tuple[str, ...]
+    center: np.ndarray  # (p,)
+    scale: np.ndarray  # (p,)
+    formula: str  # the right-hand side, for display only
+    by_arm: tuple[np.ndarray, ...] = ()  # with the treatment set to each arm, if it is a term
+
+    def at(self, arm: int) -> np.ndarray:
+        """Return the matrix as it would be if every row were in this arm."""
+        return self.by_arm[arm] if self.by_arm else self.matrix
+
+    def in_data_units(self, coefficients: np.ndarray) -> np.ndarray:
+        """Convert coefficients of shape (..., p) from standardised columns to the raw ones."""
+        raw = coefficients / self.scale
+        raw[..., 0] -= raw @ self.center
+        return raw

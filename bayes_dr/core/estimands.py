@@ -1,0 +1,92 @@
+"""What is estimated: the mean of one arm's outcome over one population, and the weights for it.
+
+`groups` holds each group's probability along its first axis, and `responds` the chance that a row
+of the arm has its outcome. The formulas use arithmetic alone, so they serve point fits, posterior
+draws and the nodes of the sandwich's tape alike.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any, Literal
+
+import numpy as np
+
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+
+MEAN_ESTIMANDS = ("population", "nonrespondents", "respondents")
+EFFECT_ESTIMANDS = ("ate", "att", "atc", "ato")
+POPULATIONS: dict[str, Any] = dict(
+    zip(MEAN_ESTIMANDS + EFFECT_ESTIMANDS, ("all", 0, 1, "all", 1, 0, "overlap"), strict=True)
+)
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The mean of one arm's outcome over one population.
+
+    With h a row's weight in the population, π the chance of the arm and r that of being observed
+    in it, a row that shows the outcome stands for h / (π r) members (Li, Morgan and Zaslavsky
+    2018). h is 1 for everyone, a group's chance for that group, and 1 / Σ (1 / π) for the overlap.
+
+    >>> Estimand(arm=0, over=1).inverse(np.array([0.2, 0.8]))  # a control, for the ATT
+    np.float64(4.0)
+    """
+
+    arm: int
+    over: int | Literal["all", "overlap"]  # a group, everyone, or everyone weighted by overlap
+
+    @property
+    def includes_seen(self) -> bool:
+        """Whether the rows that show the outcome belong to the population."""
+        return isinstance(self.over, str) or self.over == self.arm
+
+    def inside(self, group: np.ndarray) -> np.ndarray:
+        """Return which rows belong to the population, given their groups."""
+        return np.ones(group.shape, bool) if isinstance(self.over, str) else group == self.over
+
+    def tilted(self, values: Any, groups: Any) -> Any:
+        """Multiply by the overlap weights, if the population has them. Else `groups` is unread."""
+        if self.over != "overlap":
+            return values
+        with np.errstate(divide="ignore", over="ignore"):
+            return values / reduce(add, [1 / group for group in groups])
+
+    def members(self, weights: Any, group: np.ndarray, groups: Any) -> Any:
+        """Return each row's weight in the population, given its case weight."""
+        return self.tilted(weights * self.inside(group), groups)
+
+    def chance(self, groups: Any, responds: Any = 1.0) -> Any:
+        """Return the chance of showing the outcome; for one group, over that group's chance."""
+        shows = groups[self.arm] * responds
+        return shows if isinstance(self.over, str) else shows / groups[self.over]
+
+    def inverse(self, groups: Any, responds: Any = 1.0) -> Any:
+        """Return how many members a row that shows the outcome stands for: the POP weight."""
+        return self.tilted(1 / self.chance(groups, responds), groups)
+
+    def odds(self, groups: Any, responds: Any = 1.0) -> Any:
+        """Return how many members without the outcome it stands for: the NR weight."""
+        return self.tilted(1 / self.chance(groups, responds) - float(self.includes_seen), groups)
+
+
+def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
+    """Return the means that a method must estimate, in the order that it reports them.
+
+    For a mean: μ, μ⁽⁰⁾ and μ⁽¹⁾, without μ⁽⁰⁾ if nothing is missing. For an effect: each arm's mean
+    over the population that was asked for.
+    """
+    if sample.treatment is not None or settings.estimand_only:
+        return tuple(Estimand(arm, POPULATIONS[settings.estimand]) for arm in sample.arms)
+    if sample.observed.all():
+        return Estimand(1, "all"), Estimand(1, 1)
+    return Estimand(1, "all"), Estimand(1, 0), Estimand(1, 1)
+
+
+def clipped(groups: np.ndarray, bounds: tuple[float, float] | None) -> np.ndarray:
+    """Apply the user's bounds: to group 1 of two groups, or to each of several."""
+    if bounds is None:
+        return groups
+    bounded = np.clip(groups, *bounds)
+    return np.stack([1 - bounded[1], bounded[1]]) if len(groups) == 2 else bounded

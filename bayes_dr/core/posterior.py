@@ -1,0 +1,95 @@
+"""A fitted Bayesian analysis as plain arrays. Nothing here needs PyMC."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+
+STAGES = {
+    "outcome": "the y-model",
+    "propensity": "the π-model",
+    "response": "the model for being observed",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """Draws of one parameter."""
+
+    values: np.ndarray  # (draws, ...), chain after chain
+    dims: tuple[str, ...] = ()  # names of the axes after the first
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One sampled model, as ArviZ will show it: in the data's units, with named axes."""
+
+    sampler: str  # how it was sampled, in words
+    variables: dict[str, Variable]
+    coords: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    stats: dict[str, np.ndarray] = field(default_factory=dict)  # (draws,): "diverging", "energy"
+    priors: dict[str, str] = field(default_factory=dict)  # each prior in words, for the report
+
+
+class Surface(Protocol):
+    """Posterior draws of the y-model, evaluated on demand so that draws × rows is never held.
+
+    `draws` and `rows` are arrays of positions. The same draw and row always give the same value.
+    Implementations are frozen dataclasses of arrays, numbers, strings, tuples, dicts and other
+    such records, so that they can be saved.
+    """
+
+    def predictor(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the linear predictor, (draws, rows): the mean of y, or its logit or log."""
+        ...
+
+    def noise(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return the family's other parameters, each broadcastable to (draws, rows).
+
+        They are "sigma" for gaussian, "sigma" and "df" for t, "dispersion" for negativebinomial.
+        """
+        ...
+
+    def model(self, sample: Sample, settings: Settings) -> Any:
+        """Return the `pymc.Model` whose posterior this is."""
+        ...
+
+
+class WeightModel(Protocol):
+    """Draws of each row's chance of showing an arm's outcome. `draws` and `rows` are positions."""
+
+    @property
+    def fitted(self) -> Mapping[str, Any]:
+        """The models that were sampled, by role."""
+        ...
+
+    def groups(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return each group's probability before any clipping, (groups, draws, rows)."""
+        ...
+
+    def clipped(self, groups: np.ndarray) -> np.ndarray:
+        """Apply the user's bounds."""
+        ...
+
+    def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
+        """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Everything that was sampled for one fit."""
+
+    family: str
+    surface: Surface
+    selection: WeightModel | None  # draws of the π-model, if the method has one
+    stages: dict[str, Stage]  # "outcome", and where fitted "propensity" and "response"
+    missing_share: np.ndarray  # (k, k): the part of the means' covariance due to missing outcomes

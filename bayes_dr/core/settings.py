@@ -1,0 +1,48 @@
+"""What every method is asked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of one fit, with defaults filled in."""
+
+    estimand: str = "population"
+    scale: str = "difference"
+    level: float = 0.95
+    link: str = "logit"
+    nu: Any = 4.0  # a number, or for Bayesian methods a Prior
+    clip: tuple[float, float] | None = None
+    family: str = "gaussian"
+    seed: int = 0
+    progressbar: bool = False
+
+    # Frequentist methods
+    outcome_link: str | None = None  # None is the family's usual link
+    se: str = "sandwich"  # or "bootstrap", or "none"
+    resamples: int = 1000
+    estimand_only: bool = False  # skip the other means, which a study would not read
+
+    # Bayesian methods
+    finite_sample: bool = False
+    sampler: str = "auto"  # or "nutpie", or "pymc"
+    draws: int = 1000
+    tune: int = 500
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float = 0.95
+    priors: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def sampling(self) -> tuple:
+        """What a model's draws depend on, besides the model itself."""
+        return self.seed, self.sampler, self.draws, self.tune, self.chains, self.target_accept
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return the random stream of one step, which no other step's draws can disturb."""
+        return np.random.default_rng([self.seed, crc32(purpose.encode())])

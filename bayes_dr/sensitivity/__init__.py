@@ -1,0 +1,1 @@
+"""Estimates under outcomes that are missing not at random."""

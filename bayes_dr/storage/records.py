@@ -1,0 +1,173 @@
+"""A fit as plain JSON values and numeric arrays, and back.
+
+Only the record types in `RECORDS` can be built from a file. Their names here, and the names of
+their fields, are part of the file format: a field that is added later needs a default.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dr.data import limits
+from bayes_dr.methods import Method
+
+RECORDS = {
+    "analysis": "fitting:Analysis",
+    "method": "methods:Method",
+    "settings": "core.settings:Settings",
+    "estimate": "core.estimate:Estimate",
+    "estimand": "core.estimands:Estimand",
+    "sample": "core.sample:Sample",
+    "design": "core.design:Design",
+    "covariate": "core.sample:Covariate",
+    "survey": "core.sample:Survey",
+    "prior": "core.priors:Prior",
+    "posterior": "core.posterior:Posterior",
+    "stage": "core.posterior:Stage",
+    "variable": "core.posterior:Variable",
+    "selection": "bayes.selection:Selection",
+    "choice-draws": "bayes.selection:ChoiceDraws",
+    "regression": "bayes.regression:Regression",
+    "regression-surface": "bayes.regression:RegressionSurface",
+    "basis": "bayes.spline:Basis",
+    "flex-surface": "bayes.flex.surface:FlexSurface",
+    "flex-terms": "bayes.flex.terms:Terms",
+    "flex-scores": "bayes.flex.scores:Scores",
+}
+_NAMES = {f"bayes_dr.{home}": name for name, home in RECORDS.items()}
+
+
+class Encoder:
+    """Turns values into JSON, setting aside each record and array once however often it is used."""
+
+    def __init__(self) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.arrays: dict[str, np.ndarray] = {}
+        self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
+
+    def encode(self, value: Any, name: str = "fit") -> Any:
+        """Return the JSON for a value; `name` labels its arrays."""
+        if isinstance(value, np.bool_ | np.integer | np.floating | np.str_):
+            value = value.item()
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": str(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, Mapping):
+            return {"dict": [[self.encode(k), self.encode(v, name)] for k, v in value.items()]}
+        if type(value) in (tuple, list):
+            return {type(value).__name__: [self.encode(item, name) for item in value]}
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, self._set_aside(value, name)
+        return self._seen[id(value)][1]
+
+    def _set_aside(self, value: Any, name: str) -> dict[str, Any]:
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            key = f"{name}_{len(self.arrays)}"
+            self.arrays[key] = value
+            return {"array": key}
+        if isinstance(value, pd.DataFrame):
+            return {"table": self.encode(_table_parts(value), "table")}
+        kind = type(value)
+        if (stable := _NAMES.get(f"{kind.__module__}:{kind.__name__}")) is None:
+            raise TypeError(f"{kind.__name__} in {name!r} is not among the records that are saved.")
+        keys = [field.name for field in dataclasses.fields(kind)]
+        fields = {key: self.encode(getattr(value, key), key) for key in keys}
+        self.records.append({"type": stable, "fields": fields})
+        return {"record": len(self.records) - 1}
+
+
+def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) -> Any:
+    """Build the records, each from those before it, and return the last."""
+    built: list[Any] = []
+
+    def value(item: Any) -> Any:
+        if not isinstance(item, dict):
+            return item
+        ((tag, body),) = item.items()
+        return {
+            "float": float,
+            "array": array,
+            "record": built.__getitem__,
+            "list": lambda items: [value(each) for each in items],
+            "tuple": lambda items: tuple(value(each) for each in items),
+            "dict": lambda pairs: {value(key): value(each) for key, each in pairs},
+            "table": lambda parts: _table(**value(parts)),
+        }[tag](body)  # type: ignore[operator]
+
+    for record in records:
+        module, name = RECORDS[record["type"]].split(":")
+        kind = getattr(import_module(f"bayes_dr.{module}"), name)
+        fields = {key: value(item) for key, item in record["fields"].items()}
+        if kind is Method:
+            built.append(Method(fields["name"], label=fields["label"], **fields["options"]))
+        elif record["type"] == "prior":
+            built.append(kind(fields["name"], **fields["parameters"]))
+        else:
+            built.append(kind(**fields))
+    return built[-1]
+
+
+def _table_parts(table: pd.DataFrame) -> dict[str, Any]:
+    levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+    return {
+        "names": [_cell(name) for name in table.columns],
+        "columns": [_column_parts(column) for _, column in table.items()],
+        "index_names": [_cell(name) for name in table.index.names],
+        "index": [_column_parts(pd.Series(level)) for level in levels],
+    }
+
+
+def _table(
+    names: list[Any], columns: list[Any], index_names: list[Any], index: list[Any]
+) -> pd.DataFrame:
+    limits.check_table(len(index[0]["values"]), len(columns))
+    table = pd.DataFrame({j: _column(**parts) for j, parts in enumerate(columns)})
+    levels = [_column(**parts) for parts in index]
+    rows = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    return table.set_axis(names, axis=1).set_axis(rows.set_names(index_names), axis=0)
+
+
+def _cell(value: Any) -> Any:
+    """Return a cell as a number or as text."""
+    return (
+        value
+        if value is None or isinstance(value, int | float | np.integer | np.bool_)
+        else str(value)
+    )
+
+
+def _column_parts(column: pd.Series) -> dict[str, Any]:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        kind = "ordered" if dtype.ordered else "category"
+        levels = _column_parts(pd.Series(dtype.categories))
+        return {"kind": kind, "values": column.cat.codes.to_numpy(), "levels": levels}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        values = column.to_numpy()
+        return {
+            "kind": dtype.name,
+            "values": values.view(np.int64) if dtype.kind in "mM" else values,
+        }
+    if dtype.kind in "biuf":  # nullable
+        values = column.to_numpy(getattr(dtype, "numpy_dtype", float), na_value=0)
+        return {"kind": "nullable", "values": values, "levels": column.isna().to_numpy()}
+    cells = column.astype(object).map(_cell, na_action="ignore").to_numpy(object)
+    codes, distinct = pd.factorize(cells)
+    return {"kind": "text", "values": codes, "levels": list(distinct)}
+
+
+def _column(kind: str, values: np.ndarray, levels: Any = None) -> pd.Series:
+    if kind in ("category", "ordered"):
+        return pd.Series(pd.Categorical.from_codes(values, _column(**levels), kind == "ordered"))
+    if kind == "nullable":
+        return pd.Series(pd.array(values)).mask(levels)
+    if kind == "text":
+        return pd.Series(np.array([*levels, np.nan], dtype=object)[values])
+    return pd.Series(
+        values.view(kind) if kind.startswith(("datetime64", "timedelta64")) else values
+    )
