@@ -234,7 +234,8 @@ def propensity(
     """
     from threadpoolctl import threadpool_limits
 
-    from bayes_dr.bayes.selection import fit_selection, selection_keys
+    from bayes_dr.bayes.choices import selection_keys
+    from bayes_dr.bayes.selection import fit_selection
 
     _refuse_others(options, _Sampling, propensity)
     columns, arguments = _split(options)

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.core import families
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError, suggestion
 
 Check = Callable[[str, Any], Any]
 
 LINKS = ("logit", "probit", "robit")
-FAMILIES = ("gaussian", "t", "bernoulli", "poisson", "negativebinomial")
+FAMILIES = tuple(families.FAMILIES)
 SCALES = ("difference", "ratio", "odds-ratio")
 OUTCOME_LINKS = ("identity", "log", "logit", "probit")
 STANDARD_ERRORS = ("sandwich", "bootstrap", "none")

@@ -11,7 +11,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.support import check_outcome
+from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit

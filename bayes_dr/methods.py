@@ -19,6 +19,7 @@ from bayes_dr.arguments import (
 )
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -292,10 +293,10 @@ def _lacks_partner(key: str) -> InputError:
 def _check_combination(method: Method, settings: Settings) -> None:
     if METHODS[method.name].bayesian:
         return
-    if settings.family == "t":
+    if FAMILIES[settings.family].bayesian_only:
         raise InputError(
-            f"family='t' is for the Bayesian methods, not {method.label!r}. To give it to one "
-            "method of several, write 'bayes-linear(family=t)'."
+            f"family={settings.family!r} is for the Bayesian methods, not {method.label!r}. To "
+            f"give it to one method of several, write 'bayes-linear(family={settings.family})'."
         )
     if isinstance(settings.nu, Prior):
         raise InputError(f"{method.label!r} is fitted by maximum likelihood. Give `nu` a number.")
@@ -306,7 +307,7 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
     pairs = list(zip(methods, each, strict=True))
     if sample.variance is not None:
         modelled = [(m, s) for m, s in pairs if METHODS[m.name].uses_outcome]
-        if not modelled or any(s.family not in ("gaussian", "t") for _, s in modelled):
+        if not modelled or not all(FAMILIES[s.family].linear for _, s in modelled):
             raise InputError(
                 "`variance` weights a gaussian or t y-model, which this method and family do not "
                 "have. Leave it out, or use a method such as 'ols'."
@@ -360,7 +361,7 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
 
     default = Settings()
     tuned = (settings.tune, settings.target_accept) != (default.tune, default.target_accept)
-    if tuned and not any("NUTS" in stage.sampler for stage in found.posterior.stages.values()):
+    if tuned and not any("NUTS" in stage.sampler for stage in found.sampled.stages.values()):
         note = "No model needed NUTS, which `tune` and `target_accept` steer; see `sampler`."
         return replace(found, notes=(*found.notes, note))
     return found

@@ -14,10 +14,12 @@ import pandas as pd
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes.regression import build_model, specify
+from bayes_dr.bayes.choices import choices
+from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.regression_draws import fit_outcome
+from bayes_dr.bayes.regression_surface import build_model
 from bayes_dr.bayes.samplers.nuts import quietly
-from bayes_dr.bayes.selection import choices, fit_selection
+from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare

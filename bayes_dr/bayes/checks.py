@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.bayes.linearisation import Fitted, linearise
-from bayes_dr.bayes.regression import RegressionSurface
+from bayes_dr.bayes.regression_surface import RegressionSurface
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws
-from bayes_dr.core import families
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -31,6 +31,7 @@ class Loo(NamedTuple):
 
 def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: np.ndarray) -> Loo:
     """Cross-validate the y-model in these observed rows."""
+    family = family_of(settings.family, sample)
 
     def density(draws: np.ndarray, tile: np.ndarray) -> np.ndarray:
         found = np.empty((len(draws), len(tile)))
@@ -39,7 +40,7 @@ def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: 
             predictor = posterior.surface.predictor(sample, arm, draws, tile[mine])
             noise = posterior.surface.noise(sample, arm, draws, tile[mine])
             y = sample.y[tile[mine]]
-            found[:, mine] = families.log_density(posterior.family, y, predictor, noise)
+            found[:, mine] = family.log_density(y, predictor, noise)
         return found
 
     return _loo(density, sample, settings, rows)
@@ -96,7 +97,9 @@ def posterior_predictive(
     draws, surface = some_draws(settings, count), posterior.surface
     predictor = surface.predictor(sample, arm, draws, rows)
     noise = surface.noise(sample, arm, draws, rows)
-    return families.draw(posterior.family, predictor, noise, settings.rng(f"replicates {arm}"))
+    return family_of(settings.family, sample).draw(
+        predictor, noise, settings.rng(f"replicates {arm}")
+    )
 
 
 def prior_predictive(
@@ -110,7 +113,8 @@ def prior_predictive(
 
         # Under a wide prior, the rates of counts overflow PyMC's generator, but not ours.
         outcome, rng = model["y"], settings.rng("prior predictive")
-        counts = posterior.family in ("poisson", "negativebinomial")
+        family = FAMILIES[settings.family]
+        counts = family.whole and not family.binary
         wanted = list(outcome.owner.op.dist_params(outcome.owner)) if counts else [outcome]
         try:
             drawn = pm.draw(wanted, count, random_seed=rng, mode="FAST_COMPILE")
@@ -124,18 +128,18 @@ def prior_predictive(
     if not counts:
         return values[0].astype(float)
     with np.errstate(all="ignore"):
-        if posterior.family == "poisson":
-            return families.draw("poisson", np.log(values[0]), {}, rng)
+        if not family.parameters:
+            return family.draw(np.log(values[0]), {}, rng)
         size, chance = values
         log_mean = np.log(size) + np.log1p(-chance) - np.log(chance)
-        return families.draw("negativebinomial", log_mean, {"dispersion": size}, rng)
+        return family.draw(log_mean, {"dispersion": size}, rng)
 
 
 def influence(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
     """Return about how far each row moves each posterior mean, (n, targets)."""
     assert estimate.prediction is not None and estimate.draws is not None
     fitted = Fitted(estimate.prediction, estimate.propensity, estimate.response)
-    surface, selection = estimate.posterior.surface, estimate.posterior.selection
+    surface, selection = estimate.sampled.surface, estimate.sampled.selection
     return linearise(sample, settings, surface, selection, fitted, estimate.draws, False)
 
 

@@ -10,10 +10,9 @@ import numpy as np
 from bayes_dr.bayes.convergence import check_draws, check_stage
 from bayes_dr.bayes.linearisation import Fitted, keep_in_range, linearise, match_design
 from bayes_dr.bayes.selection import Selection
-from bayes_dr.bayes.weighting import members, overlap, stand_in
-from bayes_dr.core import families
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -84,7 +83,7 @@ def complete(
         influence = linearise(sample, settings, surface, selection, fitted, expected, correction)
     if sample.survey and influence is not None:
         stretched = match_design(draws, design_covariance(influence, sample.survey))
-        draws = keep_in_range(stretched, draws, settings.family)
+        draws = keep_in_range(stretched, draws, FAMILIES[settings.family])
         how += ", stretched to the design's variance"
 
     models = selection.fitted if selection else {}
@@ -105,7 +104,7 @@ def complete(
         propensity=fitted.propensity,
         response=fitted.response,
         prediction=fitted.prediction,
-        posterior=Posterior(settings.family, surface, selection, stages, between),
+        posterior=Posterior(surface, selection, stages, between),
         warnings=tuple(found),
         estimands=wanted,
     )
@@ -118,7 +117,7 @@ def _adds_noise(target: Estimand, settings: Settings, correction: bool) -> bool:
     population that shows none of the arm's outcomes, or once the residuals are bootstrapped by the
     correction, it would count the residual variance twice.
     """
-    mixed = target.over in ("all", "overlap", target.arm)
+    mixed = target.includes_seen
     return settings.finite_sample or (mixed and not correction)
 
 
@@ -130,7 +129,7 @@ def _accumulate(
     correction: bool,
     rng: np.random.Generator,
 ) -> tuple[_Sums, np.ndarray]:
-    wanted, family = estimands_of(sample, settings), settings.family
+    wanted, family = estimands_of(sample, settings), family_of(settings.family, sample)
     every = np.arange(settings.chains * settings.draws)
     sums = _Sums(*np.zeros((8, len(every), len(wanted))))
     prediction = np.empty((sample.n, len(sample.arms)))
@@ -138,19 +137,19 @@ def _accumulate(
     count = -(-sample.n // tile_width(len(every)))
 
     for rows, weight in track(tiles, "Imputing", settings.progressbar, count):
-        own = sample.weights[rows][None]
+        own, cases = sample.weights[rows][None], weight
         if selection and wanted[0].over == "overlap":
-            tilt = overlap(selection.clipped(selection.groups(sample, every, rows)))
+            tilt = wanted[0].tilted(1.0, selection.clipped(selection.groups(sample, every, rows)))
             weight, own = weight * tilt, own * tilt
         for column, arm in enumerate(sample.arms):
             mine = [j for j, target in enumerate(wanted) if target.arm == arm]
-            inside = np.column_stack([members(sample, wanted[j], rows) for j in mine]) * 1.0
+            inside = np.column_stack([wanted[j].inside(sample.group[rows]) for j in mine]) * 1.0
             seen = sample.observed[rows] & (sample.group[rows] == arm)
             gaps = inside * ~seen[:, None]
             known = inside * np.where(seen, sample.y[rows], 0)[:, None]
 
             predictor = surface.predictor(sample, arm, every, rows)
-            mean = families.mean(family, predictor)
+            mean = family.mean(predictor)
             prediction[rows, column] = mean.mean(axis=0)
             sums.completed[:, mine] += weight @ known + (weight * mean) @ gaps
             sums.size[:, mine] += weight @ inside
@@ -160,7 +159,7 @@ def _accumulate(
             noisy = np.array([_adds_noise(wanted[j], settings, correction) for j in mine])
             if (lacking := np.flatnonzero(gaps @ noisy)).size:
                 noise = surface.noise(sample, arm, every, rows[lacking])
-                error = families.draw(family, predictor[:, lacking], noise, rng) - mean[:, lacking]
+                error = family.draw(predictor[:, lacking], noise, rng) - mean[:, lacking]
                 sums.completed[:, mine] += (weight[:, lacking] * error) @ (gaps[lacking] * noisy)
                 sums.own_noise[:, mine] += (own[:, lacking] * error) @ (gaps[lacking] * noisy)
 
@@ -168,9 +167,9 @@ def _accumulate(
                 sums.missing[:, mine] += weight @ gaps
                 groups = selection.clipped(selection.groups(sample, every, rows[seen]))
                 responds = selection.responds(sample, arm, every, rows[seen])
-                residual, base = sample.y[rows[seen]] - mean[:, seen], weight[:, seen]
+                residual, base = sample.y[rows[seen]] - mean[:, seen], cases[:, seen]
                 for j in mine:
-                    standing = base * stand_in(wanted[j], groups, responds)
+                    standing = base * wanted[j].odds(np.maximum(groups, 1e-100), responds)
                     sums.residual[:, j] += np.einsum("dr,dr->d", standing, residual)
                     sums.residual_weight[:, j] += standing.sum(axis=1)
     return sums, prediction
@@ -194,7 +193,7 @@ def _fitted_selection(
 def _support_warnings(sample: Sample, wanted: tuple[Estimand, ...]) -> list[str]:
     found = []
     for target in wanted[: len(sample.arms)]:
-        needed = members(sample, target, np.arange(sample.n))
+        needed = target.inside(sample.group)
         design, rows = sample.outcome, sample.seen(target.arm)
         who = (
             "respondents"

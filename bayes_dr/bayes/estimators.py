@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+from bayes_dr.bayes.checks import has_spline
+from bayes_dr.bayes.choices import selection_keys
 from bayes_dr.bayes.completion import complete
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.regression_draws import fit_outcome, outcome_keys
-from bayes_dr.bayes.selection import Selection, fit_selection, selection_keys
+from bayes_dr.bayes.selection import Selection, fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
@@ -23,7 +25,7 @@ def bayes_spline(
 ) -> Estimate:
     """Impute from a regression on the formula's terms and on a spline in η."""
     estimate = _regress(sample, settings, cache, fit_selection(sample, settings, cache), basis)
-    if estimate.posterior.surface.spline.size:
+    if has_spline(estimate.posterior):
         return estimate
     note = "The propensity adds nothing to the formula's terms, so the y-model has no spline."
     return replace(estimate, notes=(*estimate.notes, note))

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.bayes.choices import choices
 from bayes_dr.bayes.samplers.nuts import quietly
-from bayes_dr.bayes.selection import ChoiceDraws, choices
-from bayes_dr.core import families
+from bayes_dr.bayes.selection import ChoiceDraws
+from bayes_dr.core.families import family_of
 from bayes_dr.core.posterior import Posterior, Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -31,7 +32,11 @@ def outcome_inference_data(
     sample: Sample, settings: Settings, posterior: Posterior, estimands: Stage
 ) -> Any:
     """Return the estimands and every stage's draws, with pointwise values of the y-model."""
-    surface, family, rng = posterior.surface, posterior.family, settings.rng("predictive")
+    surface, family, rng = (
+        posterior.surface,
+        family_of(settings.family, sample),
+        settings.rng("predictive"),
+    )
     rows, every = np.flatnonzero(sample.observed), np.arange(settings.chains * settings.draws)
 
     def pointwise() -> dict[str, np.ndarray]:
@@ -41,8 +46,8 @@ def outcome_inference_data(
                 tile = rows[places]
                 predictor = surface.predictor(sample, arm, every, tile)
                 noise = surface.noise(sample, arm, every, tile)
-                density[:, places] = families.log_density(family, sample.y[tile], predictor, noise)
-                replicated[:, places] = families.draw(family, predictor, noise, rng)
+                density[:, places] = family.log_density(sample.y[tile], predictor, noise)
+                replicated[:, places] = family.draw(predictor, noise, rng)
         return {"log_likelihood": density, "posterior_predictive": replicated}
 
     stages = {"estimand": estimands, **posterior.stages}

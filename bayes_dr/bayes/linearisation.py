@@ -6,13 +6,11 @@ The likelihoods take rows as independent. With clusters or unequal weights that 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
 
-from bayes_dr.bayes.selection import Selection
-from bayes_dr.bayes.weighting import members, overlap, stand_in
-from bayes_dr.core import families
 from bayes_dr.core.estimands import estimands_of
-from bayes_dr.core.posterior import Surface
+from bayes_dr.core.families import Family, family_of
+from bayes_dr.core.linear_algebra import power
+from bayes_dr.core.posterior import Surface, WeightModel
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
@@ -31,7 +29,7 @@ def linearise(
     sample: Sample,
     settings: Settings,
     surface: Surface,
-    selection: Selection | None,
+    selection: WeightModel | None,
     fitted: Fitted,
     expected: np.ndarray,
     correction: bool,
@@ -42,28 +40,28 @@ def linearise(
     second part is the posterior covariance of its log-likelihood with the mean or, with the
     correction, its weighted residual.
     """
-    everyone, every = np.arange(sample.n), np.arange(len(expected))
+    every = np.arange(len(expected))
     wanted, centred = estimands_of(sample, settings), expected - expected.mean(axis=0)
-    groups = np.empty(0)
+    groups, family = np.empty(0), family_of(settings.family, sample)
     if selection and fitted.propensity is not None:
         groups = selection.clipped(fitted.propensity.T)
-    base = sample.weights * (overlap(groups) if wanted[0].over == "overlap" else 1)
+    base = wanted[0].tilted(sample.weights, groups)
     influence = np.zeros((sample.n, len(wanted)))
     for j, target in enumerate(wanted):
         seen, mean = sample.seen(target.arm), fitted.prediction[:, sample.arms.index(target.arm)]
-        inside, filled = members(sample, target, everyone), np.where(seen, sample.y, mean)
+        inside, filled = target.inside(sample.group), np.where(seen, sample.y, mean)
         share = base * inside / (base @ inside)
         influence[:, j] = share * (filled - share @ filled)
         if correction and (missing := share @ ~seen) > 0:
             responds = 1.0 if fitted.response is None else fitted.response[:, target.arm]
-            standing = base * seen * stand_in(target, groups, responds)
+            standing = sample.weights * seen * target.odds(np.maximum(groups, 1e-100), responds)
             standing /= standing.sum()
             influence[:, j] += missing * standing * (filled - mean - standing @ (filled - mean))
     for arm in () if correction else sample.arms:
         for rows in blocks(np.flatnonzero(sample.seen(arm)), len(every)):
             predictor = surface.predictor(sample, arm, every, rows)
             noise = surface.noise(sample, arm, every, rows)
-            density = families.log_density(settings.family, sample.y[rows], predictor, noise)
+            density = family.log_density(sample.y[rows], predictor, noise)
             influence[rows] += sample.weights[rows, None] * (density.T @ centred) / len(every)
     return influence
 
@@ -88,24 +86,15 @@ def match_design(draws: np.ndarray, design: np.ndarray) -> np.ndarray:
     return matched
 
 
-def keep_in_range(stretched: np.ndarray, original: np.ndarray, family: str) -> np.ndarray:
+def keep_in_range(stretched: np.ndarray, original: np.ndarray, family: Family) -> np.ndarray:
     """Where stretching took a risk or a rate out of its range, stretch on the link's scale."""
-    if family in families.CONTINUOUS:
+    if family.linear:
         return stretched
-    upper, link = (1, logit) if family == "bernoulli" else (np.inf, np.log)
+    upper, link = family.high, family.linked
     kept = stretched.copy()
     for j, (new, old) in enumerate(zip(stretched.T, original.T, strict=True)):
         if (new.min() < 0 or new.max() > upper) and old.min() > 0 and old.max() < upper:
             linked = np.sort(link(old))
-            wider = families.mean(
-                family, linked.mean() + (linked - linked.mean()) * new.std() / old.std()
-            )
+            wider = family.mean(linked.mean() + (linked - linked.mean()) * new.std() / old.std())
             kept[np.argsort(new), j] = wider
     return kept
-
-
-def power(matrix: np.ndarray, exponent: float, tolerance: float = 1e-14) -> np.ndarray:
-    """Return a power of a covariance matrix, leaving its null directions at zero."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > tolerance * max(values.max(), 0)
-    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T

@@ -1,14 +1,13 @@
-"""The y-model of bayes-linear, bayes-spline and bayes-dr: what it is, and its posterior."""
+"""The y-model of bayes-linear, bayes-spline and bayes-dr: its structure."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import Selection
 from bayes_dr.bayes.spline import Basis, make_basis
-from bayes_dr.core.families import CONTINUOUS
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
@@ -61,53 +60,6 @@ class Regression:
         return design
 
 
-@dataclass(frozen=True, eq=False)
-class RegressionSurface:
-    """Draws of a `Regression`, as a `Surface`."""
-
-    regression: Regression
-    coefficients: np.ndarray  # (draws, parts, p), standardised
-    spline: np.ndarray  # (draws, all arms' columns), standardised
-    parameters: dict[str, np.ndarray]  # the family's, each (draws, parts), in the data's units
-    paired: np.ndarray  # (draws,) the draw of the π-model that each draw is conditional on
-
-    def predictor(
-        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
-    ) -> np.ndarray:
-        """Return the linear predictor, (draws, rows)."""
-        model = self.regression
-        total = self.coefficients[draws, part_of(sample, arm)] @ sample.outcome.at(arm)[rows].T
-        if model.bases:
-            basis, place = model.basis(sample, arm)
-            eta = model.argument(sample, arm, self.paired[draws], rows)
-            total += basis.evaluate(eta, self.spline[draws, place])
-        total *= model.unit
-        total += model.origin
-        return total
-
-    def noise(
-        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """Return the family's other parameters."""
-        part = part_of(sample, arm)
-        found = {name: values[draws, part][:, None] for name, values in self.parameters.items()}
-        if sample.variance is not None:
-            found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
-        return found
-
-    def model(self, sample: Sample, settings: Settings) -> Any:
-        """Return the PyMC model, with any spline evaluated at the first draw of the π-model."""
-        return build_model(self.regression, sample, settings)
-
-
-def build_model(regression: Regression, sample: Sample, settings: Settings) -> Any:
-    """Return the PyMC model of a regression."""
-    with quietly():
-        from bayes_dr.bayes.models.regression import outcome_model
-
-        return outcome_model(regression, sample, settings.priors)
-
-
 def part_of(sample: Sample, arm: Any) -> Any:
     """Return the regression that serves an arm, or each of an array of arms."""
     return arm * 0 if sample.pooled else arm - sample.arms[0]
@@ -130,11 +82,11 @@ def specify(
     """Standardise the outcome and, if `kind` names a basis, lay it over each arm's propensity."""
     y, family = sample.y[sample.observed], settings.family
     origin, unit, guess = 0.0, 1.0, np.ones(len(part_labels(sample)))
-    if family in CONTINUOUS:
+    if FAMILIES[family].linear:
         origin = float(y.mean())
         unit = float(y.std()) if np.ptp(y) else 1e-12 * max(abs(origin), 1.0)
         guess = np.array([_residual_sd(sample, rows, origin, unit) for rows in part_rows(sample)])
-    elif family != "bernoulli":
+    elif not FAMILIES[family].binary:
         origin = float(np.log((y.sum() + 0.5) / len(y)))
     if kind is None or selection is None:
         return Regression(family, origin, unit, guess, (), None)

@@ -3,21 +3,15 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import expit
 
 from bayes_dr.bayes.priors import SLOPE_SD, coefficient_keys, describe_coefficients, prior_factor
-from bayes_dr.bayes.regression import (
-    Regression,
-    RegressionSurface,
-    build_model,
-    part_labels,
-    part_of,
-    part_rows,
-)
+from bayes_dr.bayes.regression import Regression, part_labels, part_of, part_rows
+from bayes_dr.bayes.regression_surface import RegressionSurface, build_model
 from bayes_dr.bayes.samplers import conjugate, laplace
 from bayes_dr.bayes.samplers.nuts import Chains, sample_nuts
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.families import CONTINUOUS, NOISE_PARAMETERS, log_density
+from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
+from bayes_dr.core.likelihoods import one_parameter
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -40,30 +34,30 @@ class _Draws:
 
 def outcome_keys(regression: Regression, sample: Sample) -> list[str]:
     """Return the keys of `priors` that belong to the y-model."""
-    return [*coefficient_keys("beta", sample.outcome), *_parameters(regression)]
+    return [*coefficient_keys("beta", sample.outcome), *_parameters(regression, sample)]
 
 
-def _parameters(regression: Regression) -> list[str]:
+def _parameters(regression: Regression, sample: Sample) -> list[str]:
     spline = ["spline_sd"] if regression.penalised.any() else []
-    return [*NOISE_PARAMETERS[regression.family], *spline]
+    return [*family_of(regression.family, sample).names, *spline]
 
 
 def fit_outcome(
     regression: Regression, sample: Sample, settings: Settings, cache: Cache
 ) -> tuple[RegressionSurface, Stage]:
     """Return the y-model's posterior."""
-    rng, family, drawn = settings.rng("outcome"), regression.family, None
+    rng, family, drawn = settings.rng("outcome"), family_of(regression.family, sample), None
     priors = {k: v for k, v in settings.priors.items() if k in outcome_keys(regression, sample)}
     if settings.sampler == "auto" and not priors:
-        if family == "gaussian":
+        if family is GAUSSIAN:
             drawn = _conjugate(regression, sample, settings, rng)
-        elif family in ("bernoulli", "poisson") and not regression.penalised.size:
+        elif not family.parameters and not regression.penalised.size:
             drawn = _laplace(regression, sample, settings, rng)
     if drawn is None:
         drawn = _nuts(regression, sample, replace(settings, priors=priors), cache, rng)
-    noise = {name: drawn.parameters[name] for name in NOISE_PARAMETERS[family]}
+    noise = {name: drawn.parameters[name] for name in family.names}
     surface = RegressionSurface(regression, drawn.coefficients, drawn.spline, noise, drawn.paired)
-    return surface, _stage(regression, sample, drawn, _describe(regression, priors))
+    return surface, _stage(regression, sample, drawn, _describe(regression, sample, priors))
 
 
 def _conjugate(
@@ -136,17 +130,14 @@ def _laplace(
 def _likelihood(
     regression: Regression, sample: Sample, fitted: np.ndarray, factor: np.ndarray
 ) -> laplace.Likelihood:
-    y, family, origin = sample.y[fitted], regression.family, regression.origin
+    y, family, origin = sample.y[fitted], FAMILIES[regression.family], regression.origin
 
     def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return log_density(family, y[rows], origin + eta[0], {})
+        return family.log_density(y[rows], origin + eta[0], {})
 
-    def derivatives(eta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = expit(eta) if family == "bernoulli" else np.exp(origin + eta)
-        return y[rows] - mean, -(mean * (1 - mean) if family == "bernoulli" else mean)[None]
-
+    terms = one_parameter(y, family, family.link)
     x = sample.outcome.matrix[fitted] @ factor
-    return laplace.Likelihood(x, sample.weights[fitted], value, derivatives)
+    return laplace.Likelihood(x, sample.weights[fitted], value, lambda eta: terms(origin + eta))
 
 
 def _nuts(
@@ -199,7 +190,7 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
     coords = {"term": sample.outcome.names}
     variables = {"beta": Variable(beta, ("arm", "term"))}
     variables |= {
-        name: Variable(drawn.parameters[name], ("arm",)) for name in _parameters(regression)
+        name: Variable(drawn.parameters[name], ("arm",)) for name in _parameters(regression, sample)
     }
     if len(regression.guess) == 1:
         variables = {name: Variable(v.values[:, 0], v.dims[1:]) for name, v in variables.items()}
@@ -215,17 +206,16 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
     return Stage(drawn.sampler, variables, coords, drawn.stats, priors)
 
 
-def _describe(regression: Regression, priors: dict) -> dict[str, str]:
-    unit = "SDs of y" if regression.family in CONTINUOUS else "the link's units"
+def _describe(regression: Regression, sample: Sample, priors: dict) -> dict[str, str]:
+    family = family_of(regression.family, sample)
+    unit = "SDs of y" if family.linear else "the link's units"
     own_beta = any(key.startswith("beta") for key in priors)
-    defaults = {
-        "sigma": "HalfStudentT(3, SD of y)",
-        "df": "2 + Gamma(2, 0.1)",
-        "dispersion": "LogNormal(1, 2)",
-        "spline_sd": f"HalfStudentT(3, {'sigma' if regression.family in CONTINUOUS else 1})",
-    }
-    if regression.family == "gaussian" and "sigma" not in priors and not own_beta:
+    defaults = {each.name: each.in_words for each in family.parameters}
+    defaults["spline_sd"] = f"HalfStudentT(3, {'sigma' if family.linear else 1})"
+    if family is GAUSSIAN and "sigma" not in priors and not own_beta:
         defaults["sigma"] = "(sigma / s)² ~ InverseGamma(1/2, 1/2), s the least-squares residual SD"
         unit += " times sigma / s"
-    others = {n: repr(priors[n]) if n in priors else defaults[n] for n in _parameters(regression)}
+    others = {
+        n: repr(priors[n]) if n in priors else defaults[n] for n in _parameters(regression, sample)
+    }
     return describe_coefficients("beta", priors, unit) | others

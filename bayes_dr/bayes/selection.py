@@ -3,7 +3,6 @@
 Nothing here reads the value of y, so it cannot feed back into π.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -11,35 +10,19 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import log_softmax, logit, softmax
 
+from bayes_dr.bayes.choices import SYMBOLS, Choice, arms_with_gaps, choices
 from bayes_dr.bayes.convergence import check_stage
-from bayes_dr.bayes.priors import coefficient_keys, describe_coefficients, prior_factor
+from bayes_dr.bayes.priors import describe_coefficients, prior_factor
 from bayes_dr.bayes.samplers import laplace
 from bayes_dr.bayes.samplers.nuts import quietly, sample_nuts
 from bayes_dr.core import links
-from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import clipped
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.likelihoods import binary, multinomial
 from bayes_dr.core.posterior import STAGES, Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-
-SYMBOLS = {"propensity": "alpha", "response": "gamma"}
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """A regression of a category on covariates, ready to sample."""
-
-    role: str  # "propensity" or "response"
-    design: Design
-    rows: np.ndarray  # positions of the rows that it is fitted to
-    category: np.ndarray  # of those rows; 0 is the reference
-    weights: np.ndarray  # of those rows
-    labels: tuple[str, ...]  # of the categories
-    link: str
-    nu: float | Prior
-    priors: Mapping[str, Prior]  # those of its own parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,35 +109,6 @@ class Selection:
         return logit(np.clip(self.probability(sample, arm, draws, rows), 1e-300, 1 - 1e-16))
 
 
-def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
-    """Return the regressions that make up the selection model, by role."""
-
-    def choice(role: str, design: Design, used: np.ndarray, category: np.ndarray) -> Choice:
-        keys = coefficient_keys(SYMBOLS[role], design)
-        priors = {key: prior for key, prior in settings.priors.items() if key in keys}
-        labels = sample.labels if role == "propensity" else ("missing", "observed")
-        rows = np.flatnonzero(used)
-        return Choice(
-            role, design, rows, category[rows].astype(int), sample.weights[rows],
-            labels, settings.link, settings.nu, priors,
-        )  # fmt: skip
-
-    found = {}
-    if sample.propensity and sample.known_propensity is None:
-        everyone = np.ones(sample.n, dtype=bool)
-        found["propensity"] = choice("propensity", sample.propensity, everyone, sample.group)
-    if sample.response:
-        at_risk = np.isin(sample.group, _arms_with_gaps(sample))
-        found["response"] = choice("response", sample.response, at_risk, sample.observed)
-    return found
-
-
-def selection_keys(sample: Sample, settings: Settings) -> list[str]:
-    """Return the keys of `priors` that belong to the selection model."""
-    found = choices(sample, settings).items()
-    return [key for role, choice in found for key in coefficient_keys(SYMBOLS[role], choice.design)]
-
-
 def fit_selection(sample: Sample, settings: Settings, cache: Cache) -> Selection:
     """Sample the π-model and, for an effect with missing outcomes, the model for being observed."""
     sampling = (settings.link, settings.nu, settings.sampling)
@@ -162,12 +116,8 @@ def fit_selection(sample: Sample, settings: Settings, cache: Cache) -> Selection
     for role, choice in choices(sample, settings).items():
         key = ("selection", role, choice.design, tuple(choice.priors.items()), sampling)
         fitted[role] = cache.get(key, partial(_sample, choice, settings, cache))
-    gaps = _arms_with_gaps(sample)
+    gaps = arms_with_gaps(sample)
     return Selection(fitted.get("propensity"), fitted.get("response"), settings.clip, gaps)
-
-
-def _arms_with_gaps(sample: Sample) -> tuple[int, ...]:
-    return tuple(np.unique(sample.group[~sample.observed]).tolist())
 
 
 def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
@@ -233,20 +183,11 @@ def _log_likelihood(eta: np.ndarray, category: np.ndarray, link: str, nu: Any) -
 
 def _likelihood(choice: Choice, factor: np.ndarray) -> laplace.Likelihood:
     k, link, nu = len(choice.labels) - 1, choice.link, cast(float, choice.nu)
+    category = choice.category
+    terms = binary(category * 1.0, link, nu) if k == 1 else multinomial(category, k + 1)
 
     def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return _log_likelihood(eta, choice.category[rows], link, nu)
-
-    def derivatives(eta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        category = choice.category[rows]
-        if k == 1:
-            sign = 2.0 * category - 1
-            first, second = links.log_cdf_derivatives(sign * eta, link, nu)
-            return sign * first, second[None]
-        p = softmax(_with_reference(eta), axis=0)[1:]
-        return (category == np.arange(1, k + 1)[:, None]) - p, p * (
-            p[:, None] - np.eye(k)[..., None]
-        )
+        return _log_likelihood(eta, category[rows], link, nu)
 
     x = choice.design.matrix[choice.rows] @ factor
-    return laplace.Likelihood(x, choice.weights, value, derivatives, k)
+    return laplace.Likelihood(x, choice.weights, value, terms, k)

@@ -29,6 +29,12 @@ class Estimate:
     notes: tuple[str, ...] = ()
     estimands: tuple[Estimand, ...] = ()  # (k,); none for the coefficients of a regression
 
+    @property
+    def sampled(self) -> Posterior:
+        """The posterior, for code that only a Bayesian fit reaches."""
+        assert self.posterior
+        return self.posterior
+
 
 class Cache:
     """Models already fitted to one data set, so that methods which share one fit it once.

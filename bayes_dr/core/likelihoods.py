@@ -11,37 +11,10 @@ import numpy as np
 from scipy import special
 
 from bayes_dr.core import links
+from bayes_dr.core.families import Family
 
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 Likelihood = Callable[[np.ndarray], Terms]
-
-USUAL_LINK = {
-    "gaussian": "identity",
-    "bernoulli": "logit",
-    "poisson": "log",
-    "negativebinomial": "log",
-}
-
-
-def inverse_link(eta: np.ndarray, link: str, nu: float = 4.0) -> np.ndarray:
-    """Return the mean at each η."""
-    if link == "identity":
-        return eta
-    return np.exp(eta) if link == "log" else links.cdf(eta, link, nu)
-
-
-def mean_derivatives(eta: np.ndarray, link: str, nu: float = 4.0) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first and second derivatives of `inverse_link`."""
-    if link == "identity":
-        return np.ones_like(eta), np.zeros_like(eta)
-    mean = inverse_link(eta, link, nu)
-    if link == "log":
-        return mean, mean
-    if link == "logit":
-        other = links.cdf(-eta, link)
-        return mean * other, mean * other * (other - mean)
-    first, second = links.log_cdf_derivatives(eta, link, nu)
-    return mean * first, mean * (second + first * first)
 
 
 def binary(y: np.ndarray, link: str, nu: float = 4.0) -> Likelihood:
@@ -76,24 +49,17 @@ def multinomial(category: np.ndarray, count: int) -> Likelihood:
     return terms
 
 
-def one_parameter(y: np.ndarray, family: str, link: str) -> Likelihood:
-    """Return the gaussian, bernoulli or poisson likelihood under any link."""
-    if family == "bernoulli" and link in ("logit", "probit"):
+def one_parameter(y: np.ndarray, family: Family, link: str) -> Likelihood:
+    """Return a family's quasi-likelihood under any link."""
+    if family.binary and link in ("logit", "probit"):
         return binary(y, link)
 
     def terms(eta: np.ndarray) -> Terms:
-        mean = inverse_link(eta[0], link)
-        if family == "gaussian":
-            value, score, curvature = -((y - mean) ** 2) / 2, y - mean, np.ones_like(y)
-        elif family == "poisson" and link == "log":
+        mean = links.inverse_link(eta[0], link)
+        if family.canonical and link == family.link == "log":  # which is safe where the mean is 0
             return y * eta[0] - mean, (y - mean)[None], mean[None, None]
-        elif family == "poisson":
-            value, score, curvature = y * np.log(mean) - mean, y / mean - 1, y / mean**2
-        else:
-            value = y * np.log(mean) + (1 - y) * np.log1p(-mean)
-            score = y / mean - (1 - y) / (1 - mean)
-            curvature = y / mean**2 + (1 - y) / (1 - mean) ** 2
-        first, second = mean_derivatives(eta[0], link)
+        value, score, curvature = family.quasi(y, mean)
+        first, second = links.mean_derivatives(eta[0], link)
         return value, (score * first)[None], (curvature * first**2 - score * second)[None, None]
 
     return terms
@@ -104,7 +70,7 @@ def negative_binomial(y: np.ndarray, link: str) -> Likelihood:
     counts, which = np.unique(y, return_inverse=True)
 
     def terms(eta: np.ndarray) -> Terms:
-        mean, size = inverse_link(eta[0], link), np.exp(eta[1, 0])
+        mean, size = links.inverse_link(eta[0], link), np.exp(eta[1, 0])
         both, log_share = mean + size, -np.log1p(mean / size)
         gammas = special.gammaln(counts + size) - special.gammaln(size)
         digammas = special.digamma(counts + size) - special.digamma(size)
@@ -112,7 +78,7 @@ def negative_binomial(y: np.ndarray, link: str) -> Likelihood:
         value = gammas[which] + size * log_share + y * np.log(mean / both)
         by_mean = size * (y - mean) / (mean * both)
         by_size = size * (digammas[which] + log_share + (mean - y) / both)
-        first, second = mean_derivatives(eta[0], link)
+        first, second = links.mean_derivatives(eta[0], link)
         means = (y / mean**2 - (y + size) / both**2) * first**2 - by_mean * second
         mixed = size * (mean - y) / both**2 * first
         sizes = -by_size - size**2 * (trigammas[which] + (mean**2 / size + y) / both**2)

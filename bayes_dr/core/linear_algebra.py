@@ -1,7 +1,9 @@
-"""Work on the rows of a design a chunk at a time, so that no temporary is as large as it is."""
+"""Cross-products, taken a chunk of rows at a time, and what is done with them."""
 
 import numpy as np
+from scipy.linalg import lapack
 
+_COLLINEAR = 1e-10  # share of a column's sum of squares that the columns before it must leave
 _ROWS = 2048  # with a few dozen terms, these stay in the processor's cache
 
 
@@ -28,3 +30,38 @@ def terms_in(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
     for start in range(0, len(rows), _ROWS):
         terms[:, start : start + _ROWS] = matrix.take(rows[start : start + _ROWS], axis=0).T
     return terms
+
+
+def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:
+    """Solve a symmetric system, or return None unless it is safely positive definite."""
+    factor, solved, failed = lapack.dposv(matrix, vector)
+    safe = not failed and (factor.diagonal() ** 2 > 1e-15 * matrix.diagonal()).all()
+    return solved if safe else None
+
+
+def independent(gram: np.ndarray, floor: np.ndarray | None = None) -> np.ndarray:
+    """Return which columns add something to those before them, given their cross-products.
+
+    `floor` is the sum of squares that each must add. By default it is a tiny share of its own.
+
+    >>> x = np.array([[1.0, 1, 1], [2, 2, 2], [0, 1, 2]])
+    >>> independent(x @ x.T)
+    array([ True, False,  True])
+    """
+    floor = _COLLINEAR * gram.diagonal() if floor is None else floor
+    factor, failed = lapack.dpotrf(gram)
+    kept = factor.diagonal() ** 2 > floor
+    if failed or not kept.all():
+        left = gram.copy()
+        for j in range(len(gram)):
+            kept[j] = left[j, j] > floor[j]
+            if kept[j]:
+                left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
+    return kept
+
+
+def power(matrix: np.ndarray, exponent: float, tolerance: float = 1e-14) -> np.ndarray:
+    """Return a power of a covariance matrix, leaving its null directions at zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > tolerance * max(values.max(), 0)
+    return (vectors[:, kept] * values[kept] ** exponent) @ vectors[:, kept].T

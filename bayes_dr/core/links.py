@@ -1,4 +1,4 @@
-"""The logit, probit and robit links: symmetric distribution functions of a linear predictor.
+"""Links. The logit, probit and robit are symmetric distribution functions of a linear predictor.
 
 Each function takes an array of any shape. `nu`, the robit's degrees of freedom, is a number or an
 array that broadcasts against it; the other links do not read it.
@@ -47,7 +47,7 @@ def log_cdf(eta: np.ndarray, link: str, nu: Degrees = 4.0) -> np.ndarray:
         return np.log(probability)
     with np.errstate(divide="ignore", invalid="ignore"):  # past underflow: density over hazard
         series = special.hyp2f1(0.5, 1, nu / 2 + 1, -nu / (eta * eta))
-        far = _log_t_density(eta, nu) + np.log(series * (nu + eta * eta) / (nu * np.abs(eta)))
+        far = log_t_density(eta, nu) + np.log(series * (nu + eta * eta) / (nu * np.abs(eta)))
         return np.where(probability > 1e-300, np.log(probability), far)
 
 
@@ -69,10 +69,47 @@ def log_cdf_derivatives(
         first = np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2))
         far = np.minimum(eta, -1e3)  # where first + η cancels, and its series is exact enough
         return first, np.where(eta > -1e3, -first * (first + eta), 1 / far**2 - 1)
-    first = np.exp(_log_t_density(eta, nu) - log_cdf(eta, link, nu))
+    first = np.exp(log_t_density(eta, nu) - log_cdf(eta, link, nu))
     return first, -first * (first + (nu + 1) * eta / (nu + eta * eta))
 
 
-def _log_t_density(eta: np.ndarray, nu: Degrees) -> np.ndarray:
+def log_t_density(eta: np.ndarray, nu: Degrees) -> np.ndarray:
+    """Return the log density of Student's t."""
     constant = -special.betaln(nu / 2, 0.5) - np.log(nu) / 2
     return constant - (nu + 1) / 2 * np.log1p(eta * eta / nu)
+
+
+def inverse_link(eta: np.ndarray, link: str, nu: float = 4.0) -> np.ndarray:
+    """Return the mean at each η."""
+    if link == "identity":
+        return eta
+    return np.exp(eta) if link == "log" else cdf(eta, link, nu)
+
+
+def mean_derivatives(eta: np.ndarray, link: str, nu: float = 4.0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first and second derivatives of `inverse_link`."""
+    if link == "identity":
+        return np.ones_like(eta), np.zeros_like(eta)
+    mean = inverse_link(eta, link, nu)
+    if link == "log":
+        return mean, mean
+    if link == "logit":
+        other = cdf(-eta, link)
+        return mean * other, mean * other * (other - mean)
+    first, second = log_cdf_derivatives(eta, link, nu)
+    return mean * first, mean * (second + first * first)
+
+
+def link_of(mean: np.ndarray, link: str) -> np.ndarray:
+    """Return the η of each mean."""
+    if link == "identity":
+        return mean
+    with np.errstate(all="ignore"):
+        return np.log(mean) if link == "log" else quantile(mean, link)
+
+
+def slope_at(mean: np.ndarray, link: str) -> np.ndarray:
+    """Return the derivative of the mean in η, at each mean."""
+    if link == "probit":
+        return np.exp(-(quantile(mean, link) ** 2) / 2) / np.sqrt(2 * np.pi)
+    return mean * (1 - mean) if link == "logit" else mean if link == "log" else np.ones_like(mean)

@@ -88,7 +88,6 @@ class WeightModel(Protocol):
 class Posterior:
     """Everything that was sampled for one fit."""
 
-    family: str
     surface: Surface
     selection: WeightModel | None  # draws of the π-model, if the method has one
     stages: dict[str, Stage]  # "outcome", and where fitted "propensity" and "response"

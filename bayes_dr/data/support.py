@@ -4,9 +4,8 @@ import numpy as np
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import count_rows, label, listing
+from bayes_dr.data.columns import listing
 from bayes_dr.data.design import COLLINEAR
-from bayes_dr.errors import InputError
 
 _CHUNK = 65_536
 
@@ -81,34 +80,3 @@ def _absent_direction(design: Design, loadings: np.ndarray, beyond: np.ndarray, 
         "predicted, so the data say nothing of the outcome there. Remove the term, or those rows "
         "(the estimate then describes the remaining rows only)."
     )
-
-
-def check_outcome(sample: Sample, family: str) -> tuple[str, ...]:
-    """Raise if the outcome is outside the family's range, and return any warnings about it."""
-    if family in ("bernoulli", "poisson", "negativebinomial"):
-        _check_range(sample, family)
-    warnings = []
-    for arm in sample.constant_arms:
-        seen = sample.y[sample.seen(arm)]
-        where = f" with {sample.treatment} = {sample.labels[arm]}" if sample.treatment else ""
-        warnings.append(
-            f"The outcome {sample.outcome_name!r} is {label(seen[0])} in all {len(seen):,} "
-            f"observed rows{where}, so the data cannot show its spread and the interval may be too "
-            "narrow."
-        )
-    return tuple(warnings)
-
-
-def _check_range(sample: Sample, family: str) -> None:
-    y, name = sample.y[sample.observed], sample.outcome_name
-    if family == "bernoulli":
-        bad, needs = (y != 0) & (y != 1), "0 or 1"
-        cure = f"Recode it, as in 'I({name} == {label(y.max())}) ~ ...'"
-    else:
-        bad, needs, cure = (y < 0) | (y != np.round(y)), "counts (0, 1, 2, ...)", "Correct it"
-    if bad.any():
-        raise InputError(
-            f"family={family!r} needs {needs}, but the outcome {name!r} has other values, such as "
-            f"{label(y[bad][0])}, in {count_rows(sample.rows[sample.observed][bad])}. {cure}, or "
-            "use family='gaussian'."
-        )

@@ -9,9 +9,10 @@ import pandas as pd
 from bayes_dr import methods
 from bayes_dr.bayes import checks, convergence
 from bayes_dr.bayes.selection import fit_selection
+from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.support import check_outcome
+from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics import estimands
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
@@ -45,7 +46,7 @@ def some_rows(chosen: np.ndarray, settings: Settings) -> np.ndarray:
 
 def parameters(models: Models) -> dict[str, dict[str, np.ndarray]]:
     """Return the draws of every scalar, by stage and then by name."""
-    stages = models.estimate.posterior.stages.items()
+    stages = models.estimate.sampled.stages.items()
     named = {role: dict(convergence.columns(stage)) for role, stage in stages}
     return {"estimand": estimands.draws(models), **named}
 
@@ -83,7 +84,7 @@ def loo(models: Models) -> pd.DataFrame:
         used = some_rows(sample.observed, settings)
         pointwise = checks.outcome_loo(sample, settings, posterior, used)
         rows.append(("outcome", *_loo_summary(pointwise, sample.weights[used])))
-        if posterior.selection and (fitted := posterior.selection.propensity):
+        if posterior.selection and (fitted := posterior.selection.fitted.get("propensity")):
             used = some_rows(np.ones(sample.n, dtype=bool), settings)
             pointwise = checks.propensity_loo(sample, settings, fitted, used)
             rows.append(("propensity", *_loo_summary(pointwise, sample.weights[used])))
@@ -147,7 +148,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
         plans[method] = models.settings if own else settings_for(method, sample, models.settings)
         methods.check_sample(sample, [method], [plans[method]])
         check_outcome(sample, plans[method].family)
-    if len({settings.family in ("gaussian", "t") for settings in plans.values()}) > 1:
+    if len({FAMILIES[settings.family].whole for settings in plans.values()}) > 1:
         raise InputError(
             "LOO cannot compare a density with a probability. List only continuous families "
             "('gaussian', 't'), or only discrete ones."
@@ -156,7 +157,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
     for method, settings in plans.items():
         own = settings is models.settings
         fit = models.estimate if own else methods.estimate(sample, method, settings, models.cache)
-        each[method.label] = checks.outcome_loo(sample, settings, fit.posterior, rows), fit.warnings
+        each[method.label] = checks.outcome_loo(sample, settings, fit.sampled, rows), fit.warnings
     return _ranked("method", each, sample.weights[rows])
 
 
@@ -185,11 +186,11 @@ def _skewness(y: np.ndarray, axis: int) -> np.ndarray:
     return (centred * centred * centred).mean(axis) / np.maximum(y.std(axis), 1e-100) ** 3
 
 
-def _statistics(family: str) -> dict[str, Callable[..., np.ndarray]]:
-    if family == "bernoulli":
+def _statistics(family: Family) -> dict[str, Callable[..., np.ndarray]]:
+    if family.binary:
         return {"mean": np.mean}
     common: dict[str, Callable[..., np.ndarray]] = {"mean": np.mean, "sd": np.std}
-    if family in ("gaussian", "t"):
+    if family.linear:
         return common | {"skewness": _skewness, "min": np.min, "max": np.max}
     return common | {"share of zeros": lambda y, axis: (y == 0).mean(axis), "max": np.max}
 
@@ -199,7 +200,7 @@ def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
     rows, applies = [], prior or models.estimate.posterior
     each = replicates(models, 200 if prior else _REPLICATES, prior=prior) if applies else {}
     for arm, (y, drawn) in each.items():
-        for name, statistic in _statistics(models.estimate.posterior.family).items():
+        for name, statistic in _statistics(FAMILIES[models.settings.family]).items():
             with np.errstate(all="ignore"):  # a wide prior on counts overflows
                 actual, values = statistic(y, axis=0), statistic(drawn, axis=1)
             tail = min((values <= actual).sum(), (values >= actual).sum())

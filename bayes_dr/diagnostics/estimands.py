@@ -42,7 +42,7 @@ def missing_information(models: Models) -> pd.DataFrame:
     estimate, rows = models.estimate, []
     for name, gradient in gradients(models).items() if estimate.posterior else ():
         total = gradient @ estimate.covariance @ gradient
-        missing = gradient @ estimate.posterior.missing_share @ gradient
+        missing = gradient @ estimate.sampled.missing_share @ gradient
         # Both are Monte Carlo estimates, so their ratio can stray above 1.
         rows.append((name, min(missing / total, 1.0) if total > 0 else 0.0))
     return pd.DataFrame(rows, columns=["quantity", "share_of_variance"])

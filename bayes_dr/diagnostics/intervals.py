@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import FAMILIES, POISSON
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
@@ -68,7 +69,11 @@ def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
 
 def _overdispersion(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
     """A posterior takes its width from the family. A sandwich does not."""
-    if settings.family != "poisson" or estimate.posterior is None or estimate.prediction is None:
+    if (
+        FAMILIES[settings.family] is not POISSON
+        or estimate.posterior is None
+        or estimate.prediction is None
+    ):
         return []
     seen = sample.observed
     mean = estimate.prediction[seen, sample.group[seen] - sample.arms[0]]

@@ -12,6 +12,8 @@ from bayes_dr.core import links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import misfit, reliance
@@ -72,12 +74,12 @@ class Models:
             return "logit", 4.0
         if isinstance(settings.nu, int | float):
             return settings.link, settings.nu
-        drawn = posterior.selection.fitted.values() if posterior.selection else ()
+        drawn = posterior.selection.fitted.values() if posterior and posterior.selection else ()
         return settings.link, next((float(np.mean(model.nu)) for model in drawn), 4.0)
 
     @cached_property
     def _plain(self) -> Settings:
-        family = "gaussian" if self.settings.family == "t" else self.settings.family
+        family = GAUSSIAN.name if FAMILIES[self.settings.family].linear else self.settings.family
         return replace(self.settings, link=self.link[0], nu=self.link[1], family=family, clip=None)
 
     @cached_property
@@ -248,7 +250,8 @@ class Models:
         y, residuals = sample.y[rows], self.residuals(arm)
         if residuals.std() <= 1e-7 * y.std() + 1e-13 * np.abs(y).max() or not np.ptp(y):
             return misfit.UNTESTED  # what is left is rounding error
-        slope = _slope(y - residuals, self.settings)
+        link = self.settings.outcome_link or FAMILIES[self.settings.family].link
+        slope = links.slope_at(y - residuals, link)
         weights = (sample.weights if sample.variance is None else sample.weights / sample.variance)[
             rows
         ]
@@ -291,19 +294,10 @@ def _tamed(inverse: np.ndarray, cases: np.ndarray, method: Method) -> np.ndarray
     return inverse
 
 
-def _slope(mean: np.ndarray, settings: Settings) -> np.ndarray:
-    """Return the derivative of the y-model's mean in its linear predictor."""
-    usual = {"gaussian": "identity", "t": "identity", "bernoulli": "logit"}
-    link = settings.outcome_link or usual.get(settings.family, "log")
-    if link == "probit":
-        return np.exp(-(links.quantile(mean, link) ** 2) / 2)
-    return {"identity": np.ones_like(mean), "logit": mean * (1 - mean), "log": mean}[link]
-
-
 def _at_the_limit(design: Design, rows: np.ndarray, category: np.ndarray, arm: int) -> np.ndarray:
     """Return the probabilities that a separated logit tends to, (n, categories)."""
     x, count = design.matrix[rows].T, int(category.max()) + 1
-    kept = glm.independent(x @ x.T)
+    kept = independent(x @ x.T)
     fit = glm.fit_choice(x[kept], category[rows], count, np.ones(rows.sum()), "logit", 4.0)
     eta = design.at(arm)[:, kept] @ fit.coefficients.reshape(count - 1, -1).T
     return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)

@@ -111,7 +111,7 @@ def _why_only_a_note(models: Models, topic: str) -> str:
 
 
 def _unmixed(models: Models) -> list[str]:
-    chains, stages = models.settings.chains, models.estimate.posterior.stages
+    chains, stages = models.settings.chains, models.estimate.sampled.stages
     first = {"the mean": models.estimate.draws[:, 0]} if models.estimate.draws is not None else {}
     found = convergence.check_draws(first, chains, "the estimand")
     for role, stage in stages.items():

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
+from bayes_dr.core.linear_algebra import independent
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import glm
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.stack import Stack, StackedClasses, fit_cells
 from bayes_dr.frequentist.strata import Classes, classify
@@ -88,8 +88,8 @@ def cell_means(population: Population, prediction: Node, count: int) -> tuple[Pa
     if isinstance(cells, StackedClasses):
         return cells, means + fit_cells(x, shown, cells.sums(outcomes)) * empty
     needed = empty & (np.bincount(cells.label, population.inside, cells.count) > 0)
-    kept = glm.independent((x * ~empty) @ x.T)
-    if not kept.all() and glm.independent((x * (needed | ~empty)) @ x.T).sum() > kept.sum():
+    kept = independent((x * ~empty) @ x.T)
+    if not kept.all() and independent((x * (needed | ~empty)) @ x.T).sum() > kept.sum():
         raise InputError(
             "Too many cells of π̂ by prediction are empty for row and column effects to fill "
             f"them. Use fewer strata, with an option such as classes={max(count - 2, 1)}."

@@ -8,7 +8,9 @@ import numpy as np
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.likelihoods import USUAL_LINK, inverse_link
+from bayes_dr.core.families import FAMILIES, POISSON
+from bayes_dr.core.linear_algebra import independent
+from bayes_dr.core.links import inverse_link
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.support import unsupported
@@ -25,15 +27,15 @@ def coefficients(
 ) -> Estimate:
     """Return the coefficients, in the data's units, that `target` would have with no y missing.
 
-    The regression is linear, logistic or log-linear as the family is. Counts take the Poisson
-    quasi-score, whatever their dispersion.
+    The regression is linear, logistic or log-linear as the family is. Counts and amounts take
+    the Poisson quasi-score, whatever their dispersion.
     """
     if name not in ESTIMATORS:
         raise InputError(
             f"Coefficients need a frequentist method, not {name!r}. Use 'bc-ols' or 'ipw-pop'."
         )
-    family = "poisson" if settings.family == "negativebinomial" else settings.family
-    link, z = USUAL_LINK[family], np.ascontiguousarray(target.matrix.T)
+    family = POISSON if FAMILIES[settings.family].link == "log" else FAMILIES[settings.family]
+    link, z = family.link, np.ascontiguousarray(target.matrix.T)
     to_data_units = target.in_data_units(np.eye(len(z))).T
 
     def solve(context: Context) -> list[Node]:
@@ -62,7 +64,7 @@ def _check_support(context: Context, target: Design, rows: np.ndarray) -> None:
     sample = context.sample
     seen = rows & sample.observed
     x = context.conditioned(target).matrix[seen]
-    kept = glm.independent(x.T @ x)
+    kept = independent(x.T @ x)
     if not kept.all():
         names = ", ".join(repr(target.names[j]) for j in np.flatnonzero(~kept))
         raise InputError(

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayes_dr.core import likelihoods, links
+from bayes_dr.core.families import POISSON, Family
 from bayes_dr.core.likelihoods import Likelihood, Terms
-from bayes_dr.core.linear_algebra import cross_products
+from bayes_dr.core.linear_algebra import cross_products, solve
 from bayes_dr.errors import InputError
 
 MAX_ITERATIONS = 100
-_COLLINEAR = 1e-10  # share of a column's sum of squares that the columns before it must leave
 _LARGEST_SIZE = 1e4  # times the mean count; beyond it, a negative binomial is a Poisson
 
 
@@ -55,32 +54,6 @@ class Fit:
             for i, a in enumerate(self.designs)
         ]
         return np.block(blocks) if len(blocks) > 1 else blocks[0][0]
-
-
-def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray | None:
-    """Solve a symmetric system, or return None unless it is safely positive definite."""
-    factor, solved, failed = lapack.dposv(matrix, vector)
-    safe = not failed and (factor.diagonal() ** 2 > 1e-15 * matrix.diagonal()).all()
-    return solved if safe else None
-
-
-def independent(gram: np.ndarray) -> np.ndarray:
-    """Return which columns add something to those before them, given their cross-products.
-
-    >>> x = np.array([[1.0, 1, 1], [2, 2, 2], [0, 1, 2]])
-    >>> independent(x @ x.T)
-    array([ True, False,  True])
-    """
-    floor = _COLLINEAR * gram.diagonal()
-    factor, failed = lapack.dpotrf(gram)
-    kept = factor.diagonal() ** 2 > floor
-    if failed or not kept.all():
-        left = gram.copy()
-        for j in range(len(gram)):
-            kept[j] = left[j, j] > floor[j]
-            if kept[j]:
-                left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
-    return kept
 
 
 def maximize(fit: Fit) -> Fit:
@@ -144,16 +117,16 @@ def fit_choice(
     return maximize(Fit(likelihood, (x,) * (count - 1), weights, start))
 
 
-def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: str, link: str) -> Fit:
+def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family, link: str) -> Fit:
     """Fit a generalised linear model.
 
     A negative binomial's last coefficient is the log of its size. Counts that are not overdispersed
     get the Poisson fit, which is the limit of that family, and has no such coefficient.
     """
-    if family == "negativebinomial":
+    if "dispersion" in family.names:
         return _fit_negative_binomial(x, y, weights, link)
     likelihood, mean = likelihoods.one_parameter(y, family, link), y @ weights / weights.sum()
-    if (family, link) == ("gaussian", "identity"):
+    if family.linear and link == "identity":
         coefficients = solve(cross_products(x, weights, x), x @ (weights * (y - mean)))
         if coefficients is None:
             raise InputError(
@@ -163,23 +136,20 @@ def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: str, link
         coefficients[0] += mean
         return Fit(likelihood, (x,), weights, coefficients)
 
-    bounded = link in ("logit", "probit") or family == "bernoulli"
+    bounded = link in ("logit", "probit") or family.binary
     if mean < 0 or (bounded and mean > 1):
         raise InputError(
-            f"The outcome's mean is {mean:.4g}, which a {family} model with the {link} link cannot "
-            "reach. Choose another `outcome_link` or `family`."
+            f"The outcome's mean is {mean:.4g}, which a {family.name} model with the {link} link "
+            "cannot reach. Choose another `outcome_link` or `family`."
         )
     mean = 1e-3 if mean == 0 else 1 - 1e-3 if bounded and mean == 1 else mean
-    if link in ("logit", "probit"):
-        intercept = float(links.quantile(np.array(mean), link))
-    else:
-        intercept = np.log(mean) if link == "log" else mean
+    intercept = float(links.link_of(np.array(mean), link))
     return maximize(Fit(likelihood, (x,), weights, _intercept_only(x, intercept)))
 
 
 def _fit_negative_binomial(x: np.ndarray, y: np.ndarray, weights: np.ndarray, link: str) -> Fit:
-    poisson = fit_glm(x, y, weights, "poisson", link)
-    mean = likelihoods.inverse_link(poisson.coefficients @ x, link)
+    poisson = fit_glm(x, y, weights, POISSON, link)
+    mean = links.inverse_link(poisson.coefficients @ x, link)
     excess, squares = ((y - mean) ** 2 - y) @ weights, mean**2 @ weights
     if excess * _LARGEST_SIZE * max(np.average(y, weights=weights), 1) <= squares:
         return poisson

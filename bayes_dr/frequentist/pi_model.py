@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
-from bayes_dr.core.linear_algebra import terms_in
+from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
@@ -105,7 +105,7 @@ def _two_groups(eta: Node, link: str, nu: float) -> tuple[list[Node], Node]:
 def _usable_terms(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the terms that are not collinear in these rows, as (p, rows), and which they are."""
     terms = terms_in(x, rows)
-    kept = glm.independent(terms @ terms.T)
+    kept = independent(terms @ terms.T)
     return terms if kept.all() else terms[kept], kept
 
 

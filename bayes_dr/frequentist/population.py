@@ -5,8 +5,7 @@ The same formulas then serve every arm and estimand.
 """
 
 from collections.abc import Hashable
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 
 import numpy as np
 
@@ -21,13 +20,13 @@ class Population:
 
     def __init__(self, context: Context, target: Estimand) -> None:
         self.context, self.y = context, context.y
-        self.arm, self.over = target.arm, target.over
+        self.estimand, self.arm, self.over = target, target.arm, target.over
         self.seen, self.inside, self.cases, self.complete = context.shared(target, self._rows)
 
     def _rows(self) -> tuple[np.ndarray, np.ndarray, Node, bool]:
         sample, present = self.context.sample, self.context.present
         seen = sample.seen(self.arm) & present
-        inside = present if isinstance(self.over, str) else present & (sample.group == self.over)
+        inside = present & self.estimand.inside(sample.group)
         return seen, inside, self.context.weights * seen, bool((seen == inside).all())
 
     def of(self, arm: int) -> "Population":
@@ -35,14 +34,15 @@ class Population:
         return self if arm == self.arm else Population(self.context, Estimand(arm, self.over))
 
     @property
-    def includes_seen(self) -> bool:
-        """Whether the rows that show the outcome belong to the population."""
-        return isinstance(self.over, str) or self.over == self.arm
+    def _groups(self) -> list[Node]:
+        return propensities(self.context).groups
+
+    @property
+    def _responds(self) -> Node | float:
+        return responses(self.context).get(self.arm, 1.0)
 
     def _tilted(self, values: Node) -> Node:
-        if self.over != "overlap":
-            return values
-        return values / reduce(add, [1 / group for group in propensities(self.context).groups])
+        return self.estimand.tilted(values, self._groups) if self.over == "overlap" else values
 
     @cached_property
     def members(self) -> Node:
@@ -58,7 +58,7 @@ class Population:
     @property
     def known(self) -> Node:
         """The part of `members` that shows the outcome."""
-        return self.shown * float(self.includes_seen)
+        return self.shown * float(self.estimand.includes_seen)
 
     @cached_property
     def lacking(self) -> Node:
@@ -66,24 +66,14 @@ class Population:
         return self.members * ~self.seen
 
     @cached_property
-    def _chance(self) -> Node:
-        """The chance of showing the outcome; for one group, over the chance of that group."""
-        groups = propensities(self.context).groups
-        chance = groups[self.arm]
-        if not isinstance(self.over, str):
-            chance = chance / groups[self.over]
-        responds = responses(self.context).get(self.arm)
-        return chance * responds if responds else chance
-
-    @property
     def inverse(self) -> Node:
         """How many members a row stands for, if it shows the outcome: the POP weight."""
-        return self._tilted(1 / self._chance)
+        return self.estimand.inverse(self._groups, self._responds)
 
     @property
     def odds(self) -> Node:
         """How many members without the outcome it stands for: the NR weight."""
-        return self._tilted(1 / self._chance - float(self.includes_seen))
+        return self.estimand.odds(self._groups, self._responds)
 
     @property
     def _eta(self) -> Node | None:
@@ -96,9 +86,10 @@ class Population:
         """The balancing score: η, or with several arms or missing outcomes its like."""
         if eta := self._eta:
             return eta
+        chance = self.estimand.chance(self._groups, self._responds)
         if isinstance(self.over, str):
-            return (self._chance / (1 - self._chance).clip(1e-16, 1)).log()
-        return self._chance.log()
+            return (chance / (1 - chance).clip(1e-16, 1)).log()
+        return chance.log()
 
     @property
     def score_key(self) -> Hashable:

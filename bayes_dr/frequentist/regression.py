@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_dr.core.likelihoods import inverse_link, mean_derivatives
+from bayes_dr.core.links import inverse_link, mean_derivatives
 from bayes_dr.frequentist.glm import Fit
 from bayes_dr.frequentist.tape import Node, solution
 

@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.columns import MISSING_CODES
@@ -33,7 +34,7 @@ _WIDEST = 50  # terms; with more, the time goes on arithmetic, and a stack saves
 
 def suits_method(settings: Settings, options: Mapping[str, Any]) -> bool:
     """Return whether a stack can compute a frequentist method with these arguments."""
-    linear = settings.family == "gaussian" and settings.outcome_link in (None, "identity")
+    linear = FAMILIES[settings.family].linear and settings.outcome_link in (None, "identity")
     plain = settings.clip is None and options.keys() <= {"classes", "form", "correction"}
     return settings.se == "none" and linear and plain
 

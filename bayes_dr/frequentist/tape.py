@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.linear_algebra import solve
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.glm import solve
 
 # An input, and the map from a derivative in the result to one in that input.
 Input = tuple[Any, Callable[[Any], Any]]

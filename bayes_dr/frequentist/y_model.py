@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.likelihoods import USUAL_LINK
-from bayes_dr.core.linear_algebra import terms_in
+from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
@@ -46,8 +46,8 @@ def _fit(population: Population, arms: tuple[int, ...], variant: Variant) -> dic
     if isinstance(context, Stack):
         weights, terms = variant.weights(population), variant.terms(population)
         return {population.arm: context.fit_outcome(population.seen, weights, terms)}
-    sample, family = context.sample, context.settings.family
-    link = context.settings.outcome_link or USUAL_LINK[family]
+    sample, family = context.sample, FAMILIES[context.settings.family]
+    link = context.settings.outcome_link or family.link
     design, each = context.conditioned(sample.outcome), [population.of(arm) for arm in arms]
     model = "the y-model"
     if sample.treatment and not sample.pooled:
@@ -66,7 +66,7 @@ def _fit(population: Population, arms: tuple[int, ...], variant: Variant) -> dic
         columns = [c * (sample.group[rows] == a) for c, (a, _) in zip(columns, added, strict=True)]
     if added:
         x = np.vstack([x, *(column.value for column in columns)])
-        useful = glm.independent(x @ x.T)
+        useful = independent(x @ x.T)
         if not useful.all():
             _check_added(each, x, own, added, useful)
             context.notes.append(
@@ -99,7 +99,7 @@ def _rows_and_terms(each: list[Population]) -> tuple[np.ndarray, np.ndarray, np.
     context = each[0].context
     rows = np.flatnonzero(np.any([one.seen for one in each], axis=0))
     x = terms_in(context.conditioned(context.sample.outcome).matrix, rows)
-    kept = glm.independent(x @ x.T)
+    kept = independent(x @ x.T)
     return rows, x if kept.all() else x[kept], kept
 
 
@@ -108,7 +108,7 @@ def _check_support(each: list[Population], rows: np.ndarray, kept: np.ndarray) -
     context = each[0].context
     sample, design = context.sample, context.conditioned(context.sample.outcome)
     parts = [design.matrix[rows], *(design.at(one.arm)[one.inside] for one in each)]
-    wanted = glm.independent(np.sum([part.T @ part for part in parts], axis=0))
+    wanted = independent(np.sum([part.T @ part for part in parts], axis=0))
     if len(rows) > kept.sum() == wanted.sum():
         return
     who = "rows with an outcome" if sample.pooled else context.who(each[0].arm)
@@ -142,7 +142,7 @@ def _check_added(
             terms = [term.value * (arm == one.arm) for arm, term in added]
             wanted = np.vstack([design.at(one.arm).T[own], *terms])[:, one.inside]
             gram = gram + wanted @ wanted.T
-    if glm.independent(gram).sum() > useful.sum():
+    if independent(gram).sum() > useful.sum():
         raise InputError(
             f"Over part of the range of π̂, too few rows show {context.sample.outcome_name!r} to "
             "fit the propensity terms. Use basis='quintiles' with fewer `classes`, or fewer terms."
@@ -152,7 +152,7 @@ def _check_added(
 def _remark(
     population: Population, fit: glm.Fit, model: str, link: str, predictions: dict[int, Node]
 ) -> None:
-    context, family = population.context, population.context.settings.family
+    context, family = population.context, FAMILIES[population.context.settings.family]
     context.check_convergence(fit, model)
     if fit.escape is not None:
         context.warnings.append(
@@ -160,13 +160,13 @@ def _remark(
             "in some rows. Predictions there are at the edge of their range, and the standard "
             "error is too small. Use fewer terms, or a Bayesian method."
         )
-    if family == "negativebinomial" and len(fit.designs) == 1:
+    if "dispersion" in family.names and len(fit.designs) == 1:
         context.notes.append(f"The counts are not overdispersed about {model}, so it is Poisson.")
-    if family != "gaussian" and link in ("identity", "log"):
+    if not family.linear and link in ("identity", "log"):
         values = np.array([node.value for node in predictions.values()])
-        outside = ((values < 0) | (values > (1 if family == "bernoulli" else np.inf))).any(axis=0)
+        outside = ((values < family.low) | (values > family.high)).any(axis=0)
         if outside.any():
             context.warnings.append(
-                f"Under the {link} link, {model} predicts outside the range of a {family} outcome "
-                f"in {outside.sum()} rows. Leave out `outcome_link`."
+                f"Under the {link} link, {model} predicts outside the range of a {family.name} "
+                f"outcome in {outside.sum()} rows. Leave out `outcome_link`."
             )

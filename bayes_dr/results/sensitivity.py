@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayes_dr.core.estimands import estimands_of
 from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.families import CONTINUOUS
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import Quantity, contrast_warnings, quantities
 from bayes_dr.data.columns import label, listing
@@ -57,7 +56,7 @@ class Sensitivity:
         largest = np.abs(self._grid).max() * np.abs(multipliers).max()
         if (
             form == "shift"
-            and analysis.settings.family not in CONTINUOUS
+            and not FAMILIES[analysis.settings.family].linear
             and largest > _LARGEST_LOG_SHIFT
         ):
             raise InputError(
@@ -89,7 +88,7 @@ class Sensitivity:
         found = [w for w in self._fit.warnings if w not in self._analysis.warnings]
         if (
             self._form == "shift"
-            and family in CONTINUOUS
+            and FAMILIES[family].linear
             and np.isin(sample.y[sample.observed], (0, 1)).all()
         ):
             found.append(
@@ -213,8 +212,8 @@ def sensitivity(
         threshold = _number("threshold", threshold)
     given = shift if tilt is None else tilt
     if given is None:
-        reach = 2 * float(np.nanstd(sample.y)) if settings.family in CONTINUOUS else 3
-        if settings.scale != "difference" and settings.family in CONTINUOUS:
+        reach = 2 * float(np.nanstd(sample.y)) if FAMILIES[settings.family].linear else 3
+        if settings.scale != "difference" and FAMILIES[settings.family].linear:
             reach = min(reach, 0.6 * analysis.estimate.means.min())
         given = np.arange(-10, 11) * float(f"{reach / 10:.1g}")
     form = "shift" if tilt is None else "tilt"
@@ -228,7 +227,7 @@ def _multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
         open_arms = set(sample.group[~sample.observed].tolist())
     else:
         open_arms = {
-            target.arm for target in estimands_of(sample, settings) if target.over != target.arm
+            target.arm for target in analysis.estimate.estimands if target.over != target.arm
         }
     if not open_arms or settings.estimand == "respondents":
         raise InputError(
@@ -282,9 +281,9 @@ def _quantiles(prior: Any, probabilities: np.ndarray) -> np.ndarray:
 
 def _shift_unit(analysis: Analysis) -> str:
     family, name = analysis.settings.family, analysis.sample.outcome_name
-    if family in CONTINUOUS:
+    if FAMILIES[family].linear:
         return f"units of {name}"
-    return f"log odds of {name}" if family == "bernoulli" else f"log of the mean of {name}"
+    return f"log odds of {name}" if FAMILIES[family].binary else f"log of the mean of {name}"
 
 
 def _assumption(analysis: Analysis, form: str, on: str, multipliers: list[float]) -> str:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from bayes_dr.core import families
+from bayes_dr.core.families import Family
+from bayes_dr.core.newton import climb
 from bayes_dr.core.posterior import Surface
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
@@ -50,20 +51,20 @@ def affected(population: Population, on: str) -> Node:
 def shifted(
     population: Population,
     mass: Node,
-    family: str,
+    family: Family,
     prediction: np.ndarray | None,
     posterior: tuple[Surface, int] | None,
 ) -> Curve:
     """Move the mean of the affected outcomes, on the scale of the family's link."""
     size, known = population.members.sum(), (population.known * population.y).sum()
-    if family in families.CONTINUOUS:
+    if family.linear:
         return Curve(lambda shift: mass.sum() / size * shift)
     m = predict(population) if posterior is None else Node(prediction)
-    m = m.clip(0, 1) if family == "bernoulli" else m
+    m = m.clip(0, 1) if family.binary else m
 
     def mean(shift: float) -> Node:
         moved = m * np.exp(shift)
-        moved = moved / (1 - m + moved) if family == "bernoulli" else moved
+        moved = moved / (1 - m + moved) if family.binary else moved
         return (known + (population.lacking * m + mass * (moved - m)).sum()) / size
 
     def noise(shift: float) -> float:
@@ -74,21 +75,21 @@ def shifted(
     if posterior is None:
         return Curve(mean)
     draws = _shifted_draws(population, mass.value, family, *posterior)
-    return Curve(mean, draws=draws, noise=noise if family == "bernoulli" else None)
+    return Curve(mean, draws=draws, noise=noise if family.binary else None)
 
 
 def _shifted_draws(
-    population: Population, mass: np.ndarray, family: str, surface: Surface, count: int
+    population: Population, mass: np.ndarray, family: Family, surface: Surface, count: int
 ) -> Callable[[float], np.ndarray]:
     """Pass over draws × rows once. Logits go into a fine histogram, which any shift can use."""
     sample, lacking, every = population.context.sample, population.lacking.value, np.arange(count)
     fixed = np.full(count, population.known.value @ population.y)
-    moving = np.zeros((count, len(_LOGITS) if family == "bernoulli" else 1))
+    moving = np.zeros((count, len(_LOGITS) if family.binary else 1))
     for rows in blocks(np.flatnonzero(lacking), count):
         predictor = surface.predictor(sample, population.arm, every, rows)
-        mean = families.mean(family, predictor)
+        mean = family.mean(predictor)
         fixed += mean @ (lacking - mass)[rows]
-        if family != "bernoulli":
+        if not family.binary:
             moving[:, 0] += mean @ mass[rows]
             continue
         place = (predictor - _LOGITS[0]) / (_LOGITS[1] - _LOGITS[0])
@@ -98,7 +99,7 @@ def _shifted_draws(
         np.add.at(moving.reshape(-1), cell.ravel() + 1, upper.ravel())
 
     def draws(shift: float) -> np.ndarray:
-        values = expit(_LOGITS + shift) if family == "bernoulli" else np.exp([shift])
+        values = expit(_LOGITS + shift) if family.binary else np.exp([shift])
         return (fixed + moving @ values) / population.members.value.sum()
 
     return draws
@@ -140,17 +141,17 @@ def balancing_weights(x: np.ndarray, goal: np.ndarray, offset: np.ndarray) -> np
     array([0.25, 0.75])
     """
     x = x - goal
-    log = offset - logsumexp(offset)
-    for _ in range(200):
+
+    def step_at(log: np.ndarray) -> np.ndarray | None:
         weights = np.exp(log)
-        gap = weights @ x
-        if np.abs(gap).max() < 1e-9:
-            return weights
+        if np.abs(gap := weights @ x).max() < 1e-9:
+            return None
         spread = (x - gap).T * weights @ (x - gap)
-        step = x @ np.linalg.solve(spread + 1e-12 * np.eye(len(gap)), gap)
-        for _ in range(80):  # halve Newton's step until the convex dual does not rise
-            if (change := logsumexp(log - step)) < 1e-14:
-                break
-            step /= 2
-        log -= step + change
-    return None
+        return x @ np.linalg.solve(spread + 1e-12 * np.eye(len(gap)), gap)
+
+    def moved(log: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+        change = logsumexp(log - step)  # in the convex dual, which must not rise
+        return log - step - change if change < 1e-14 else None
+
+    log, ending = climb(offset - logsumexp(offset), step_at, moved, range(200), 80)
+    return np.exp(log) if ending == "arrived" else None

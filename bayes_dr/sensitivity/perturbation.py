@@ -5,12 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logit
 
-from bayes_dr.bayes.linearisation import power
-from bayes_dr.core import families
-from bayes_dr.core.estimands import estimands_of
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.linear_algebra import power
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.frequentist.context import Context
@@ -35,14 +33,12 @@ class Perturbation:
     ) -> None:
         """`multipliers` scale the departure in each arm; `draws` asks for them from any fit."""
         sample, settings, fit = analysis.sample, analysis.settings, analysis.estimate
-        self._analysis, self._family = analysis, settings.family
+        self._analysis, self._family = analysis, FAMILIES[settings.family]
         self._exact = settings.finite_sample and form == "shift"
         if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
             settings = replace(settings, nu=4.0)
         self._context = Context(sample, settings, Cache())
-        populations = [
-            Population(self._context, target) for target in estimands_of(sample, settings)
-        ]
+        populations = [Population(self._context, target) for target in fit.estimands]
         self._multipliers = [multipliers[sample.arms.index(each.arm)] for each in populations]
         self._curves = [
             self._curve(each, form, on) if multiplier and not each.complete else None
@@ -51,12 +47,14 @@ class Perturbation:
         # Where the fit drew outcomes rather than their means: the mean square of their weights.
         drew = not METHODS[analysis.method.name].corrects_draws
         self._squares = [
-            1 if settings.finite_sample else 2 * (drew and each.includes_seen)
+            1 if settings.finite_sample else 2 * (drew and each.estimand.includes_seen)
             for each in populations
         ]
         self._moving = [j for j, curve in enumerate(self._curves) if curve]
         self._at_zero = self._levels(0.0)
-        if not np.isfinite([self._at_zero[0], self._link(fit.means)])[:, self._moving].all():
+        if not np.isfinite([self._at_zero[0], self._family.linked(fit.means)])[
+            :, self._moving
+        ].all():
             raise InputError(
                 "A mean is at or beyond the edge of the outcome's range, where it has no log or "
                 "log odds to move. Use another method, or family='gaussian'."
@@ -129,10 +127,10 @@ class Perturbation:
         for j, curve in enumerate(self._curves):
             if curve is not None:
                 node: Node = curve.mean(departure * self._multipliers[j])
-                values[j] = self._link(node.value)
+                values[j] = self._family.linked(node.value)
                 influence[:, j] = gradient(node, weights) * weights.value * self._slope(node.value)
                 if curve.draws:
-                    drawn[j] = self._link(curve.draws(departure * self._multipliers[j]))
+                    drawn[j] = self._family.linked(curve.draws(departure * self._multipliers[j]))
         return values, influence, drawn
 
     def _drawn_noise(self, departure: float, levels: np.ndarray) -> np.ndarray:
@@ -141,7 +139,7 @@ class Perturbation:
         for j, curve in enumerate(self._curves):
             if curve and curve.noise:
                 spread[j] = curve.noise(departure * self._multipliers[j]) * self._squares[j] ** 0.5
-        return spread * self._slope(families.mean(self._family, levels))
+        return spread * self._slope(self._family.mean(levels))
 
     def _own_influence(self, population: Population, curve: departures.Curve | None) -> np.ndarray:
         """Return the influence of a fit that recorded none, as that of its completed data."""
@@ -166,22 +164,14 @@ class Perturbation:
         steps = np.vstack([noise, -noise]) @ _power(fit.covariance, 0.5) * self._slope(fit.means)
         return self._moved(fit.means, steps)
 
-    def _link(self, mean: np.ndarray) -> np.ndarray:
-        if self._family in families.CONTINUOUS:
-            return mean
-        with np.errstate(all="ignore"):
-            return logit(mean) if self._family == "bernoulli" else np.log(mean)
-
     def _slope(self, mean: np.ndarray) -> np.ndarray:
         """Return the link's derivative; 1 for a mean at the edge, which never moves."""
-        if self._family in families.CONTINUOUS:
-            return np.ones_like(mean)
-        spread = mean * (1 - mean) if self._family == "bernoulli" else mean
+        spread = self._family.slope(mean)
         return 1 / np.where(spread > 0, spread, 1)
 
     def _moved(self, means: np.ndarray, change: np.ndarray) -> np.ndarray:
-        linked = self._link(means)
-        return np.where(np.isfinite(linked), families.mean(self._family, linked + change), means)
+        linked = self._family.linked(means)
+        return np.where(np.isfinite(linked), self._family.mean(linked + change), means)
 
 
 def correlated_noise(draws: np.ndarray, joint: np.ndarray, normal: np.ndarray) -> np.ndarray:

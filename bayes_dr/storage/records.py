@@ -32,7 +32,7 @@ RECORDS = {
     "selection": "bayes.selection:Selection",
     "choice-draws": "bayes.selection:ChoiceDraws",
     "regression": "bayes.regression:Regression",
-    "regression-surface": "bayes.regression:RegressionSurface",
+    "regression-surface": "bayes.regression_surface:RegressionSurface",
     "basis": "bayes.spline:Basis",
     "flex-surface": "bayes.flex.surface:FlexSurface",
     "flex-terms": "bayes.flex.terms:Terms",
@@ -103,6 +103,8 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) ->
         module, name = RECORDS[record["type"]].split(":")
         kind = getattr(import_module(f"bayes_dr.{module}"), name)
         fields = {key: value(item) for key, item in record["fields"].items()}
+        if record["type"] == "posterior":
+            fields.pop("family", None)
         if kind is Method:
             built.append(Method(fields["name"], label=fields["label"], **fields["options"]))
         elif record["type"] == "prior":

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 from bayes_dr.bayes.models.choice import log_odds
-from bayes_dr.core import families
 
 ETA = np.array(
     [-1e9, -1e4, -40, -6, -1.8, -1.5, -0.3, -0.01, 0, 1e-9, 1e-4, 0.05, 0.7, 1.7, 3, 25, 1e9]
@@ -54,26 +53,3 @@ def test_robit_stays_finite_where_the_cdf_underflows(any_nu):
 def test_probit_matches_scipy():
     eta = ETA[np.abs(ETA) < 100]
     assert_matches(*compile_likelihood("probit", 4.0)(eta, 0)[:2], stats.norm, eta)
-
-
-NOISE = {"sigma": np.array(1.5), "df": np.array(5.0), "dispersion": np.array(2.0)}
-REFERENCES = {
-    "gaussian": stats.norm(0.4, 1.5),
-    "t": stats.t(5, 0.4, 1.5),
-    "bernoulli": stats.bernoulli(1 / (1 + np.exp(-0.4))),
-    "poisson": stats.poisson(np.exp(0.4)),
-    "negativebinomial": stats.nbinom(2, 2 / (2 + np.exp(0.4))),
-}
-
-
-@pytest.mark.parametrize("family", REFERENCES)
-def test_families_match_scipy(family):
-    reference, n = REFERENCES[family], 40_000
-    y = families.draw(family, np.full(n, 0.4), NOISE, np.random.default_rng(0))
-    log_density = reference.logpdf if family in families.CONTINUOUS else reference.logpmf
-    np.testing.assert_allclose(
-        families.log_density(family, y, np.array(0.4), NOISE), log_density(y)
-    )
-    assert families.mean(family, np.array(0.4)) == pytest.approx(reference.mean())
-    for point in (0, 1, 3):  # four binomial standard errors at most
-        assert (y <= point).mean() == pytest.approx(reference.cdf(point), abs=2 / np.sqrt(n))

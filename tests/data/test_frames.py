@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.support import check_outcome, unsupported
+from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
 from tests.data.tables import assert_same, assert_same_span, table
 

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
 
+from bayes_dr.core import families
 from bayes_dr.frequentist import glm
 from tests.populations import nonresponse, trial, with_family
 
@@ -37,7 +38,7 @@ def test_generalised_linear_models(family, link):
     mean, weights = 0.4 + 0.08 * np.tanh(x[:, 1]), rng.uniform(0.5, 2, 800)
     draw = {"gaussian": rng.normal(mean, 0.1), "poisson": rng.poisson(10 * mean)}
     y = 1.0 * draw.get(family, rng.random(800) < mean)
-    fit = glm.fit_glm(x.T, y, weights, family, link)
+    fit = glm.fit_glm(x.T, y, weights, families.FAMILIES[family], link)
     model = sm.GLM(y, x, FAMILIES[family](LINKS[link], check_link=False), var_weights=weights)
     np.testing.assert_allclose(fit.coefficients, model.fit(tol=1e-13).params, atol=1e-7)
     np.testing.assert_allclose(
@@ -49,14 +50,14 @@ def test_generalised_linear_models(family, link):
 def test_negative_binomial():
     table = with_family(nonresponse(1000), "negativebinomial").dropna()
     x, y = design(table), table["y"].to_numpy()
-    fit = glm.fit_glm(x.T, y, np.ones(len(y)), "negativebinomial", "log")
+    fit = glm.fit_glm(x.T, y, np.ones(len(y)), families.NEGATIVE_BINOMIAL, "log")
     *beta, alpha = sm.NegativeBinomial(y, x).fit(disp=0, gtol=1e-9, maxiter=200).params
     np.testing.assert_allclose(fit.coefficients, [*beta, -np.log(alpha)], atol=1e-6)
 
 
 def test_counts_without_overdispersion_get_the_poisson_fit():
     x, y = design(nonresponse()), 1.0 * np.random.default_rng(0).binomial(4, 0.5, 400)
-    fit = glm.fit_glm(x.T, y, np.ones(400), "negativebinomial", "log")
+    fit = glm.fit_glm(x.T, y, np.ones(400), families.NEGATIVE_BINOMIAL, "log")
     np.testing.assert_allclose(fit.coefficients, sm.Poisson(y, x).fit(disp=0).params, atol=1e-8)
 
 

@@ -13,7 +13,7 @@ from bayes_dr.bayes.flex.kernel import matern, whitener
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.surface import Correction
 from bayes_dr.bayes.flex.terms import Columns, Terms, join, log_odds
-from bayes_dr.core.families import NOISE_PARAMETERS
+from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.sample import Sample
 
 _TILE = 1024
@@ -93,7 +93,7 @@ class Conditional:
         Also return whether they converged.
         """
         outcomes, theta, sites = self.outcomes, theta.copy(), self.outcomes.first_sites()
-        names, prior = NOISE_PARAMETERS[outcomes.family], outcomes.prior
+        names, prior = outcomes.family.names, outcomes.prior
         free = np.array([place for name in names for place in prior.scales[name].places], dtype=int)
         multipliers, before = self._multipliers(places, theta), np.full(len(self.rows), np.inf)
         for _ in range(_MOST_PASSES):
@@ -111,9 +111,7 @@ class Conditional:
                 theta[free] += np.clip(solve(information, (gradient + slope)[free]), -1, 1)
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
-            if np.abs(theta - start).max() < 0.03 and (
-                outcomes.family == "gaussian" or moved < 1e-4
-            ):
+            if np.abs(theta - start).max() < 0.03 and (outcomes.family is GAUSSIAN or moved < 1e-4):
                 return theta, sites, True
             before = belief.mean
         return theta, sites, False

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_dr.bayes.choices import selection_keys
 from bayes_dr.bayes.completion import complete
 from bayes_dr.bayes.flex import reporting
 from bayes_dr.bayes.flex.fitting import sample_by_nuts, sample_shortcut
@@ -13,7 +14,7 @@ from bayes_dr.bayes.flex.spread import widen
 from bayes_dr.bayes.flex.terms import make_terms
 from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.regression import specify
-from bayes_dr.bayes.selection import fit_selection, selection_keys
+from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample

@@ -12,11 +12,11 @@ from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.kernel import whitener
 from bayes_dr.bayes.flex.learning import propose, resample
 from bayes_dr.bayes.flex.likelihood import outcomes
-from bayes_dr.bayes.flex.plan import Fit, Plan
+from bayes_dr.bayes.flex.plan import LearntForm, Plan
 from bayes_dr.bayes.flex.surface import Correction, FlexSurface, build_model
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.samplers.nuts import sample_nuts
-from bayes_dr.core.families import NOISE_PARAMETERS
+from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -39,7 +39,7 @@ class Draws:
     stats: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def _forms(plan: Plan, sets: int) -> tuple[np.ndarray, list[Fit], dict[str, float]]:
+def _forms(plan: Plan, sets: int) -> tuple[np.ndarray, list[LearntForm], dict[str, float]]:
     """Return each set's position among the forms that get a set, those forms, and their chances."""
     kept, form = np.unique(allot(plan.chances, sets), return_inverse=True)
     chances = {plan.fits[j].form.name: float(plan.chances[j]) for j in kept}
@@ -56,16 +56,16 @@ def _surface(
     **drawn: Any,
 ) -> FlexSurface:
     # Exponentiated, a flexible surface's tails would let a few draws decide the posterior mean.
-    counts = base.family in ("poisson", "negativebinomial")
+    family = family_of(base.family, sample)
     return FlexSurface(
         base=base,
         terms=plan.terms,
         points=plan.points,
         relevance=np.exp(theta[:, prior.places.inputs]),
-        parameters={n: prior.scales[n].values(theta) for n in NOISE_PARAMETERS[base.family]},
+        parameters={n: prior.scales[n].values(theta) for n in family.names},
         trend=theta[:, prior.places.trend],
         correction=tuple(map(np.array, zip(*corrections, strict=True))),
-        ceiling=float(np.log(2 * (np.nanmax(sample.y) + 1))) if counts else np.inf,
+        ceiling=float(np.log(2 * (np.nanmax(sample.y) + 1))) if family.link == "log" else np.inf,
         **drawn,
     )
 
@@ -77,7 +77,7 @@ def _conditional(sample: Sample, base: Regression, plan: Plan) -> Conditional:
 
 
 def _hyperparameters(
-    fit: Fit, count: int, rng: np.random.Generator, *, weigh: bool
+    fit: LearntForm, count: int, rng: np.random.Generator, *, weigh: bool
 ) -> tuple[np.ndarray, float]:
     """Return draws of one form's θ, and the power that was put on their importance weights."""
     if not weigh:
@@ -120,7 +120,7 @@ def sample_shortcut(
         coefficients=coefficients, heights=heights, form=form, forms=chances,
     )  # fmt: skip
 
-    kind = "exact Gaussian" if base.family == "gaussian" else "Gaussian variational"
+    kind = "exact Gaussian" if FAMILIES[base.family] is GAUSSIAN else "Gaussian variational"
     sampler = (
         f"{kind} draws of the surface, given each of {sets} draws of the hyperparameters and π, "
         "the former from a Laplace approximation"

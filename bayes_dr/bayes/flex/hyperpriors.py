@@ -11,21 +11,21 @@ from bayes_dr.bayes.flex.terms import Block, Terms
 from bayes_dr.bayes.priors import INTERCEPT_SD, declare
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.samplers.nuts import quietly
-from bayes_dr.core.families import CONTINUOUS, NOISE_PARAMETERS
+from bayes_dr.core.families import GAUSSIAN, family_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 
 LEARNING_ROWS = 2400  # the most that the hyperparameters are learnt from
 
-# The axis of each hyperparameter that can be a vector
+# The axis of each hyperparameter that can be a vector. That of a family's is the arm.
 DIMS = {
-    "sigma": "arm", "df": "arm", "dispersion": "arm", "noise_trend": "log_odds",
+    "noise_trend": "log_odds",
     "linear_sd": "slope", "score_sd": "score", "curve_sd": "curve", "step_sd": "step",
     "relevance": "input",
 }  # fmt: skip
 
-_UNITLESS = ("df", "dispersion", "noise_trend", "relevance")
+_UNITLESS = ("noise_trend", "relevance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,18 +128,19 @@ def _defaults(
     """
     y, left = sample.y[sample.observed], float(base.guess.mean())
     error = left / np.sqrt(min(len(y), LEARNING_ROWS))
-    if base.family not in CONTINUOUS:  # a rare event says little about its log-odds or log rate
+    family = family_of(base.family, sample)
+    if not family.linear:  # a rare event says little about its log-odds or log rate
         mean = (y.sum() + 0.5) / (len(y) + 1)
-        error /= np.sqrt(mean * (1 - mean) if base.family == "bernoulli" else min(mean, 1))
+        error /= np.sqrt(mean * (1 - mean) if family.binary else min(mean, 1))
     per_slope, inputs = max(len(sample.outcome.names) - 1, 1) ** -0.5, counts["relevance"]
 
     def cauchy(scale: float, start: float | None = None) -> tuple[Prior, float]:
         return Prior("HalfStudentT", nu=1, sigma=base.unit * scale), start or scale
 
-    return {
-        "sigma": (Prior("HalfStudentT", nu=3, sigma=base.unit), 0.7 * left),
-        "df": (Prior("Gamma", alpha=2, beta=0.1), 5.0),
-        "dispersion": (Prior("LogNormal", mu=1, sigma=2), 2.0),
+    own = {each.name: (each.prior, each.start) for each in family.parameters}
+    if family.linear:
+        own["sigma"] = Prior("HalfStudentT", nu=3, sigma=base.unit), own["sigma"][1] * left
+    return own | {
         "noise_trend": (Prior("LogNormal", mu=0, sigma=0.2), 1.0),
         "linear_sd": cauchy(3 * error, per_slope),
         "score_sd": cauchy(3 * error, left * per_slope),
@@ -157,13 +158,15 @@ def make_hyperprior(
     sample: Sample, base: Regression, terms: Terms, priors: Mapping[str, Prior]
 ) -> Hyperprior:
     """Name the hyperparameters of these terms, and give each the user's prior or the default."""
-    features, inputs = terms.layout(sample)
+    (features, inputs), family = terms.layout(sample), family_of(base.family, sample)
+    least = {each.name: each.least for each in family.parameters if each.name not in priors}
+    unitless = (*_UNITLESS, *(each.name for each in family.parameters if not each.scaled))
     noise = [
         Block(name, sample.labels[arm] if len(sample.arms) > 1 else "", 1)
-        for name in NOISE_PARAMETERS[base.family]
+        for name in family.names
         for arm in sample.arms
     ]
-    if base.family == "gaussian":
+    if family is GAUSSIAN:
         noise += [Block("noise_trend", b.label, 1) for b in inputs[-len(terms.eta_scores) :]]
     labels: dict[str, dict[str, None]] = {}
     for block in (*noise, *features, Block("amplitude", "", 1), *inputs):
@@ -179,8 +182,8 @@ def make_hyperprior(
             labels=tuple(each),
             prior=priors.get(name, defaults[name][0]),
             stated=name in priors,
-            unit=1.0 if name in _UNITLESS else base.unit,
-            least=2.0 if name == "df" and name not in priors else 0.0,
+            unit=1.0 if name in unitless else base.unit,
+            least=least.get(name, 0.0),
             start=float(np.log(defaults[name][1])),
         )
         for name, each in labels.items()
@@ -190,7 +193,7 @@ def make_hyperprior(
         return np.repeat([position.get(b[:2], -1) for b in blocks], [b.width for b in blocks])
 
     of_groups, trend = np.full(len(sample.labels), -1), np.empty(0, dtype=int)
-    if base.family == "gaussian":
+    if family is GAUSSIAN:
         of_groups[list(sample.arms)], trend = scales["sigma"].places, scales["noise_trend"].places
     amplitude, on = position["amplitude", ""], np.ones(len(order), dtype=bool)
     places = Places(spread(features), spread(inputs), amplitude, of_groups, trend, on)

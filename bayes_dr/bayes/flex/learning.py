@@ -12,6 +12,8 @@ from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.terms import Columns
 from bayes_dr.bayes.samplers.laplace import efficiency
+from bayes_dr.core.families import GAUSSIAN
+from bayes_dr.core.newton import climb
 from bayes_dr.progress import track
 
 _MOST_STEPS = 60
@@ -38,7 +40,7 @@ class Objective:
         self.prior, self.places, self._rows, self._outcomes = prior, prior.places, rows, outcomes
         self.sites = [outcomes.first_sites() for outcomes in self._outcomes]
         self._beliefs: list[Belief] = []  # stays empty if the outcome is Gaussian
-        self.exact = self._outcomes[0].family == "gaussian"
+        self.exact = self._outcomes[0].family is GAUSSIAN
 
     def reduced(self, places: Places) -> "Objective":
         """Return that of another form of the model, starting from the stand-ins of this one."""
@@ -109,32 +111,32 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
     An element that overshoots is damped, or its swings would hold back all the others.
     """
     objective.warm(theta)
-    height, fits = objective.at(theta)
-    converged, step, damping = False, np.zeros(len(theta)), np.zeros(len(theta))
+    last, damping, bends = np.zeros(len(theta)), np.zeros(len(theta)), list[np.ndarray]()
     # The more elements there are, the further below the mode a typical draw lies.
     enough = _SMALLEST_GAIN * max(len(theta) / 60, 1) ** 2
-    for _ in track(range(_MOST_STEPS), "Learning the y-model's shape", show):
+
+    def step_at(point: list) -> np.ndarray | None:
+        theta, _, fits = point
         if not objective.exact:
             objective.refresh(theta, fits)
-            height, fits = objective.at(theta)
-        gradient, precision, skewed = objective.derivatives(theta, fits)
-        overshot = gradient * step < -0.5
-        damping /= 1.5
-        damping[overshot] = -3 * gradient[overshot] / step[overshot]
-        step = solve(precision + np.diag(damping), gradient, assume_a="sym")
-        if converged := bool(gradient @ step / 2 < enough):
-            break
-        step /= max(np.abs(step).max() / 1.5, 1)
-        for _ in range(8):
-            reached, trial = objective.at(theta + step)
-            if reached > height:
-                theta, height, fits = theta + step, reached, trial
-                break
-            step /= 2
-        else:  # what is left to gain is lost in rounding
-            converged = True
-            break
-    return Mode(theta, precision, np.minimum(skewed / precision.diagonal(), 1), converged)
+            point[1:] = objective.at(theta)
+        gradient, *bends[:] = objective.derivatives(theta, point[2])
+        overshot = gradient * last < -0.5
+        damping[:] /= 1.5
+        damping[overshot] = -3 * gradient[overshot] / last[overshot]
+        step = solve(bends[0] + np.diag(damping), gradient, assume_a="sym")
+        return None if gradient @ step / 2 < enough else step / max(np.abs(step).max() / 1.5, 1)
+
+    def moved(point: list, step: np.ndarray) -> list | None:
+        last[:], trial = step, [point[0] + step, *objective.at(point[0] + step)]
+        return trial if trial[1] > point[1] else None
+
+    steps = track(range(_MOST_STEPS), "Learning the y-model's shape", show)
+    # A stall is no failure: what is left to gain is lost in rounding.
+    (theta, *_), ending = climb([theta, *objective.at(theta)], step_at, moved, steps, 8)
+    precision, skewed = bends
+    skew = np.minimum(skewed / precision.diagonal(), 1)
+    return Mode(theta, precision, skew, ending != "out of steps")
 
 
 def propose(mode: Mode, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ import numpy as np
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.terms import Terms
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.core import families
+from bayes_dr.core.families import GAUSSIAN, Family, family_of
 from bayes_dr.core.sample import Sample
 
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(9)
@@ -40,7 +40,7 @@ class Belief(NamedTuple):
 class Outcomes:
     """Some observed rows. A continuous y is standardised."""
 
-    family: str
+    family: Family
     prior: Hyperprior
     y: np.ndarray
     offset: np.ndarray  # the prior mean of the linear predictor
@@ -51,17 +51,17 @@ class Outcomes:
 
     def first_sites(self) -> Sites:
         """Return stand-ins that need no fit: exact for a Gaussian outcome, else a start."""
-        if self.family in families.CONTINUOUS:
-            sigma = np.exp(self.prior.scales["sigma"].start) if self.family == "t" else 1.0
+        if self.family.linear:
+            sigma = np.exp(self.prior.scales["sigma"].start) if self.family is not GAUSSIAN else 1.0
             return Sites(self.y - self.offset, self.variance * sigma**2)
-        if self.family == "bernoulli":
+        if self.family.binary:
             return Sites(4 * self.y - 2 - self.offset, np.full(len(self.y), 4.0))
-        extra = 0.5 if self.family == "negativebinomial" else 0.0
+        extra = 0.5 if self.family.parameters else 0.0
         return Sites(np.log(self.y + 0.5) - self.offset, 1 / (self.y + 0.5) + extra)
 
     def _noise(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         noise = {}
-        for name in families.NOISE_PARAMETERS[self.family]:
+        for name in self.family.names:
             scale = self.prior.scales[name]
             noise[name] = scale.values(theta)[self.arm] / scale.unit
         if "sigma" in noise:
@@ -76,18 +76,18 @@ class Outcomes:
     def _log_density(self, theta: np.ndarray, belief: Belief, shift: float = 0.0) -> np.ndarray:
         """Return the log-likelihood at the quadrature's nodes, (nodes, rows)."""
         at = self.offset + belief.mean + shift + _NODES[:, None] * np.sqrt(belief.variance)
-        return families.log_density(self.family, self.y, np.minimum(at, 300), self._noise(theta))
+        return self.family.log_density(self.y, np.minimum(at, 300), self._noise(theta))
 
     def next_sites(self, sites: Sites, theta: np.ndarray, belief: Belief) -> Sites:
         """Move the stand-ins most of the way to those that this posterior implies."""
-        if self.family == "gaussian":
+        if self.family is GAUSSIAN:
             return sites
         noise = self._noise(theta)
         step = _STEP * float(np.min(noise.get("sigma", 1.0)))
         low, middle, high = (_MASS @ self._log_density(theta, belief, s) for s in (-step, 0, step))
         curvature = np.maximum((2 * middle - low - high) / step**2, 1e-6)
-        if self.family == "t":  # not log-concave, so take the expected information
-            curvature = (noise["df"] + 1) / (noise["df"] + 3) / noise["sigma"] ** 2
+        if self.family.own_information:  # not log-concave, so take the expected information
+            curvature = self.family.information(self.offset + belief.mean, noise)
         pull = curvature * belief.mean + (high - low) / (2 * step)
         precision = _DAMPING / sites.variance + (1 - _DAMPING) * curvature
         pull = _DAMPING * sites.y / sites.variance + (1 - _DAMPING) * pull
@@ -100,7 +100,7 @@ class Outcomes:
     def derivatives(self, theta: np.ndarray, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of `expected` in θ, and the outer product of the rows' scores."""
         gradient, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        places = [self.prior.scales[name].places for name in families.NOISE_PARAMETERS[self.family]]
+        places = [self.prior.scales[name].places for name in self.family.names]
         scores = []
         for place in places:
             step = _STEP * np.isin(np.arange(len(theta)), place)
@@ -127,12 +127,10 @@ def outcomes(
 ) -> Outcomes:
     """Return these observed rows."""
     y, offset = sample.y[rows], sample.outcome.matrix[rows] @ terms.shift
-    if base.family in families.CONTINUOUS:
+    if (family := family_of(base.family, sample)).linear:
         y = (y - base.origin) / base.unit
     else:
         offset += base.origin
     variance = np.ones(len(rows)) if sample.variance is None else sample.variance[rows]
     arm = sample.group[rows] - sample.arms[0]
-    return Outcomes(
-        base.family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights
-    )
+    return Outcomes(family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights)

@@ -26,7 +26,7 @@ _POOL = 3000
 _MOST_POINTS = 300
 
 
-class Fit(NamedTuple):
+class LearntForm(NamedTuple):
     """One form, and what was learnt of it."""
 
     form: Form
@@ -41,7 +41,7 @@ class Plan:
     terms: Terms
     points: np.ndarray
     prior: Hyperprior
-    fits: list[Fit]
+    fits: list[LearntForm]
     chances: np.ndarray  # the forms' posterior probabilities
     rows: int  # how many the hyperparameters were learnt from
 
@@ -107,10 +107,10 @@ def make_plan(
 
     # Some of the rows could favour the formula alone, where all of them would not.
     forms = make_forms(objective.prior, priors, linear=len(used) == len(seen))
-    fits = [Fit(forms[0], objective, mode)]
+    fits = [LearntForm(forms[0], objective, mode)]
     for form in forms[1:]:
         reduced = objective.reduced(form.places)
-        fits.append(Fit(form, reduced, find_mode(reduced, _start(reduced, theta), show)))
+        fits.append(LearntForm(form, reduced, find_mode(reduced, _start(reduced, theta), show)))
     chances = _chances(fits, log_prior_odds(terms.steps, inputs.shape[1]).sum())
     bent = max(range(len(fits)), key=lambda j: (forms[j].bends, chances[j]))
     points = _points(sample, terms, objective, fits[bent].mode.theta, rng)
@@ -124,7 +124,7 @@ def _start(objective: Objective, theta: np.ndarray) -> np.ndarray:
     return np.where(objective.places.on, start, objective.prior.peak)
 
 
-def _chances(fits: list[Fit], of_steps: float) -> np.ndarray:
+def _chances(fits: list[LearntForm], of_steps: float) -> np.ndarray:
     """Return the forms' probabilities. Those with steps pay the log odds of having found them."""
     if len(fits) == 1:
         return np.ones(1)

@@ -30,7 +30,10 @@ def make_stage(
         if scale.labels == ("",):
             variables[name] = Variable(values[:, 0])
         else:
-            variables[name], coords[DIMS[name]] = Variable(values, (DIMS[name],)), scale.labels
+            variables[name], coords[DIMS.get(name, "arm")] = (
+                Variable(values, (DIMS.get(name, "arm"),)),
+                scale.labels,
+            )
         rounded = {key: float(f"{value:.3g}") for key, value in scale.prior.parameters.items()}
         shown = scale.prior if scale.stated else Prior(scale.prior.name, **rounded)
         words[name] = f"{scale.least:g} + {shown!r}" if scale.least else repr(shown)

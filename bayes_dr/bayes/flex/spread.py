@@ -5,14 +5,14 @@ the model's variance. A sandwich would give it its own squared residual, and the
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bayes_dr.bayes.linearisation import match_design
-from bayes_dr.bayes.weighting import members, overlap
-from bayes_dr.core import families
-from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.estimands import clipped, estimands_of
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import family_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
@@ -26,9 +26,9 @@ def _shares(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarra
     wanted = estimands_of(sample, settings)
     shares = np.zeros((sample.n, len(wanted)))
     for j, target in enumerate(() if settings.finite_sample else wanted):
-        weight = members(sample, target, np.arange(sample.n)) * 1.0
+        weight = target.inside(sample.group) * 1.0
         if target.over == "overlap" and estimate.propensity is not None:
-            weight = overlap(estimate.posterior.selection.clipped(estimate.propensity.T))
+            weight = target.tilted(1.0, clipped(estimate.propensity.T, settings.clip))
         shares[:, j] = sample.seen(target.arm) * weight / weight.sum()
     return shares
 
@@ -36,7 +36,8 @@ def _shares(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarra
 def excess_covariance(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
     """Return what the residuals add to the covariance of the means, or take from it."""
     assert estimate.draws is not None
-    surface, family = estimate.posterior.surface, settings.family
+    surface: Any = estimate.sampled.surface
+    family = family_of(settings.family, sample)
     every = np.arange(len(estimate.draws))
     # A covariance is a row's weight only while the hyperparameters and π stay the same. Draws by
     # NUTS share only their form, which overstates the weights of outlying rows.
@@ -47,12 +48,9 @@ def excess_covariance(sample: Sample, settings: Settings, estimate: Estimate) ->
     shares, excess = _shares(sample, settings, estimate), np.zeros((centred.shape[1],) * 2)
     for arm in sample.arms:
         for rows in blocks(np.flatnonzero(sample.seen(arm)), len(every)):
-            means = families.mean(family, surface.predictor(sample, arm, every, rows))
+            means = family.mean(surface.predictor(sample, arm, every, rows))
             noise, mean = surface.noise(sample, arm, every, rows), means.mean(axis=0)
-            if family == "gaussian":
-                variance = noise["sigma"] ** 2
-            else:
-                variance = mean + mean**2 / noise.get("dispersion", np.inf)
+            variance = family.variance(mean, noise)
             means -= (averaging @ means)[member]
             own, pull = shares[rows], means / variance
             weight = own + pull.T @ centred / free

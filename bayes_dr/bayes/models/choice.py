@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_dr.bayes.choices import SYMBOLS, Choice
 from bayes_dr.bayes.models import graph
 from bayes_dr.bayes.priors import declare
-from bayes_dr.bayes.selection import SYMBOLS, Choice
 from bayes_dr.core.priors import Prior
 
 # A double-exponential rule for the integral of exp(-u) g(u) over u > 0.

@@ -11,10 +11,10 @@ from bayes_dr.bayes.flex.forms import make_forms
 from bayes_dr.bayes.flex.hyperpriors import DIMS, Scale, coefficient_priors, locate, make_hyperprior
 from bayes_dr.bayes.flex.kernel import JITTER
 from bayes_dr.bayes.flex.terms import Terms
-from bayes_dr.bayes.models.graph import weight_likelihood
+from bayes_dr.bayes.models.graph import positive, weight_likelihood
 from bayes_dr.bayes.priors import declare
 from bayes_dr.bayes.regression import Regression
-from bayes_dr.core.families import NOISE_PARAMETERS
+from bayes_dr.core.families import family_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 
@@ -34,7 +34,9 @@ def flex_model(
     rows, prior = np.flatnonzero(sample.observed), make_hyperprior(sample, base, terms, priors)
     columns, places = terms.observed(sample, rows), prior.places
     on = next(f.places.on for f in make_forms(prior, {}, linear=True) if f.name == form)
-    coords = {DIMS[name]: s.labels for name, s in prior.scales.items() if s.labels != ("",)}
+    coords = {
+        DIMS.get(name, "arm"): s.labels for name, s in prior.scales.items() if s.labels != ("",)
+    }
     with pm.Model(coords=coords) as model:
         values = {name: _declare(name, scale) for name, scale in prior.scales.items()}
         every = pt.concatenate([*(values[n] / s.unit for n, s in prior.scales.items()), [1.0]])
@@ -55,24 +57,21 @@ def flex_model(
 
         surface = sample.outcome.matrix[rows] @ terms.shift + columns.features @ coefficients
         eta = base.origin + base.unit * (surface + bends)
-        arm = sample.group[rows] - sample.arms[0]
-        noise = {name: values[name][arm] for name in NOISE_PARAMETERS[base.family]}
+        arm, family = sample.group[rows] - sample.arms[0], family_of(base.family, sample)
+        noise = {name: values[name][arm] for name in family.names}
         if sample.variance is not None:
             noise["sigma"] *= np.sqrt(sample.variance[rows])
         if len(places.trend):
             noise["sigma"] *= pt.exp(terms.scores(sample, rows) @ pt.log(sizes[places.trend]))
-        y = _likelihood(base.family, eta, noise, sample.y[rows])
+        y = family.declare(pm, eta, noise, sample.y[rows])
         weight_likelihood(y, sample.y[rows], sample.weights[rows])
     return model
 
 
 def _declare(name: str, scale: Scale) -> Any:
     """Declare a hyperparameter, and return it as a vector."""
-    dims = None if scale.labels == ("",) else DIMS[name]
-    if not scale.least:
-        return pt.atleast_1d(declare(scale.prior, name, positive=True, dims=dims))
-    extra = declare(scale.prior, f"extra_{name}", positive=True, dims=dims)
-    return pt.atleast_1d(pm.Deterministic(name, scale.least + extra, dims=dims))
+    dims = None if scale.labels == ("",) else DIMS.get(name, "arm")
+    return pt.atleast_1d(positive(name, scale.prior, scale.least, dims))
 
 
 def _matern(a: np.ndarray, b: np.ndarray, relevance: Any) -> Any:
@@ -80,15 +79,3 @@ def _matern(a: np.ndarray, b: np.ndarray, relevance: Any) -> Any:
     squared = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T
     r = pt.sqrt(5 * pt.maximum(squared, 1e-14))  # the root has no derivative at 0
     return (1 + r + r**2 / 3) * pt.exp(-r)
-
-
-def _likelihood(family: str, eta: Any, noise: Mapping[str, Any], y: np.ndarray) -> Any:
-    if family == "gaussian":
-        return pm.Normal("y", eta, noise["sigma"], observed=y)
-    if family == "t":
-        return pm.StudentT("y", nu=noise["df"], mu=eta, sigma=noise["sigma"], observed=y)
-    if family == "bernoulli":
-        return pm.Bernoulli("y", logit_p=eta, observed=y)
-    if family == "poisson":
-        return pm.Poisson("y", pt.exp(eta), observed=y)
-    return pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=noise["dispersion"], observed=y)

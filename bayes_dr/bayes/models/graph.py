@@ -51,6 +51,14 @@ def coefficients(
     return matrix
 
 
+def positive(name: str, prior: Prior, least: float, dims: str | None) -> Any:
+    """Declare a parameter whose excess over `least` has this prior."""
+    if not least:
+        return declare(prior, name, positive=True, dims=dims)
+    extra = declare(prior, f"extra_{name}", positive=True, dims=dims)
+    return pm.Deterministic(name, least + extra, dims=dims)
+
+
 def weight_likelihood(variable: Any, observed: Any, weights: np.ndarray) -> None:
     """Raise each row's likelihood to the power of its survey weight."""
     if np.any(weights != 1):

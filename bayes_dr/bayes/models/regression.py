@@ -11,25 +11,23 @@ from bayes_dr.bayes.models import graph
 from bayes_dr.bayes.priors import SLOPE_SD, declare
 from bayes_dr.bayes.regression import Regression, part_labels, part_of
 from bayes_dr.bayes.samplers.conjugate import PRIOR_ROWS, ROUGHNESS_DF
-from bayes_dr.core.families import CONTINUOUS
+from bayes_dr.core.families import GAUSSIAN, Family, family_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 
 
 def outcome_model(regression: Regression, sample: Sample, priors: Mapping[str, Prior]) -> Any:
     """Return the model of the observed outcomes. Its likelihood is in the data's own units."""
-    rows, family = np.flatnonzero(sample.observed), regression.family
+    rows, family = np.flatnonzero(sample.observed), family_of(regression.family, sample)
     coords = {"arm": part_labels(sample), "term": sample.outcome.names}
     with pm.Model(coords=coords) as model:
         origin, unit = pm.Data("origin", regression.origin), pm.Data("unit", regression.unit)
         x = pm.Data("x", sample.outcome.matrix[rows])
         single = len(coords["arm"]) == 1  # then nothing is indexed by row, which compiles faster
         part = 0 if single else pm.Data("part", part_of(sample, sample.group[rows]).astype("int64"))
-        observed = pm.Data(
-            "observed", sample.y[rows] if family in CONTINUOUS else sample.y[rows].astype("int64")
-        )
+        observed = pm.Data("observed", sample.y[rows].astype("int64" if family.whole else float))
 
-        sigma, spread = _scales(regression, priors, unit)
+        sigma, spread = _scales(regression, family, priors, unit)
         matrix = graph.coefficients(
             "beta", sample.outcome, priors, ("arm", "term"),
             origin=origin, unit=unit, spread=spread[:, None],
@@ -40,22 +38,31 @@ def outcome_model(regression: Regression, sample: Sample, priors: Mapping[str, P
             eta += pm.Data("basis", regression.spline_design(sample, 0)) @ spline
         eta = origin + unit * eta
 
-        noise = sigma[part]
+        noise = {"sigma": sigma[part]}
         if sample.variance is not None:
-            noise *= pm.Data("relative_sd", np.sqrt(sample.variance[rows]))
-        y = _likelihood(family, eta, noise, part, priors, observed)
+            noise["sigma"] *= pm.Data("relative_sd", np.sqrt(sample.variance[rows]))
+        for each in family.parameters:
+            if not each.scaled:
+                prior, least = (
+                    priors.get(each.name, each.prior),
+                    each.least * (each.name not in priors),
+                )
+                noise[each.name] = graph.positive(each.name, prior, least, "arm")[part]
+        y = family.declare(pm, eta, noise, observed)
         graph.weight_likelihood(y, observed, sample.weights[rows])
     return model
 
 
-def _scales(regression: Regression, priors: Mapping[str, Prior], unit: Any) -> tuple[Any, Any]:
+def _scales(
+    regression: Regression, family: Family, priors: Mapping[str, Prior], unit: Any
+) -> tuple[Any, Any]:
     """Return σ, and the factor on the scale of the coefficients' prior, for each part."""
     ones = pt.ones(len(regression.guess))
-    if regression.family not in CONTINUOUS:
+    if not family.linear:
         return ones, ones
     if "sigma" in priors:
         return declare(priors["sigma"], "sigma", positive=True, dims="arm"), ones
-    if regression.family == "t" or any(key.startswith("beta") for key in priors):
+    if family is not GAUSSIAN or any(key.startswith("beta") for key in priors):
         standard = pm.HalfStudentT("standardised_sigma", nu=3, sigma=1, dims="arm")
         return pm.Deterministic("sigma", unit * standard, dims="arm"), ones
     half = PRIOR_ROWS / 2
@@ -84,23 +91,3 @@ def _spline(
             size = pm.Deterministic("spline_sd", sigma * roughness, dims="arm")
         scale = pt.switch(penalised, size[part] / unit, scale)
     return pm.Deterministic("standardised_spline", scale * pm.Normal("bend", shape=len(penalised)))
-
-
-def _likelihood(
-    family: str, eta: Any, sigma: Any, part: Any, priors: Mapping[str, Prior], observed: Any
-) -> Any:
-    if family == "gaussian":
-        return pm.Normal("y", eta, sigma, observed=observed)
-    if family == "bernoulli":
-        return pm.Bernoulli("y", logit_p=eta, observed=observed)
-    if family == "poisson":
-        return pm.Poisson("y", pt.exp(eta), observed=observed)
-    if family == "t":
-        if "df" in priors:
-            df = declare(priors["df"], "df", positive=True, dims="arm")
-        else:
-            df = pm.Deterministic("df", 2 + pm.Gamma("extra_df", 2, 0.1, dims="arm"), dims="arm")
-        return pm.StudentT("y", nu=df[part], mu=eta, sigma=sigma, observed=observed)
-    prior = priors.get("dispersion", Prior("LogNormal", mu=1, sigma=2))
-    dispersion = declare(prior, "dispersion", positive=True, dims="arm")
-    return pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=dispersion[part], observed=observed)

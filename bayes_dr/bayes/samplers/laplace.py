@@ -13,6 +13,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import softmax
 
+from bayes_dr.core import likelihoods
+from bayes_dr.core.newton import climb
 from bayes_dr.core.tiles import blocks
 from bayes_dr.progress import track
 
@@ -30,15 +32,14 @@ _SMALLEST_STEP = 0.1
 class Likelihood:
     """Each row's log-likelihood as a function of k linear predictors.
 
-    Both functions take the predictors and the positions of their rows. `value` maps
-    (k, draws, rows) to (draws, rows). `derivatives` maps (k, rows) to the first derivatives,
-    (k, rows), and the second, (k, k, rows).
+    `value` maps the predictors, (k, draws, rows), and the positions of their rows to (draws, rows).
+    `terms` gives the derivatives in all rows, at one draw.
     """
 
     x: np.ndarray  # (n, p)
     weights: np.ndarray  # (n,)
     value: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    derivatives: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    terms: likelihoods.Likelihood
     k: int = 1
 
     def log_posterior(self, theta: np.ndarray, show: bool = False) -> np.ndarray:
@@ -51,17 +52,16 @@ class Likelihood:
                 total += self.value(stacked @ self.x[rows].T, rows) @ self.weights[rows]
         return np.where(np.isnan(total), -np.inf, total)
 
-    def _derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        eta = theta.reshape(self.k, -1) @ self.x.T
-        return self.derivatives(eta, np.arange(len(self.x)))
+    def _terms(self, theta: np.ndarray) -> likelihoods.Terms:
+        return self.terms(theta.reshape(self.k, -1) @ self.x.T)
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
         """Return the gradient of the log posterior."""
-        return ((self._derivatives(theta)[0] * self.weights) @ self.x).ravel() - theta
+        return ((self._terms(theta)[1] * self.weights) @ self.x).ravel() - theta
 
     def precision_root(self, theta: np.ndarray) -> np.ndarray:
         """Return the upper Cholesky factor of the curvature, made positive where it is not."""
-        bend = -self._derivatives(theta)[1] * self.weights
+        bend = self._terms(theta)[2] * self.weights
 
         def factor(bend: np.ndarray) -> np.ndarray:
             matrix = np.block([[(self.x.T * b) @ self.x for b in row] for row in bend])
@@ -74,20 +74,18 @@ class Likelihood:
 
 
 def find_mode(likelihood: Likelihood) -> np.ndarray:
-    """Return the posterior mode, by Newton steps that are halved until they climb."""
-    theta = np.zeros(likelihood.k * likelihood.x.shape[1])
-    height = likelihood.log_posterior(theta[None])[0]
-    for _ in range(100):
+    """Return the posterior mode."""
+
+    def step_at(theta: np.ndarray) -> np.ndarray | None:
         gradient = likelihood.gradient(theta)
         step = cho_solve((likelihood.precision_root(theta), False), gradient)
-        if gradient @ step < 1e-6:
-            break
-        for _ in range(40):
-            if (reached := likelihood.log_posterior((theta + step)[None])[0]) >= height:
-                theta, height = theta + step, reached
-                break
-            step /= 2
-    return theta
+        return None if gradient @ step < 1e-6 else step
+
+    def moved(theta: np.ndarray, step: np.ndarray) -> np.ndarray | None:
+        before, after = likelihood.log_posterior(np.array([theta, theta + step]))
+        return theta + step if after >= before else None
+
+    return climb(np.zeros(likelihood.k * likelihood.x.shape[1]), step_at, moved)[0]
 
 
 def efficiency(log_weights: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.bayes import checks, convergence
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.quantities import Quantity, quantities
 from bayes_dr.diagnostics import bayesian
 from bayes_dr.diagnostics.models import Models
@@ -86,20 +87,20 @@ def trace(models: Models, ax: Any, *, var_names: Any = None) -> list[Any]:
 
 def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False) -> list[Any]:
     """Draw the observed outcomes among data sets drawn from the posterior, or from the prior."""
-    sample, family = models.sample, bayesian.posterior_of(models, "A predictive check").family
+    sample, family = models.sample, FAMILIES[models.settings.family]
     if not isinstance(prior, bool):
         raise InputError(f"`prior` is {prior!r}. Give True or False.")
     labels = [sample.labels[each] for each in sample.arms]
     arms = [sample.arms[j] for j in canvas.chosen("arm", labels if arm is None else arm, labels)]
-    each = bayesian.replicates(models, 400 if family == "bernoulli" else 40, prior=prior)
+    each = bayesian.replicates(models, 400 if family.binary else 40, prior=prior)
     axes, source = (
         canvas.panels(ax, len(arms)),
         f"drawn from the {'prior' if prior else 'posterior'}",
     )
-    corner = "upper" if family == "bernoulli" else "lower"
+    corner = "upper" if family.binary else "lower"
     for panel, index in zip(axes, arms, strict=True):
         y, drawn = each[index]
-        if family == "bernoulli":
+        if family.binary:
             events = drawn.sum(axis=1)
             step = np.ptp(events) // 20 + 1  # each bin holds equally many possible counts
             counts, edges = np.histogram(
@@ -138,7 +139,7 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             "This fit has no spline in the propensity. Fit method='bayes-spline', with covariates."
         )
     arms, tail = canvas.modelled_arms(models, arm), (1 - settings.level) / 2
-    axes, continuous = canvas.panels(ax, len(arms)), settings.family in ("gaussian", "t")
+    axes, continuous = canvas.panels(ax, len(arms)), FAMILIES[settings.family].linear
     for panel, each in zip(axes, arms, strict=True):
         rows = bayesian.some_rows(each.seen | each.lacking, settings)
         curve, seen = (
@@ -175,7 +176,7 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             ""
             if continuous
             else "the logit of "
-            if settings.family == "bernoulli"
+            if FAMILIES[settings.family].binary
             else "the log of "
         )
         title = canvas.title(

@@ -77,7 +77,7 @@ def test_the_model_gives_a_draw_the_likelihood_that_the_surface_does(family):
     for arm in sample.arms:
         rows = np.flatnonzero(sample.seen(arm))
         predictor, noise = (f(sample, arm, first, rows) for f in (surface.predictor, surface.noise))
-        expected = families.log_density(family, sample.y[rows], predictor, noise)[0]
+        expected = families.FAMILIES[family].log_density(sample.y[rows], predictor, noise)[0]
         assert found[rows] == pytest.approx(expected, abs=1e-4)
 
 

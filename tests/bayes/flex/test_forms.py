@@ -19,7 +19,7 @@ def skewed(n, surface, family="gaussian"):
     rng = np.random.default_rng(0)
     z = rng.standard_normal((n, 2))
     table = pd.DataFrame({"x1": np.exp(z[:, 0]), "x2": z[:, 1]})
-    y = families.draw(family, surface(table)[None].astype(float), {"sigma": 0.5}, rng)[0]
+    y = families.FAMILIES[family].draw(surface(table)[None].astype(float), {"sigma": 0.5}, rng)[0]
     return table.assign(y=np.where(rng.random(n) < expit(1 - 0.5 * z[:, 0]), y, np.nan))
 
 

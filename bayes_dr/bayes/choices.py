@@ -1,0 +1,63 @@
+"""The regressions that make up the selection model, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dr.bayes.priors import coefficient_keys
+from bayes_dr.core.design import Design
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+
+SYMBOLS = {"propensity": "alpha", "response": "gamma"}
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A regression of a category on covariates, ready to sample."""
+
+    role: str  # "propensity" or "response"
+    design: Design
+    rows: np.ndarray  # positions of the rows that it is fitted to
+    category: np.ndarray  # of those rows; 0 is the reference
+    weights: np.ndarray  # of those rows
+    labels: tuple[str, ...]  # of the categories
+    link: str
+    nu: float | Prior
+    priors: Mapping[str, Prior]  # those of its own parameters
+
+
+def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
+    """Return the regressions that make up the selection model, by role."""
+
+    def choice(role: str, design: Design, used: np.ndarray, category: np.ndarray) -> Choice:
+        keys = coefficient_keys(SYMBOLS[role], design)
+        priors = {key: prior for key, prior in settings.priors.items() if key in keys}
+        labels = sample.labels if role == "propensity" else ("missing", "observed")
+        rows = np.flatnonzero(used)
+        return Choice(
+            role, design, rows, category[rows].astype(int), sample.weights[rows],
+            labels, settings.link, settings.nu, priors,
+        )  # fmt: skip
+
+    found = {}
+    if sample.propensity and sample.known_propensity is None:
+        everyone = np.ones(sample.n, dtype=bool)
+        found["propensity"] = choice("propensity", sample.propensity, everyone, sample.group)
+    if sample.response:
+        at_risk = np.isin(sample.group, arms_with_gaps(sample))
+        found["response"] = choice("response", sample.response, at_risk, sample.observed)
+    return found
+
+
+def selection_keys(sample: Sample, settings: Settings) -> list[str]:
+    """Return the keys of `priors` that belong to the selection model."""
+    found = choices(sample, settings).items()
+    return [key for role, choice in found for key in coefficient_keys(SYMBOLS[role], choice.design)]
+
+
+def arms_with_gaps(sample: Sample) -> tuple[int, ...]:
+    """Return the arms in which some outcomes are missing."""
+    return tuple(np.unique(sample.group[~sample.observed]).tolist())

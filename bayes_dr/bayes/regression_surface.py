@@ -1,0 +1,58 @@
+"""Posterior draws of a `Regression`, evaluated at any rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_dr.bayes.regression import Regression, part_of
+from bayes_dr.bayes.samplers.nuts import quietly
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionSurface:
+    """Draws of a `Regression`, as a `Surface`."""
+
+    regression: Regression
+    coefficients: np.ndarray  # (draws, parts, p), standardised
+    spline: np.ndarray  # (draws, all arms' columns), standardised
+    parameters: dict[str, np.ndarray]  # the family's, each (draws, parts), in the data's units
+    paired: np.ndarray  # (draws,) the draw of the π-model that each draw is conditional on
+
+    def predictor(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the linear predictor, (draws, rows)."""
+        model = self.regression
+        total = self.coefficients[draws, part_of(sample, arm)] @ sample.outcome.at(arm)[rows].T
+        if model.bases:
+            basis, place = model.basis(sample, arm)
+            eta = model.argument(sample, arm, self.paired[draws], rows)
+            total += basis.evaluate(eta, self.spline[draws, place])
+        total *= model.unit
+        total += model.origin
+        return total
+
+    def noise(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return the family's other parameters."""
+        part = part_of(sample, arm)
+        found = {name: values[draws, part][:, None] for name, values in self.parameters.items()}
+        if sample.variance is not None:
+            found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
+        return found
+
+    def model(self, sample: Sample, settings: Settings) -> Any:
+        """Return the PyMC model, with any spline evaluated at the first draw of the π-model."""
+        return build_model(self.regression, sample, settings)
+
+
+def build_model(regression: Regression, sample: Sample, settings: Settings) -> Any:
+    """Return the PyMC model of a regression."""
+    with quietly():
+        from bayes_dr.bayes.models.regression import outcome_model
+
+        return outcome_model(regression, sample, settings.priors)

@@ -1,0 +1,36 @@
+"""Whether the observed outcomes suit a family."""
+
+import numpy as np
+
+from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.core.sample import Sample
+from bayes_dr.data.columns import count_rows, label
+from bayes_dr.errors import InputError
+
+
+def check_outcome(sample: Sample, family: str) -> tuple[str, ...]:
+    """Raise if the outcome is outside the family's range, and return any warnings about it."""
+    _check_range(sample, FAMILIES[family])
+    warnings = []
+    for arm in sample.constant_arms:
+        seen = sample.y[sample.seen(arm)]
+        where = f" with {sample.treatment} = {sample.labels[arm]}" if sample.treatment else ""
+        warnings.append(
+            f"The outcome {sample.outcome_name!r} is {label(seen[0])} in all {len(seen):,} "
+            f"observed rows{where}, so the data cannot show its spread and the interval may be too "
+            "narrow."
+        )
+    return tuple(warnings)
+
+
+def _check_range(sample: Sample, family: Family) -> None:
+    y, name = sample.y[sample.observed], sample.outcome_name
+    bad = (y < family.low) | (y > family.high) | (family.whole & (y != np.round(y)))
+    if bad.any():
+        cure = f"Recode it, as in 'I({name} == {label(y.max())}) ~ ...'"
+        raise InputError(
+            f"family={family.name!r} needs {family.needs}, but the outcome {name!r} has other "
+            f"values, such as {label(y[bad][0])}, in "
+            f"{count_rows(sample.rows[sample.observed][bad])}. "
+            f"{cure if family.binary else 'Correct it'}, or use family='gaussian'."
+        )
