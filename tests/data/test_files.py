@@ -206,7 +206,7 @@ def test_options_settle_what_is_unclear(saved):
     path = saved("заголовок\n1:2\n1.234:ж\n".encode("cp1251"))
     found = read(path, encoding="cp1251", delimiter=":", decimal=",", header=2)
     assert found.to_dict("list") == {"1": [1234], "2": ["ж"]}
-    with pytest.raises(InputError, match="'sheet' does not apply"):
+    with pytest.raises(InputError, match="`sheet` does not apply"):
         read(path, sheet="one")
 
 

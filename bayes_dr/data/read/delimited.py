@@ -41,11 +41,9 @@ def read_delimited(
     header: int | None = None,
 ) -> pd.DataFrame:
     """Read CSV or TSV, plain or gzipped."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter  # a shell has no easy tab
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise InputError(f"delimiter must be one character, such as ';', not {delimiter!r}.")
+        raise InputError(f"`delimiter` must be one character, such as ';', not {delimiter!r}.")
     with _unpacked(file) as stream:
         found = _encoding(stream, encoding)
         stream.seek(0)

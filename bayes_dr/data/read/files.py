@@ -2,18 +2,19 @@
 
 import os
 import re
-import zipfile
-from collections.abc import Iterator, Mapping
-from importlib import import_module
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bayes_dr.data import limits
-from bayes_dr.data.columns import as_factor, label, listing
+from bayes_dr.data.columns import label, listing
+from bayes_dr.data.read.dates import convert_dates, date_formats
 from bayes_dr.data.read.delimited import read_delimited
-from bayes_dr.data.read.grid import to_frame
+from bayes_dr.data.read.excel import read_excel
+from bayes_dr.data.read.extras import library
+from bayes_dr.data.read.transport import one_member
 from bayes_dr.data.table import Table, remarks
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.output import as_path
@@ -65,9 +66,11 @@ def read(
     header : int
         The row that names the columns, counting from 1. Found from the file unless given.
     sheet : str
-        The worksheet of an Excel file. By default, the first that is visible.
+        The worksheet of an Excel file, or the member of a SAS transport file. By default the
+        first, leaving out hidden sheets and a cover.
     labels : bool
-        Whether a Stata, SPSS or SAS column whose values all have labels becomes a factor.
+        Whether a Stata, SPSS or SAS column whose values all have labels becomes a factor,
+        ordered by its codes.
     catalog : str or Path
         The .sas7bcat file that holds a SAS file's value labels.
     """
@@ -85,6 +88,8 @@ def read(
     for name in ("encoding", "delimiter", "decimal", "sheet"):
         if not isinstance(options[name], str | None):
             raise InputError(f"`{name}` is {options[name]!r}. Give a name or a character, as text.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if labels not in (True, False):
         raise InputError(f"`labels` is {labels!r}. Give True or False.")
     if suffix in _UNREAD:
@@ -92,23 +97,24 @@ def read(
             f"{file.name} is not in a format of tables that is read. {_UNREAD[suffix]}"
         )
     reader: Any
-    if suffix in _STATISTICAL:
+    if suffix == ".xpt":
+        reader, takes = _transport, {"labels", "encoding", "catalog", "sheet"}
+    elif suffix in _STATISTICAL:
         reader, takes = _statistical, {"labels"}
         takes |= {"encoding"} if suffix != ".por" else set()
-        takes |= {"catalog"} if suffix in (".sas7bdat", ".xpt") else set()
+        takes |= {"catalog"} if suffix == ".sas7bdat" else set()
     elif suffix in (".xlsx", ".xlsm", ".xls"):
-        reader, takes = _excel, {"header", "sheet"}
+        reader, takes = read_excel, {"header", "sheet", "decimal"}
     elif suffix in (".parquet", ".pq"):
         reader, takes = _parquet, set()
     else:
         reader, takes = read_delimited, {"encoding", "delimiter", "decimal", "header"}
     given = {name: value for name, value in options.items() if value is not None}
     if idle := sorted(given.keys() - takes):
-        raise InputError(
-            f"{listing(idle)} does not apply to a file like {file.name}. Leave it out."
-        )
+        raise InputError(f"`{idle[0]}` does not apply to a file like {file.name}. Leave it out.")
     try:
         frame = reader(file, **given)
+        convert_dates(frame)
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     except Exception as error:  # each library has its own ways of failing on a damaged file
@@ -147,18 +153,9 @@ def local_file(path: str | os.PathLike[str], *, limit: bool = True) -> Path:
     return file
 
 
-def _library(name: str) -> Any:
-    try:
-        return import_module(name)
-    except ImportError:
-        raise InputError(
-            f"This format needs {name.partition('.')[0]}. Run: pip install 'bayes-dr[files]'"
-        ) from None
-
-
 def _parquet(file: Path) -> pd.DataFrame:
     with file.open("rb") as stream:
-        source = _library("pyarrow.parquet").ParquetFile(stream)
+        source = library("pyarrow.parquet").ParquetFile(stream)
         about = source.metadata
         limits.check_table(about.num_rows, about.num_columns)
         groups = map(about.row_group, range(about.num_row_groups))
@@ -166,22 +163,39 @@ def _parquet(file: Path) -> pd.DataFrame:
         return source.read().to_pandas()
 
 
+def _transport(file: Path, sheet: str | None = None, **options: Any) -> pd.DataFrame:
+    with one_member(file, sheet) as (member, notes):
+        frame = _statistical(member, **options)
+    remarks(frame)["notes"] += notes
+    return frame
+
+
 def _statistical(
     file: Path, labels: bool = True, catalog: str | None = None, **options: str
 ) -> pd.DataFrame:
     """Read a Stata, SPSS or SAS file. What the file declares as missing becomes missing."""
-    library = _library("pyreadstat")
-    reader = getattr(library, _STATISTICAL[file.suffix.lower()])
+    readstat = library("pyreadstat")
+    reader = getattr(readstat, _STATISTICAL[file.suffix.lower()])
     _, about = reader(str(file), metadataonly=True, **options)
     limits.check_table(about.number_rows or 0, about.number_columns)
-    frame, about = reader(str(file), **options)
+    dates = date_formats(about.original_variable_types.values())
+    frame, about = reader(str(file), **options, **dates)
     limits.check_table(*frame.shape)
+    for name in frame.columns[frame.dtypes == "object"]:
+        if pd.api.types.infer_dtype(frame[name].dropna()) == "integer":  # with gaps
+            frame[name] = frame[name].astype(float)
     labelled = about.variable_value_labels
     if catalog is not None:
-        formats = library.read_sas7bcat(str(local_file(catalog)))[1].value_labels
+        formats = readstat.read_sas7bcat(str(local_file(catalog)))[1].value_labels
         labelled = {name: formats.get(key, {}) for name, key in about.variable_to_label.items()}
     for name, texts in labelled.items() if labels else ():
         _apply_labels(frame, name, texts)
+    # For `write`. Each value's label is a pair, since pandas may keep attrs as JSON.
+    remarks(frame)["titles"] = {k: text for k, text in about.column_names_to_labels.items() if text}
+    remarks(frame)["labels"] = {
+        name: [[float(code), text] for code, text in texts.items() if not isinstance(code, str)]
+        for name, texts in labelled.items()
+    }
     return frame
 
 
@@ -191,8 +205,7 @@ def _apply_labels(frame: pd.DataFrame, name: str, texts: dict[Any, str]) -> None
     if found and len(found) == len(values):
         shown = list(found.values())
         found = {v: t if shown.count(t) == 1 else f"{t} ({label(v)})" for v, t in found.items()}
-        factor = as_factor(name, frame[name].map(found))
-        frame[name] = pd.Categorical.from_codes(factor.values, factor.levels)
+        frame[name] = pd.Categorical(frame[name].map(found), list(found.values()), ordered=True)
         if not isinstance(values[0], str):
             remarks(frame)["codes"][name] = {text: float(value) for value, text in found.items()}
     elif found:
@@ -201,44 +214,3 @@ def _apply_labels(frame: pd.DataFrame, name: str, texts: dict[Any, str]) -> None
             f"Column {name!r} has labels for only some values ({pairs}), so its codes were used "
             "as they are. If any of them means missing, list it in na_values."
         )
-
-
-def _excel(file: Path, sheet: str | None = None, header: int | None = None) -> pd.DataFrame:
-    """Read cell by cell, so that an error such as #DIV/0! is not taken for a missing value."""
-    with file.open("rb") as stream:
-        if zipfile.is_zipfile(stream):
-            with zipfile.ZipFile(stream) as archive:
-                limits.check_bytes(sum(member.file_size for member in archive.infolist()))
-            book = _library("openpyxl").load_workbook(stream, read_only=True, data_only=True)
-            sheets = {page.title: page.sheet_state == "visible" for page in book.worksheets}
-            rows = _xlsx_rows
-        else:
-            book = _library("xlrd").open_workbook(str(file))
-            sheets = {page.name: page.visibility == 0 for page in book.sheets()}
-            rows = _xls_rows
-        if sheet is not None and sheet not in sheets:
-            raise InputError(f"There is no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-        chosen = sheet or max(sheets, key=sheets.__getitem__)
-        numbered = enumerate(rows(book, chosen), start=1)
-        frame = to_frame(numbered, header=header, decimal=".", ragged=True)
-    if sheet is None and len(sheets) > 1:
-        remarks(frame)["notes"].append(f"Read the sheet {chosen!r}, of {listing(sheets)}.")
-    return frame
-
-
-def _xlsx_rows(book: Any, sheet: str) -> Iterator[list[str]]:
-    page = book[sheet]
-    page.reset_dimensions()  # some programs record them wrongly
-    for row in page.iter_rows(values_only=True):
-        yield ["" if cell is None else label(cell) for cell in row]
-
-
-def _xls_rows(book: Any, sheet: str) -> Iterator[list[str]]:
-    xlrd = _library("xlrd")
-    convert = {
-        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
-        xlrd.XL_CELL_BOOLEAN: bool,
-        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, book.datemode),
-    }
-    for row in book.sheet_by_name(sheet).get_rows():
-        yield [label(convert[c.ctype](c.value) if c.ctype in convert else c.value) for c in row]

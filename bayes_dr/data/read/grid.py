@@ -111,12 +111,13 @@ def _needs_text(names: list[str], cells: list[np.ndarray]) -> bool:
     )
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
+    """Return whether a cell spells a number, with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
 def _looks_like_data(cells: list[str]) -> bool:
-    numbers = [cell for cell in cells if _is_number(cell) and not _YEAR.fullmatch(cell)]
+    numbers = [cell for cell in cells if is_number(cell) and not _YEAR.fullmatch(cell)]
     return 2 * len(numbers) > len(cells)
 
 
@@ -136,7 +137,7 @@ def _header(top: list[Row], given: int | None) -> int:
         if not cells or re.fullmatch(r"sep=.?|#\s.*", cells[0]):
             continue
         most = 0 if best is None else len(filled[best])
-        numbers = [_is_number(cell) or cell.casefold() in MISSING_WORDS for cell in cells]
+        numbers = [is_number(cell) or cell.casefold() in MISSING_WORDS for cell in cells]
         if any(numbers) and (2 * most >= width or (all(numbers) and 2 * len(cells) > width)):
             break
         if len(cells) > most and not all(numbers):
@@ -203,6 +204,22 @@ def _settle(name: str, unclear: str, shown: set[str], european: bool) -> str:
         f"{unclear!r} in column {name!r} is ambiguous: its {own!r} may mark decimals or thousands. "
         "Save the file without thousands separators, or give bayes_dr.read a `decimal`."
     )
+
+
+def with_points(columns: dict[str, list[str]], decimal: str | None) -> list[list[str]]:
+    """Respell with a decimal point the columns of numbers whose mark is a comma.
+
+    >>> with_points({"a": ["1.234,5", "2,125"], "b": ["0.5"]}, None)
+    [['1234.5', '2.125'], ['0.5']]
+    """
+    marks = [decimal or _decimal_mark(np.array(cells, dtype=TEXT)) for cells in columns.values()]
+    shown = {mark for mark in marks if mark in (".", ",")}
+    plain = []
+    for (name, cells), mark in zip(columns.items(), marks, strict=True):
+        if (mark if mark in shown else _settle(name, mark, shown, european=False)) == ",":
+            cells = [c.translate(_PLAIN[","]) if _NUMBER[","].fullmatch(c) else c for c in cells]
+        plain.append(cells)
+    return plain
 
 
 def _parse(cells: np.ndarray, mark: str) -> np.ndarray | pd.Series:

@@ -1,0 +1,152 @@
+"""What workbooks and the files of Stata, SPSS and SAS hold besides one plain table."""
+
+import datetime
+import io
+import struct
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+import bayes_dr as bd
+
+DATA = [["x", "y"], [1, 1.5], [2, 2.5], [3, 3.5]]
+
+
+@pytest.fixture
+def workbook(tmp_path):
+    def save(**sheets):
+        book = openpyxl.Workbook(write_only=True)
+        for name, rows in sheets.items():
+            page = book.create_sheet(name)
+            for row in rows:
+                page.append(row)
+        book.save(tmp_path / "book.xlsx")
+        return tmp_path / "book.xlsx"
+
+    return save
+
+
+def test_an_xls_with_a_theme_and_no_code_page_is_read_in_silence(tmp_path, capfd):
+    theme = io.BytesIO()
+    with zipfile.ZipFile(theme, "w") as archive:
+        archive.writestr("theme1.xml", "<theme/>")
+    records = [
+        (0x09, struct.pack("<HH", 2, 0x10)),  # a worksheet of Excel 2
+        (0x0896, theme.getvalue()),
+        (0x04, struct.pack("<HH3xB", 0, 0, 1) + b"y"),
+        *((0x03, struct.pack("<HH3xd", row, 0, row / 4)) for row in (1, 2)),
+        (0x0A, b""),
+    ]
+    path = tmp_path / "book.xls"
+    path.write_bytes(b"".join(struct.pack("<HH", k, len(body)) + body for k, body in records))
+    assert bd.read(path).y.tolist() == [0.25, 0.5]
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    "cover",
+    [
+        [],
+        [["Household survey"]],
+        [["Household survey"], [], ["Do not circulate"], ["Ask the office"]],
+        [["Title", "Survey"], ["Year", 2021], ["Rows", 3], ["Made", datetime.date(2021, 5, 1)]],
+    ],
+)
+def test_a_cover_sheet_is_passed_over(cover, workbook):
+    fit = bd.mean(workbook(About=cover, Data=DATA, Notes=[["None"]]), "y ~ 1", method="naive")
+    assert fit.estimate == pytest.approx(2.5)
+    assert "sheet 'Data'" in fit.notes[0]
+    with pytest.raises(bd.InputError, match=r"'One', 'Two'.*`sheet`"):
+        bd.read(workbook(About=cover, One=DATA, Two=DATA))
+
+
+def test_a_table_on_the_first_sheet_is_never_passed_over(workbook):
+    words = [["y"], ["yes"], ["no"], ["yes"], ["yes"]]
+    assert bd.read(workbook(One=words, Two=DATA)).y.tolist() == ["yes", "no", "yes", "yes"]
+    with pytest.raises(bd.InputError, match=r"summary.*'One', 'Two'.*`sheet`"):
+        bd.read(workbook(One=[*DATA, ["Total", 7.5]], Two=DATA))
+
+
+def test_decimal_commas_typed_as_text_beside_true_numbers(workbook):
+    rows = [["a", "b", "c"], ["1,5", 1.234, "2,125"], [2.125, 2.5, "NA"], ["1.000,25", 3, "1"]]
+    expected = {"a": [1.5, 2.125, 1000.25], "b": [1.234, 2.5, 3], "c": [2.125, np.nan, 1]}
+    pd.testing.assert_frame_equal(bd.read(workbook(Data=rows)), pd.DataFrame(expected))
+    unclear = workbook(Data=[["a", "b"], [0.125, "1,234"], [1, "2,000"]])
+    with pytest.raises(bd.InputError, match="'1,234' in column 'B' is ambiguous"):
+        bd.read(unclear)
+    assert bd.read(unclear, decimal=",").to_numpy().tolist() == [[0.125, 1.234], [1, 2]]
+    assert bd.read(unclear, decimal=".").to_numpy().tolist() == [[0.125, 1234], [1, 2000]]
+
+
+@pytest.mark.parametrize(("version", "skipped"), [(5, 240), (8, 240), (5, 0)])
+def test_each_member_of_a_transport_file_is_read_alone(version, skipped, tmp_path):
+    rng, path, parts = np.random.default_rng(0), tmp_path / "both.xpt", []
+    members = {
+        "DM": pd.DataFrame(rng.normal(size=(7, 2)), columns=["X", "Y"]),
+        "VISITS": pd.DataFrame(rng.normal(size=(11, 3)), columns=["A", "B", "C"]),
+    }
+    for name, frame in members.items():
+        pyreadstat.write_xport(frame, str(path), file_format_version=version, table_name=name)
+        parts.append(path.read_bytes())
+    path.write_bytes(parts[0] + parts[1][skipped:])
+    pd.testing.assert_frame_equal(bd.read(path), members["DM"])
+    pd.testing.assert_frame_equal(bd.read(path, sheet="VISITS"), members["VISITS"])
+    assert "'DM', 'VISITS'" in bd.mean(path, "Y ~ 1", method="naive").notes[0]
+    with pytest.raises(bd.InputError, match="Did you mean 'VISITS'"):
+        bd.read(path, sheet="visit")
+
+
+WRITERS = {
+    ".dta": pyreadstat.write_dta,
+    ".sav": pyreadstat.write_sav,
+    ".xpt": pyreadstat.write_xport,
+    ".xlsx": lambda table, path: table.to_excel(path, index=False),
+    ".csv": lambda table, path: table.to_csv(path, index=False, na_rep="NA"),
+    ".parquet": pd.DataFrame.to_parquet,
+}
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_dates_are_datetimes_from_every_format(suffix, tmp_path):
+    days = [datetime.date(2020, 2, 29), None, datetime.date(1955, 12, 1)]
+    moments = pd.to_datetime(["2020-02-29 13:30:05", "2001-01-01 00:00:00", None])
+    table = pd.DataFrame({"day": days, "moment": moments, "y": [1.0, 2, 3]})
+    WRITERS[suffix](table, str(path := tmp_path / f"data{suffix}"))
+    found = bd.read(path)
+    assert [dtype.kind for dtype in found.dtypes[:2]] == ["M", "M"]
+    assert found.day.tolist() == pd.to_datetime(days).tolist()
+    assert found.moment.tolist() == moments.tolist()
+    with pytest.raises(bd.InputError, match="'day'"):
+        bd.mean(path, "y ~ day", method="ols")
+
+
+@pytest.mark.parametrize(("suffix", "shown"), [(".dta", "%tdDD/NN/CCYY"), (".xpt", "WORDDATE18.")])
+def test_a_date_is_known_by_any_of_its_display_formats(suffix, shown, tmp_path):
+    path = tmp_path / f"data{suffix}"
+    WRITERS[suffix](pd.DataFrame({"day": [1.0, 366]}), str(path), variable_format={"day": shown})
+    assert bd.read(path).day.tolist() == pd.to_datetime(["1960-01-02", "1961-01-01"]).tolist()
+
+
+@pytest.mark.parametrize("day", ["0{}/02/2021", "{}.2.21", "0{}feb2021", "2021-02-3{}"])
+def test_dates_in_an_unclear_spelling_stay_text_with_a_warning(day, tmp_path):
+    table = pd.DataFrame({"day": [day.format(1 + i % 2) for i in range(20)], "y": range(20)})
+    table.to_csv(path := tmp_path / "data.csv", index=False)
+    assert bd.read(path).day.tolist() == table.day.tolist()
+    assert not bd.mean(path, "y ~ 1", method="ols").warnings
+    assert "dates" in bd.mean(path, "y ~ C(day)", method="ols").warnings[0]
+
+
+def test_labelled_levels_keep_the_order_of_their_codes(tmp_path):
+    table = pd.DataFrame({"edu": [3.0, 1, 2] * 10})
+    table["y"] = table.edu**2 + np.random.default_rng(0).normal(size=30)
+    labels = {"edu": {1: "low", 2: "medium", 3: "high"}}
+    pyreadstat.write_sav(table, str(path := tmp_path / "data.sav"), variable_value_labels=labels)
+    assert list(bd.read(path).edu.cat.categories) == ["low", "medium", "high"]
+    coded, labelled = (
+        bd.coefficients(data, "y ~ C(edu, contr.poly)", method="ols") for data in (table, path)
+    )
+    np.testing.assert_allclose(labelled.estimate, coded.estimate)
