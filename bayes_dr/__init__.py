@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from bayes_dr.api import coefficients, compare, effect, load, mean, propensity
     from bayes_dr.core.priors import Prior
     from bayes_dr.data.read.files import read
+    from bayes_dr.data.write import write
     from bayes_dr.diagnostics.tables import Diagnostics
     from bayes_dr.errors import InputError
     from bayes_dr.methods import Method
@@ -45,12 +46,14 @@ __all__ = [
     "propensity",
     "read",
     "simulate",
+    "write",
 ]
 
 _HOMES = {
     "api": ("coefficients", "compare", "effect", "load", "mean", "propensity"),
     "core.priors": ("Prior",),
     "data.read.files": ("read",),
+    "data.write": ("write",),
     "diagnostics.tables": ("Diagnostics",),
     "errors": ("InputError",),
     "methods": ("Method",),

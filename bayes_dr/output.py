@@ -54,24 +54,28 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | IO[str]) -> None:
+def write_csv(
+    frame: "pd.DataFrame", destination: str | os.PathLike[str] | IO[str], missing: str = ""
+) -> None:
     """Write a table without its index, in UTF-8. No cell can become a spreadsheet formula."""
-    safe = frame.rename(columns=_defused)
+    safe = frame.rename(columns=defused)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
             cells = frame.iloc[:, position].astype(object)
-            safe.isetitem(position, cells.map(_defused, na_action="ignore").to_numpy())
+            safe.isetitem(position, cells.map(defused, na_action="ignore").to_numpy())
     if isinstance(destination, str | os.PathLike):
         with write_atomically(destination) as temporary:
-            safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator="\n")
+            safe.to_csv(
+                temporary, index=False, na_rep=missing, encoding="utf-8", lineterminator="\n"
+            )
     else:
-        safe.to_csv(destination, index=False, lineterminator="\n")
+        safe.to_csv(destination, index=False, na_rep=missing, lineterminator="\n")
 
 
-def _defused(cell: object) -> object:
+def defused(cell: object) -> object:
     """Put an apostrophe before text that a spreadsheet would calculate.
 
-    >>> _defused("=1+1"), _defused("-2.5")
+    >>> defused("=1+1"), defused("-2.5")
     ("'=1+1", '-2.5')
     """
     if not isinstance(cell, str):

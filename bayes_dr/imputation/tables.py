@@ -1,15 +1,17 @@
 """Completed copies of the user's table, from a Bayesian fit."""
 
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dr.arguments import check_seed
-from bayes_dr.core import families
 from bayes_dr.core.sample import Sample
 from bayes_dr.data import limits
+from bayes_dr.data.table import remarks
+from bayes_dr.data.write import Portable
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation.outcomes import completed_outcomes
@@ -34,7 +36,7 @@ def imputations(
     total = len(fit.draws)
     if not isinstance(m, int | np.integer) or isinstance(m, bool) or not 1 <= m <= total:
         raise InputError(
-            f"m must be a whole number from 1 to the fit's {total:,} draws, not {m!r}."
+            f"`m` must be a whole number from 1 to the fit's {total:,} draws, not {m!r}."
         )
     if long not in (True, False, *_LONG_FORMS):
         raise InputError(f"long must be True, False, 'mice' or 'stata', not {long!r}.")
@@ -52,35 +54,68 @@ def imputations(
     rng = analysis.settings.rng("imputations")
     rng = rng if random_seed is None else np.random.default_rng(check_seed(random_seed))
     draws = [(2 * i + 1) * total // (2 * m) for i in range(m)]
-    table = sample.table.iloc[sample.rows]
-    tables = [_filled(table, analysis, y) for y in completed_outcomes(analysis, draws, rng)]
+    outcomes = np.array([sample.y, *completed_outcomes(analysis, draws, rng)])
+    tables = _filled(sample.table.iloc[sample.rows], sample.outcome_name, outcomes)
     if not long:
-        return tables
-    names = _LONG_FORMS["mice" if long is True else str(long)]
-    return _stacked([_filled(table, analysis, sample.y), *tables], sample, *names)
+        return tables[1:]
+    stacked = _stacked(tables, sample, *_LONG_FORMS["mice" if long is True else str(long)])
+    if long == "stata":
+        _code_words(stacked, sample)
+    return stacked
 
 
-def _filled(table: pd.DataFrame, analysis: Analysis, y: np.ndarray) -> pd.DataFrame:
-    """Return a copy with this outcome. An expression, such as log(y), becomes a new column."""
-    sample, family, filled = analysis.sample, analysis.settings.family, table.copy()
-    names = [str(name) for name in table.columns]
-    if sample.outcome_name not in names:
-        filled[sample.outcome_name] = y
-        return filled
-    position = names.index(sample.outcome_name)
-    column, values = table.iloc[:, position], y
-    examples = [np.flatnonzero(sample.y == value) for value in (0, 1)]
-    if family == "bernoulli" and all(map(len, examples)):  # in the user's own words and dtype
-        source = np.select(
-            [sample.observed, y == 0, y == 1],
-            [np.arange(len(y)), examples[0][0], examples[1][0]],
-            -1,
-        )
-        values = column.array.take(source, allow_fill=True)
-    elif family not in families.CONTINUOUS and column.dtype.kind in "iu":
-        values = pd.array(y, dtype="Int64")
-    filled.isetitem(position, values)
-    return filled
+def _filled(table: pd.DataFrame, name: str, outcomes: np.ndarray) -> list[pd.DataFrame]:
+    """Return a copy for each row of `outcomes`, the first of which has the gaps.
+
+    An expression, such as log(y), becomes a new column.
+    """
+    names = [str(each) for each in table.columns]
+    if name not in names:
+        return [table.assign(**{name: y}) for y in outcomes]
+    position = names.index(name)
+    filled = _in_own_words(table.iloc[:, position], outcomes)
+    if filled is None:
+        filled = _as_numbers(table.iloc[:, position].dtype, outcomes)
+        table = table.copy(deep=False)
+        table.attrs = deepcopy(table.attrs)
+        table.attrs.get("bayes_dr", {}).get("codes", {}).pop(name, None)
+    tables = [table.copy() for _ in outcomes]
+    for each, values in zip(tables, filled, strict=True):
+        each.isetitem(position, values)
+    return tables
+
+
+def _in_own_words(column: pd.Series, outcomes: np.ndarray) -> list[Any] | None:
+    """Copy each imputed value from a row that has it, if there is always one to copy from."""
+    seen = np.flatnonzero(~np.isnan(outcomes[0]))
+    values, first = np.unique(outcomes[0, seen], return_index=True)
+    if column.dtype.kind in "iuf" or not np.isin(outcomes[1:], values).all():
+        return None
+    sources = np.append(seen[first], -1)[np.searchsorted(values, outcomes)]  # NaN sorts last
+    sources[:, seen] = seen
+    return [column.array.take(source, allow_fill=True) for source in sources]
+
+
+def _as_numbers(dtype: Any, outcomes: np.ndarray) -> list[Any]:
+    """Return the outcomes in the column's dtype if it can hold them, with gaps, or as floats."""
+    own = np.dtype(getattr(dtype, "numpy_dtype", dtype) if dtype.kind in "biuf" else float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        if dtype.kind == "f":
+            return [pd.array(y, dtype="Float64").astype(dtype) for y in outcomes]
+        for whole in (own, np.dtype(np.int64)) if dtype.kind in "biu" else ():
+            if (outcomes[1:].astype(whole) == outcomes[1:]).all():
+                nullable = pd.array(np.zeros(0, whole)).dtype
+                return [pd.array(y, dtype="Float64").astype(nullable) for y in outcomes]
+    return list(outcomes)
+
+
+def _code_words(stacked: pd.DataFrame, sample: Sample) -> None:
+    """Record the number behind each of the outcome's words, since Stata imputes only numbers."""
+    name = next(name for name in stacked.columns if str(name) == sample.outcome_name)
+    if stacked[name].dtype.kind not in "biuf":
+        words = stacked[name].iloc[: sample.n][sample.observed]
+        codes = dict(zip(words, sample.y[sample.observed].tolist(), strict=True))
+        remarks(stacked)["codes"][name] = codes
 
 
 def _stacked(tables: list[pd.DataFrame], sample: Sample, number: str, row: str) -> pd.DataFrame:
@@ -88,7 +123,8 @@ def _stacked(tables: list[pd.DataFrame], sample: Sample, number: str, row: str) 
         raise InputError(
             f"The long form needs the name {taken[0]!r}. Rename that column, and refit."
         )
-    stacked = pd.concat(tables, ignore_index=True)
+    stacked = Portable(pd.concat(tables, ignore_index=True))
+    stacked.attrs = deepcopy(tables[0].attrs)
     stacked.insert(0, number, np.repeat(np.arange(len(tables)), sample.n))
     stacked.insert(1, row, np.tile(sample.rows + 1, len(tables)))
     return stacked

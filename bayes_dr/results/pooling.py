@@ -27,7 +27,8 @@ def pool(
         With estimates, their standard errors, in the same shape.
     df
         The degrees of freedom that complete data would have, for Barnard and Rubin's adjustment.
-        By default, those of a statsmodels fit or a survey design, and otherwise infinite.
+        By default, those of a statsmodels fit, which with clusters are their number less one, or
+        of a survey design, and otherwise infinite.
     level
         The probability of the interval.
 
@@ -103,9 +104,16 @@ def _table(estimates: Any, errors: Any, df: float = np.inf) -> pd.DataFrame:
     return pd.DataFrame({"quantity": values.index, **columns})
 
 
+def _freedom(fit: Any) -> float:
+    """Return the degrees of freedom of a statsmodels fit: with clusters, their number less one."""
+    if groups := getattr(getattr(fit, "model", None), "num_group", None):  # of a GEE
+        return float(groups - 1)
+    return getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", np.inf)
+
+
 def _of_fit(fit: Any) -> pd.DataFrame:
     if not isinstance(fit, Result | Coefficients):
-        return _table(fit.params, fit.bse, getattr(fit, "df_resid", np.inf))
+        return _table(fit.params, fit.bse, _freedom(fit))
     sample, rows = fit._analysis.sample, fit.tidy().set_index("quantity")
     df = sample.survey.degrees_of_freedom if sample.survey else np.inf
     table = _table(rows["estimate"], rows["se"], df)

@@ -107,6 +107,47 @@ def test_pooling_statsmodels_fits_matches_statsmodels_own_pooling():
     np.testing.assert_allclose(ours[["estimate", "se"]].T, [theirs.params, theirs.bse])
 
 
+@pytest.mark.parametrize("model", ["ols", "glm", "gee"])
+def test_pooling_takes_a_clustered_fits_degrees_of_freedom(model):
+    import statsmodels.formula.api as smf
+
+    groups, fits = np.arange(120) % 6, []
+    for seed in range(3):
+        table = pd.DataFrame(np.random.default_rng(seed).normal(size=(120, 2)), columns=["x", "y"])
+        if model == "gee":
+            fits.append(smf.gee("y ~ x", groups, table).fit())
+        else:
+            clustered = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+            fits.append(getattr(smf, model)("y ~ x", table).fit(**clustered))
+    pd.testing.assert_frame_equal(pool(fits), pool(fits, df=5))
+
+
+@pytest.mark.parametrize(
+    ("column", "imputed", "expected"),
+    [
+        (pd.Series(["No", "Yes", None]), 1, pd.Series(["No", "Yes", "Yes"])),
+        (pd.Series(["No", "Yes", None]), 0.5, pd.Series([0, 1, 0.5])),
+        (pd.Series(pd.Categorical([0, 1, None])), 0, pd.Series(pd.Categorical([0, 1, 0]))),
+        (pd.Series(pd.Categorical([0, 1, None])), 2, pd.Series([0.0, 1, 2])),
+        (pd.Series([0, 1, None], dtype="Int8"), 7, pd.Series([0, 1, 7], dtype="Int8")),
+        (pd.Series([0, 1, None], dtype="Int8"), 300, pd.Series([0, 1, 300], dtype="Int64")),
+        (pd.Series([0, 1, None], dtype="UInt8"), -1, pd.Series([0, 1, -1], dtype="Int64")),
+        (pd.Series([0, 1, None], dtype="Int8"), 0.5, pd.Series([0, 1, 0.5])),
+        (pd.Series([0, 1, -99]), 2, pd.Series([0, 1, 2], dtype="Int64")),
+        (pd.Series([0, 1, None], dtype="float32"), 0.5, pd.Series([0, 1, 0.5], dtype="float32")),
+    ],
+)
+def test_the_values_decide_the_dtype_and_not_the_family(column, imputed, expected, monkeypatch):
+    table = pd.DataFrame({"y": column.repeat(4)})
+    fit = bd.mean(table, "y ~ 1", na_values=[-99], **SHORT)
+    drawn = [np.repeat([0.0, 1, imputed], 4)]
+    monkeypatch.setattr("bayes_dr.imputation.tables.completed_outcomes", lambda *_: drawn)
+    pd.testing.assert_series_equal(fit.imputations(1)[0].y, expected.repeat(4).rename("y"))
+    assert (
+        fit.imputations(1, long=True).y.isna().tolist() == [False] * 8 + [True] * 4 + [False] * 12
+    )
+
+
 def test_small_sample_degrees_of_freedom_by_hand():
     # Between 4/3 and total 7/3, so the share is 4/7; old df 49/8; observed df 11/13 · 10 · 3/7.
     row = pool([1, 2, 3], se=[1, 1, 1], df=10).iloc[0]
