@@ -29,9 +29,10 @@ from bayes_dr.methods import (
     unknown_argument,
 )
 from bayes_dr.results.call import call_text
-from bayes_dr.results.comparison import Comparison, compare_methods
+from bayes_dr.results.comparison import Comparison, tabulate
 from bayes_dr.results.regressions import Coefficients, Propensity
 from bayes_dr.results.result import Result
+from bayes_dr.sensitivity.comparison import fit_each
 
 Data: TypeAlias = pd.DataFrame | str | PathLike[str]
 
@@ -221,7 +222,7 @@ def compare(
     roles = {"treatment": treatment, "treated": treated, "reference": reference}
     roles |= {"propensity": propensity, "response": response}
     sample, each = _set_up(data, outcome, listed, roles, options, estimand, scale)
-    return compare_methods(sample, listed, each, Cache())
+    return tabulate(sample, each[0], fit_each(sample, listed, each))
 
 
 def propensity(

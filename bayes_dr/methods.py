@@ -46,6 +46,8 @@ class Entry:
     options: Mapping[str, Check] = field(default_factory=dict)
     sampled_by: str = ""  # "module:function" under bayes/; frequentist methods share one engine
     corrects_draws: bool = False  # whether each draw adds its weighted residuals to the imputations
+    weighting: str | None = None  # in its usual form: "pop" if by 1/π̂ itself, "nr" if by the odds
+    alters_predictions: bool = False  # whether they already use π̂, and so hide the formula's misfit
 
     @property
     def bayesian(self) -> bool:
@@ -69,9 +71,11 @@ _BASES = ("quintiles", "linear", "quadratic")
 
 METHODS = {
     "naive": Entry("the mean of the observed outcomes", False, False),
-    "ht": Entry("Horvitz–Thompson weighting", False, True, _WEIGHTING),
-    "ipw-pop": Entry("inverse-propensity weighting", False, True, _WEIGHTING),
-    "ipw-nr": Entry("weighting to resemble the nonrespondents", False, True, _WEIGHTING),
+    "ht": Entry("Horvitz–Thompson weighting", False, True, _WEIGHTING, weighting="pop"),
+    "ipw-pop": Entry("inverse-propensity weighting", False, True, _WEIGHTING, weighting="pop"),
+    "ipw-nr": Entry(
+        "weighting to resemble the nonrespondents", False, True, _WEIGHTING, weighting="nr"
+    ),
     "strat-pi": Entry(
         "stratification by propensity", False, True, {**_CLASSES, "form": one_of("pop", "nr")}
     ),
@@ -82,20 +86,30 @@ METHODS = {
         True,
         True,
         {**_CLASSES, "correction": one_of("ipw", "normalized", "nr", "stratified")},
+        weighting="pop",
     ),
     "wls": Entry(
         "regression weighted by inverse propensity",
         True,
         True,
         {**_CLASSES, "form": one_of("pop", "nr", "coarsened")},
+        weighting="pop",
+        alters_predictions=True,
     ),
     "pi-cov": Entry(
         "regression on functions of the propensity",
         True,
         True,
         {**_CLASSES, "basis": one_of(*_BASES)},
+        alters_predictions=True,
     ),
-    "inv-pi-cov": Entry("regression with the inverse propensity as a covariate", True, True),
+    "inv-pi-cov": Entry(
+        "regression with the inverse propensity as a covariate",
+        True,
+        True,
+        weighting="pop",
+        alters_predictions=True,
+    ),
     "bayes-linear": Entry("Bayesian regression", True, False, {}, "estimators:bayes_linear"),
     "bayes-spline": Entry(
         "Bayesian regression with a propensity spline",
@@ -103,6 +117,7 @@ METHODS = {
         True,
         {"basis": one_of("penalized", *_BASES, "inverse")},
         "estimators:bayes_spline",
+        alters_predictions=True,
     ),
     "bayes-dr": Entry(
         "Bayesian regression with a residual correction",
@@ -110,6 +125,7 @@ METHODS = {
         True,
         sampled_by="estimators:bayes_dr",
         corrects_draws=True,
+        weighting="nr",
     ),
     "bayes-flex": Entry(
         "Bayesian regression that learns its own shape", True, True, {}, "flex.estimate:bayes_flex"
@@ -180,6 +196,19 @@ class Method:
 def own_options(method: Method) -> dict[str, Any]:
     """Return the options that go to the method's function rather than into its settings."""
     return {key: value for key, value in method.options.items() if key not in SETTINGS}
+
+
+def traits(method: Method) -> Entry:
+    """Return the method's row of the table, with the weighting of the form that was asked for."""
+    entry = METHODS[method.name]
+    forms = {
+        "stratified": None,
+        "coarsened": None,
+        "nr": entry.weighting and "nr",
+        "inverse": "pop",
+    }
+    chosen = [forms[value] for value in own_options(method).values() if value in forms]
+    return replace(entry, weighting=chosen[0]) if chosen else entry
 
 
 def as_method(method: "str | Method") -> Method:

@@ -1,11 +1,11 @@
 """From a method's means to the quantities that a user reads, with their intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayes_dr.core.estimands import estimands_of
+from bayes_dr.core.estimands import POPULATIONS, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -39,6 +39,25 @@ def contrast(means: np.ndarray, scale: str) -> np.ndarray:
         return values[..., 1:] / values[..., :1]
 
 
+def reported(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the estimand, or each contrast, by name. `means` is (k,), or draws of them."""
+    name, (first, *others) = settings.estimand, sample.labels
+    if sample.treatment is None:
+        populations = [target.over for target in estimands_of(sample, settings)]
+        return {name: means[..., populations.index(POPULATIONS[name])]}
+    names = [f"{name}[{label} vs {first}]" for label in others] if others[1:] else [name]
+    return dict(zip(names, contrast(means, settings.scale).T, strict=True))
+
+
+def gradients(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the derivative in the means of each value that is `reported`."""
+    signs = reported(sample, replace(settings, scale="difference"), np.eye(len(means)))
+    if settings.scale == "difference":
+        return signs
+    slope = 1 / (means if settings.scale == "ratio" else means * (1 - means))
+    return {k: value * signs[k] * slope for k, value in reported(sample, settings, means).items()}
+
+
 def critical_value(sample: Sample, level: float) -> float:
     """Return the normal quantile of an interval, or under a survey design Student's."""
     upper = (1 + level) / 2
@@ -60,7 +79,7 @@ def describe(
 
 def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
     """Return every quantity, the estimand first. For an effect: contrasts, then each arm's mean."""
-    wanted, level = estimands_of(sample, settings), settings.level
+    wanted, level = estimate.estimands, settings.level
     z = critical_value(sample, level)
     k, draws = len(wanted), estimate.draws
     covariance = np.full((k, k), np.nan) if estimate.covariance is None else estimate.covariance
@@ -74,29 +93,22 @@ def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Q
     if sample.treatment is None:
         return sorted(means, key=lambda quantity: quantity.name != settings.estimand)
 
-    scale, m = settings.scale, estimate.means
-    values = contrast(m, scale)
-    drawn = None if draws is None else contrast(draws, scale)
-    if drawn is not None and estimate.posterior is not None:
-        values = drawn.mean(axis=0)
-    slope = np.ones(k) if scale == "difference" else 1 / (m * (1 - m if scale != "ratio" else 1))
-    contrasts = []
-    for arm in range(1, k):
-        gradient = slope * (np.eye(k)[arm] - np.eye(k)[0])
-        versus = f"[{sample.labels[arm]} vs {sample.labels[0]}]" if k > 2 else ""
-        name, value, variance = (
-            settings.estimand + versus,
-            values[arm - 1],
-            gradient @ covariance @ gradient,
-        )
-        if scale == "difference" or drawn is not None:
-            own = None if drawn is None else drawn[:, arm - 1]
-            contrasts.append(describe(name, value, variance, own, level, z))
-        else:  # a ratio's interval is symmetric on the log scale
-            log = describe(name, np.log(value), variance, None, level, z)
-            low, high = np.exp([log.low, log.high]).tolist()
-            contrasts.append(Quantity(name, float(value), float(value * log.se), low, high))
+    drawn = {} if draws is None else reported(sample, settings, draws)
+    slopes, contrasts = gradients(sample, settings, estimate.means), []
+    for name, at_means in reported(sample, settings, estimate.means).items():
+        value = float(drawn[name].mean() if drawn and estimate.posterior else at_means)
+        variance = slopes[name] @ covariance @ slopes[name]
+        found = describe(name, value, variance, drawn.get(name), level, z)
+        if settings.scale != "difference" and not drawn:  # symmetric on the log scale
+            low, high = (value * np.exp(np.array([-z, z]) * found.se / value)).tolist()
+            found = replace(found, low=low, high=high)
+        contrasts.append(found)
     return contrasts + means
+
+
+def estimand_rows(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
+    """Return the estimand, or with several arms each contrast."""
+    return quantities(sample, settings, estimate)[: len(sample.labels) - 1]
 
 
 def contrast_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:

@@ -11,9 +11,9 @@ from bayes_dr.bayes import checks, convergence
 from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.core.posterior import Posterior
+from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.outcome_range import check_outcome
-from bayes_dr.diagnostics import estimands
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import settings_for
@@ -48,7 +48,20 @@ def parameters(models: Models) -> dict[str, dict[str, np.ndarray]]:
     """Return the draws of every scalar, by stage and then by name."""
     stages = models.estimate.sampled.stages.items()
     named = {role: dict(convergence.columns(stage)) for role, stage in stages}
-    return {"estimand": estimands.draws(models), **named}
+    assert models.estimate.draws is not None
+    return {"estimand": reported(models.sample, models.settings, models.estimate.draws), **named}
+
+
+def missing_information(models: Models) -> pd.DataFrame:
+    """Return the share of each estimand's posterior variance that is due to missing outcomes."""
+    estimate, rows = models.estimate, []
+    slopes = gradients(models.sample, models.settings, estimate.means) if estimate.posterior else {}
+    for name, gradient in slopes.items():
+        total = gradient @ estimate.covariance @ gradient
+        missing = gradient @ estimate.sampled.missing_share @ gradient
+        # Both are Monte Carlo estimates, so their ratio can stray above 1.
+        rows.append((name, min(missing / total, 1.0) if total > 0 else 0.0))
+    return frame(rows, "quantity share_of_variance")
 
 
 def convergence_table(models: Models) -> pd.DataFrame:

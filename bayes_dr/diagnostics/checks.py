@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_dr.diagnostics import reliance
 from bayes_dr.diagnostics.balance import indicators, standardised_difference
 from bayes_dr.diagnostics.models import Arm, Models
 from bayes_dr.diagnostics.weights import effective_sample_size, largest_share
@@ -43,7 +42,7 @@ def overlap(models: Models) -> list[str]:
     """Check that the whole of the estimand's population has counterparts in each arm."""
     sample, estimand, found = models.sample, models.settings.estimand, []
     what = f"the {estimand.upper()}" if sample.treatment else "the mean"
-    if models.target == "overlap" and models.common_ground < 0.1:
+    if estimand == "ato" and models.common_ground < 0.1:
         return [
             "There is almost no overlap: the covariates tell the arms apart nearly perfectly, so "
             "the data cannot support even the ATO."
@@ -82,7 +81,7 @@ def pulls(models: Models, arm: Arm) -> tuple[np.ndarray, float]:
     """
     sample, weights = models.sample, arm.weights / arm.members.sum()
     y = np.where(arm.seen, sample.y, 0)
-    if reliance.models_used(models.method)[0] and models.prediction is not None:
+    if models.traits.uses_outcome and models.prediction is not None:
         center = models.prediction[:, sample.arms.index(arm.index)]
     else:
         center = np.full(sample.n, np.average(y, weights=sample.weights * arm.seen))
@@ -109,7 +108,7 @@ def weights(models: Models) -> list[str]:
             continue
         shift = strongest * arm.members.sum() / used.sum()
         rounded = np.format_float_positional(shift, 2, fractional=False, trim="-")
-        mean = "mean residual" if reliance.models_used(models.method)[0] else "mean"
+        mean = "mean residual" if models.traits.uses_outcome else "mean"
         sway = f" One heavy row alone shifts their weighted {mean} by about {rounded}."
         found.append(
             f"The weights are extreme: one of the {len(used):,} {arm.who} has {percent(top)} of "

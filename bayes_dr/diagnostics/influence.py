@@ -13,9 +13,8 @@ import pandas as pd
 
 from bayes_dr import methods
 from bayes_dr.bayes.checks import influence
-from bayes_dr.core.estimands import estimands_of
 from bayes_dr.core.estimate import Cache
-from bayes_dr.diagnostics import estimands, reliance
+from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
@@ -33,25 +32,22 @@ def influential(models: Models) -> pd.DataFrame:
     weights = np.full(sample.n, np.nan)
     for arm in models.incomplete:
         weights[arm.seen] = arm.weights[arm.seen]
-    gradients = estimands.gradients(models)
-    changes = {name: -slopes @ gradient for name, gradient in gradients.items()}
+    before = reported(sample, models.settings, estimate.means)
+    along = gradients(sample, models.settings, estimate.means)
+    changes = {name: -slopes @ gradient for name, gradient in along.items()}
 
     suspects = {int(arm.weights.argmax()) for arm in models.incomplete}
     if few := sample.n <= _MOST_ROWS_TO_REFIT:
         suspects |= {i for change in changes.values() for i in _largest(change, _SHOWN + 2)}
     for i in () if estimate.posterior else suspects:
         with suppress(InputError):  # with no estimate without the row, the derivative must do
-            means = _without(models, i)
-            for name, contrast in estimands.contrasts(models).items():
-                after, before = (
-                    estimands.value(models, contrast, m) for m in (means, estimate.means)
-                )
-                if np.isfinite(after):
-                    changes[name][i] = after - before
+            for name, after in reported(sample, models.settings, _without(models, i)).items():
+                if np.isfinite(after) and (after > 0 or models.settings.scale == "difference"):
+                    changes[name][i] = after - before[name]
 
     listed = np.array(sorted(suspects)) if few else np.arange(sample.n)
     for name, change in changes.items():
-        se = np.sqrt(abs(gradients[name] @ covariance @ gradients[name])) or np.nan
+        se = np.sqrt(abs(along[name] @ covariance @ along[name])) or np.nan
         for i in listed[_largest(change[listed], _SHOWN)]:
             group = sample.labels[sample.group[i]]
             rows.append(
@@ -77,7 +73,7 @@ def _derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
     slopes = estimate.influence
     if slopes is None:
         slopes = influence(sample, models.settings, estimate)
-    if estimate.posterior and reliance.weighting(models.method) == "nr":
+    if estimate.posterior and models.traits.weighting == "nr":
         # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
         for arm in models.incomplete:
             odds = np.maximum(arm.weights - arm.members, 0)
@@ -94,5 +90,5 @@ def _without(models: Models, row: int) -> np.ndarray:
         Context(sample, models.settings, Cache(), weights),
         methods.own_options(method),
     )
-    each = [parts(method.name, context, t, options) for t in estimands_of(sample, models.settings)]
+    each = [parts(method.name, context, t, options) for t in models.estimate.estimands]
     return np.array([total.value.sum() / mass.value.sum() for total, mass in each])

@@ -3,23 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimands import Estimand, estimands_of
+from bayes_dr.core.estimands import POPULATIONS, Estimand, clipped
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.diagnostics import misfit, reliance
+from bayes_dr.diagnostics import misfit
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm, nuisance
-from bayes_dr.methods import Method
+from bayes_dr.methods import Entry, Method, traits
 from bayes_dr.variance.design import design_covariance
 
 _TINY = 1e-100  # keeps 1/π and its square finite
@@ -65,6 +65,11 @@ class Models:
     settings: Settings
     estimate: Estimate
     cache: Cache
+
+    @cached_property
+    def traits(self) -> Entry:
+        """What the method leans on, which decides the checks that concern it."""
+        return traits(self.method)
 
     @cached_property
     def link(self) -> tuple[str, float]:
@@ -116,7 +121,8 @@ class Models:
         """The size of the ATO's population: 1 if the arms are alike, 0 if they are separated."""
         weights, groups = self.sample.weights, np.maximum(self._likeliest_propensity[0], _TINY)
         shares = np.bincount(self.sample.group, weights) / self.sample.n
-        return float(np.average(1 / (1 / groups).sum(axis=1), weights=weights) * (1 / shares).sum())
+        tilted = Estimand(0, "overlap").tilted
+        return float(tilted(weights, groups.T).mean() / tilted(1, shares))
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -130,7 +136,7 @@ class Models:
     def prediction(self) -> np.ndarray | None:
         """The y-model's predictions without help from π̂, (n, arms), if it can be fitted."""
         own = self.estimate.prediction
-        if own is not None and not reliance.alters_outcome_model(self.method):
+        if own is not None and not self.traits.alters_predictions:
             return own
         try:
             return nuisance.fitted_outcome(self.sample, self._plain, self.cache)
@@ -138,44 +144,36 @@ class Models:
             return own
 
     @cached_property
-    def target(self) -> int | Literal["all", "overlap"]:
-        """The estimand's population: a group, "all" or "overlap"."""
-        if self.sample.treatment:
-            return estimands_of(self.sample, self.settings)[0].over
-        return {"nonrespondents": 0, "respondents": 1}.get(self.settings.estimand, "all")
-
-    @cached_property
     def arms(self) -> list[Arm]:
         """Every arm, also those whose outcome the whole population shows."""
-        return [self._arm(Estimand(arm, self.target)) for arm in self.sample.arms]
+        return [self._arm(self._target(arm)) for arm in self.sample.arms]
 
     @cached_property
     def incomplete(self) -> list[Arm]:
         """The arms that need a model, because part of the population lacks their outcome."""
-        if self.sample.treatment is None and (self.target == 1 or self.sample.observed.all()):
+        if self.sample.treatment is None and self.sample.observed.all():
             return []
         return [arm for arm in self.arms if arm.lacking.any()]
 
-    def _arm(self, target: Estimand) -> Arm:
-        sample, arm, over, bounds = self.sample, target.arm, target.over, self.settings.clip
-        used = self.propensity
-        if bounds:
-            used = np.clip(used, max(bounds[0], _TINY), bounds[1])
-            if used.shape[1] == 2:
-                used[:, 0] = np.maximum(1 - used[:, 1], _TINY)
-        chance, tilt = _chance(self.propensity, self.response, target)
-        used_chance, used_tilt = _chance(used, self.response, target) if bounds else (chance, tilt)
-        seen = sample.seen(arm)
-        members = sample.weights * (used_tilt if isinstance(over, str) else sample.group == over)
+    def _target(self, arm: int) -> Estimand:
+        return Estimand(arm, POPULATIONS[self.settings.estimand])
 
-        own = float(isinstance(over, str) or over == arm)  # the rows are members themselves
-        odds = reliance.weighting(self.method) == "nr" and bool((members * ~seen).any())
+    def _arm(self, target: Estimand) -> Arm:
+        sample, arm, groups = self.sample, target.arm, self.propensity.T
+        used, responds = (
+            np.maximum(clipped(groups, self.settings.clip), _TINY),
+            self.response[:, arm],
+        )
+        seen, members = sample.seen(arm), target.members(sample.weights, sample.group, used)
+        odds = self.traits.weighting == "nr" and bool((members * ~seen).any())
+        inverse = (target.odds if odds else target.inverse)(used, responds)
         cases = sample.weights * seen
-        weights = cases * _tamed(used_tilt * (1 / used_chance - own * odds), cases, self.method)
+        weights = cases * _tamed(inverse, cases, self.method)
         if odds and weights.any():
-            weights = own * seen * members + weights * (members @ ~seen / weights.sum())
+            weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
-        return Arm(arm, sample.labels[arm], who, seen, members, chance, tilt / chance, weights)
+        chance, stands_for = target.chance(groups, responds), target.inverse(groups, responds)
+        return Arm(arm, sample.labels[arm], who, seen, members, chance, stands_for, weights)
 
     def separated(self, arm: Arm) -> np.ndarray:
         """Return the members that the covariates rule out of showing the arm's outcome.
@@ -189,9 +187,8 @@ class Models:
         if not (first or second):
             return none
         response = self.response if response is None else np.maximum(response, 1e-50)
-        target = Estimand(arm.index, self.target)
-        chance, tilt = _chance(np.maximum(groups, _TINY), response, target)
-        return arm.lacking & (chance < 1e-6 * tilt)
+        target, groups = self._target(arm.index), np.maximum(groups.T, _TINY)
+        return arm.lacking & (target.inverse(groups, response[:, arm.index]) > 1e6)
 
     @property
     def eta_is_linear(self) -> bool:
@@ -273,16 +270,6 @@ def linear_predictor(chances: np.ndarray, link: str, nu: float) -> np.ndarray:
     no, yes = chances.T
     smaller = np.maximum(np.minimum(no, yes), 1e-30)
     return np.sign(no - yes) * links.quantile(smaller, link, nu)
-
-
-def _chance(
-    groups: np.ndarray, response: np.ndarray, target: Estimand
-) -> tuple[np.ndarray, np.ndarray | float]:
-    """Return the chance of showing the outcome over that of being a member, and the ATO's tilt."""
-    chance = groups[:, target.arm] * response[:, target.arm]
-    if not isinstance(target.over, str):
-        return chance / groups[:, target.over], 1.0
-    return chance, 1 / (1 / groups).sum(axis=1) if target.over == "overlap" else 1.0
 
 
 def _tamed(inverse: np.ndarray, cases: np.ndarray, method: Method) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.diagnostics import checks, reliance
+from bayes_dr.diagnostics import checks
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.methods import Method
 
@@ -26,8 +26,8 @@ def concerns(models: Models) -> dict[str, list[str]]:
     """Return, by topic, the failed checks that bear on this method's estimate."""
     if not models.incomplete:
         return {}
-    outcome, propensity = reliance.models_used(models.method)
-    weighted = reliance.weighting(models.method) is not None
+    outcome, propensity = models.traits.uses_outcome, models.traits.uses_propensity
+    weighted = models.traits.weighting is not None
     flexible = "" if models.method.name == "bayes-flex" else ", or use method='bayes-flex'"
     bend = f"Add curvature or interactions to the formula{flexible}."
 

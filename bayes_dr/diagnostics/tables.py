@@ -1,13 +1,13 @@
 """The result of `Result.diagnostics`."""
 
-import textwrap
 from collections.abc import Sequence
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from bayes_dr.diagnostics import bayesian, estimands, frames
+from bayes_dr.core.text import aligned, hanging
+from bayes_dr.diagnostics import bayesian, frames
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
@@ -72,7 +72,7 @@ class Diagnostics:
             self.samplers = bayesian.samplers(models)
             self.loo = bayesian.loo(models)
             self.posterior_predictive = bayesian.predictive(models, prior=False)
-            self.missing_information = estimands.missing_information(models)
+            self.missing_information = bayesian.missing_information(models)
             found = list(judge(models, {name: getattr(self, name) for name in TITLES}, warnings))
         self.verdicts = frames.frame(found, "topic status finding")
         self.verdict = (
@@ -97,13 +97,11 @@ class Diagnostics:
 
     def summary(self) -> str:
         """Return the verdicts and then every table, as text."""
-        lines = [
-            textwrap.fill(
-                finding, 96, initial_indent=f"{topic:18}{status:10}", subsequent_indent=" " * 28
-            )
-            for topic, status, finding in self.verdicts.itertuples(index=False)
+        lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in self.verdicts.to_numpy()]
+        tables = [
+            f"{TITLES[name]}\n{aligned([list(table), *table.to_numpy()], 1)}"
+            for name, table in formatted(self).items()
         ]
-        tables = [f"{TITLES[k]}\n{v.to_string(index=False)}" for k, v in formatted(self).items()]
         return "\n\n".join([self.verdict, "\n".join(lines), *tables])
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_dr.bayes import convergence
 from bayes_dr.core.posterior import STAGES
-from bayes_dr.diagnostics import bayesian, checks, reliance
+from bayes_dr.diagnostics import bayesian, checks
 from bayes_dr.diagnostics.checks import count, p_value, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import concerns
@@ -22,7 +22,7 @@ def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[V
     A failed check is a warning if it bears on this method's estimate, and otherwise a note.
     Those of the fit's `warnings` that belong to no other topic make one of their own.
     """
-    warned, both = concerns(models), all(reliance.models_used(models.method))
+    warned, both = concerns(models), models.traits.uses_outcome and models.traits.uses_propensity
     if models.incomplete:
         for topic, failures, passed in _checked(models, tables):
             if warned.get(topic) and topic.endswith("model") and both:
@@ -101,10 +101,9 @@ def _short_of_failing(p: float, tests: int, finding: str) -> tuple[str, str]:
 
 
 def _why_only_a_note(models: Models, topic: str) -> str:
-    outcome, propensity = reliance.models_used(models.method)
-    if topic == "weights" or (topic == "balance" and not reliance.weighting(models.method)):
+    if topic == "weights" or (topic == "balance" and not models.traits.weighting):
         return "This method does not use these weights."
-    if outcome and propensity:
+    if models.traits.uses_outcome and models.traits.uses_propensity:
         other = "π-model" if topic == "y-model" else "y-model"
         return f"The estimate then rests on the {other}."
     return "This method does not use that model."

@@ -1,20 +1,14 @@
 """Several methods on one sample, side by side."""
 
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayes_dr.core.estimate import Cache
-from bayes_dr.core.quantities import quantities
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.errors import InputError
-from bayes_dr.fitting import run
-from bayes_dr.methods import Method
 from bayes_dr.results import text
+from bayes_dr.sensitivity.comparison import Answer, apart
 
 _COLUMNS = ["method", "quantity", "estimate", "se", "low", "high", "warnings", "error"]
 
@@ -78,71 +72,51 @@ def all_warnings(table: Comparison) -> list[str]:
     return table.disagreements + own
 
 
-def compare_methods(
-    sample: Sample, methods: Sequence[Method], each: Sequence[Settings], cache: Cache
+def tabulate(
+    sample: Sample, settings: Settings, found: Sequence[Answer], *, judged: bool = True
 ) -> Comparison:
-    """Fit every method, sharing their models through `cache`."""
-    rows: list[dict[str, Any]] = []
-    notes = list(sample.notes)
-    for method, settings in zip(methods, each, strict=True):
-        row: dict[str, Any] = {
-            "method": method.label,
-            "naive": method.name == "naive",
-            "warnings": (),
-            "error": "",
-        }
-        try:
-            analysis = run(sample, method, settings, cache)
-        except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
-            rows.append(row | {"quantity": settings.estimand, "error": str(error)})
-            continue
-        found = quantities(sample, settings, analysis.estimate)[: len(sample.labels) - 1]
-        for numbers in text.frame(found).to_dict("records"):
-            rows.append(row | numbers | {"warnings": analysis.warnings})
-        notes += [f"{method.label}: {n}" for n in analysis.estimate.notes if n not in sample.notes]
-
-    disagreements = _disagreements([row for row in rows if not row["error"]])
-    for row in rows:
-        about = [sentence for sentence, pair in disagreements if row["method"] in pair]
-        row["warnings"] = "\n".join([*row["warnings"], *about])
-    table = Comparison(rows, columns=_COLUMNS)
+    """Return the answers as a table. If `judged`, methods that disagree are warned of that."""
+    disagreements = _disagreements(found) if judged else {}
+    notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
+    rows = text.frame(a.quantity for a in found).assign(
+        method=[a.method.label for a in found],
+        warnings=[
+            "\n".join([*a.warnings, *(s for s, pair in disagreements.items() if a.method in pair)])
+            for a in found
+        ],
+        error=[a.error for a in found],
+    )
+    table = Comparison(rows[_COLUMNS])
     table.attrs = {
-        "question": text.question(sample, each[0]),
-        "level": each[0].level,
-        "scale": each[0].scale if sample.treatment else None,
+        "question": text.question(sample, settings),
+        "level": settings.level,
+        "scale": settings.scale if sample.treatment else None,
         "n": sample.n,
         "n_observed": int(sample.observed.sum()),
-        "notes": notes,
-        "disagreements": [sentence for sentence, _ in disagreements],
+        "notes": [*sample.notes, *dict.fromkeys(notes)],
+        "disagreements": list(disagreements),
     }
     return table
 
 
-def _disagreements(rows: list[dict[str, Any]]) -> list[tuple[str, tuple[str, str]]]:
+def _disagreements(answers: Sequence[Answer]) -> dict[str, tuple]:
     """For each quantity, name the farthest pair that lie outside each other's intervals."""
-
-    def outside(one: dict[str, Any], other: dict[str, Any]) -> bool:
-        return one["estimate"] < other["low"] or one["estimate"] > other["high"]
-
-    found = []
-    for quantity in dict.fromkeys(row["quantity"] for row in rows):
-        pairs = combinations([row for row in rows if row["quantity"] == quantity], 2)
-        apart = [(a, b) for a, b in pairs if outside(a, b) and outside(b, a)]
-        if not apart:
-            continue
-        adjusted = [(a, b) for a, b in apart if not (a["naive"] or b["naive"])]
-        a, b = max(
-            adjusted or apart, key=lambda pair: abs(pair[0]["estimate"] - pair[1]["estimate"])
+    found, every = {}, apart(answers)
+    for name in dict.fromkeys(a.quantity.name for a, _ in every):
+        pairs = [(a, b) for a, b in every if a.quantity.name == name]
+        adjusted = [(a, b) for a, b in pairs if "naive" not in (a.method.name, b.method.name)]
+        pair = max(
+            adjusted or pairs, key=lambda p: abs(p[0].quantity.estimate - p[1].quantity.estimate)
         )
         meaning = (
             "At least one of the models is wrong in a way that matters."
             if adjusted
             else "The adjusted methods agree, so the adjustment itself is what matters."
         )
-        values = [f"{r['method']} gives {text.number(r['estimate'], r['se'])}" for r in (a, b)]
+        values = [f"{m.label} gives {text.number(q.estimate, q.se)}" for m, q, *_ in pair]
         sentence = (
-            f"The methods disagree by more than their uncertainty ({quantity}): "
+            f"The methods disagree by more than their uncertainty ({name}): "
             f"{' and '.join(values)}, each outside the other's interval. {meaning}"
         )
-        found.append((sentence, (a["method"], b["method"])))
+        found[sentence] = tuple(answer.method for answer in pair)
     return found

@@ -8,10 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import pandas as pd
-
 from bayes_dr.bayes.checks import has_spline
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import refit, tables
@@ -20,10 +17,10 @@ from bayes_dr.fitting import Analysis
 from bayes_dr.methods import COMPARED_BY_DEFAULT, Method, check_sample
 from bayes_dr.output import as_path, write_atomically
 from bayes_dr.results import report_text, text
-from bayes_dr.results.comparison import compare_methods
+from bayes_dr.results.comparison import tabulate
 from bayes_dr.results.plots.forest import forest
 from bayes_dr.results.plots.kinds import plot
-from bayes_dr.results.plots.posterior import estimand_rows
+from bayes_dr.sensitivity.comparison import Answer, answers_of, apart, fit_each
 
 _CAPTIONS = {
     "posterior": "The draws of the estimand, with the estimate and its interval beneath.",
@@ -67,7 +64,9 @@ def write_report(
     others = refit.listed(COMPARED_BY_DEFAULT if methods is None else methods)
     others = [method for method in others if method.label != analysis.method.label]
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
-        compared = _comparison(analysis, others)
+        answers = _answers(analysis, others)
+        compared = tabulate(analysis.sample, analysis.settings, answers, judged=False)
+        differing = [b.method.label for a, b in apart(answers) if a.method is analysis.method]
         found = tables.Diagnostics(analysis.models(), analysis.warnings)
         shown = tables.formatted(found)
         stages = analysis.estimate.posterior.stages if analysis.estimate.posterior else {}
@@ -75,7 +74,7 @@ def write_report(
             "report.html",
             analysis,
             compared=compared.to_dict("records") if others else [],
-            apart=_apart(compared),
+            apart=list(dict.fromkeys(differing)),
             forest=_picture(
                 "Each method's estimate and interval.",
                 partial(forest, compared),
@@ -92,36 +91,13 @@ def write_report(
     return Path(path)
 
 
-def _comparison(analysis: Analysis, others: list[Method]) -> pd.DataFrame:
-    """Return this fit's rows, as they are, and then those of the other methods."""
+def _answers(analysis: Analysis, others: list[Method]) -> list[Answer]:
+    """Return this fit's answers, as they are, and then those of the other methods."""
     sample, settings = analysis.sample, analysis.settings
-    table = text.frame(estimand_rows(analysis)).assign(
-        method=analysis.method.label, warnings="\n".join(analysis.warnings), error=""
-    )
+    each = [refit.settings_for(method, sample, settings) for method in others]
     if others:
-        each = [refit.settings_for(method, sample, settings) for method in others]
         check_sample(sample, [analysis.method, *others], [settings, *each])
-        rest = compare_methods(sample, others, each, Cache())
-        own = [
-            "\n".join(line for line in lines.splitlines() if line not in rest.disagreements)
-            for lines in rest["warnings"]
-        ]
-        table = pd.concat([table, rest.tidy().assign(warnings=own)], ignore_index=True)
-    table.attrs = {
-        "question": text.question(sample, settings),
-        "level": settings.level,
-        "scale": settings.scale if sample.treatment else None,
-    }
-    return table
-
-
-def _apart(table: pd.DataFrame) -> list[str]:
-    """Name the methods whose estimate and this fit's lie outside each other's intervals."""
-    own = table[table["method"] == table["method"].iloc[0]]
-    pairs = table.merge(own, on="quantity", suffixes=("", "_own"))
-    theirs = (pairs["estimate"] < pairs["low_own"]) | (pairs["estimate"] > pairs["high_own"])
-    ours = (pairs["estimate_own"] < pairs["low"]) | (pairs["estimate_own"] > pairs["high"])
-    return list(pairs["method"][theirs & ours].unique())
+    return answers_of(analysis) + fit_each(sample, others, each)
 
 
 def _pictures(analysis: Analysis, found: tables.Diagnostics) -> Iterator[Picture]:

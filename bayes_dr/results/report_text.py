@@ -3,8 +3,8 @@
 import math
 
 from bayes_dr.core.quantities import Quantity
-from bayes_dr.diagnostics import reliance
 from bayes_dr.fitting import Analysis
+from bayes_dr.methods import traits
 from bayes_dr.results import text
 
 
@@ -61,7 +61,8 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
 
 
 def _models(analysis: Analysis) -> str:
-    outcome, propensity = reliance.models_used(analysis.method)
+    entry = traits(analysis.method)
+    outcome, propensity = entry.uses_outcome, entry.uses_propensity
     chances = (
         "The π-model is" if analysis.sample.known_propensity is None else "The propensities are"
     )

@@ -17,7 +17,8 @@ from bayes_dr.results import text
 
 if TYPE_CHECKING:
     from bayes_dr.diagnostics.tables import Diagnostics
-    from bayes_dr.results.sensitivity import Departures, Sensitivity
+    from bayes_dr.results.sensitivity import Sensitivity
+    from bayes_dr.sensitivity.sweep import Departures
 
 _POSTERIOR_NAMES = {"population": "mu_population", "nonrespondents": "mu0", "respondents": "mu1"}
 
@@ -188,9 +189,9 @@ class Result:
         threshold : number
             The value that a conclusion turns on. For an effect it is by default no effect.
         """
-        from bayes_dr.results.sensitivity import sensitivity
+        from bayes_dr.results.sensitivity import Sensitivity
 
-        return sensitivity(self._analysis, shift, tilt=tilt, on=on, arms=arms, threshold=threshold)
+        return Sensitivity(self._analysis, shift, tilt, on, arms, threshold)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the whole table behind it, to a NetCDF file that `load` opens."""

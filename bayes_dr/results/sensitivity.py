@@ -1,101 +1,18 @@
 """How an answer changes if the unseen outcomes are not missing at random."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.priors import Prior
-from bayes_dr.core.quantities import Quantity, contrast_warnings, quantities
-from bayes_dr.data.columns import label, listing
-from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
-from bayes_dr.sensitivity.perturbation import Perturbation
-
-Departures = float | Sequence[float] | np.ndarray | Prior
-
-_MOST_POINTS = 1000
-_LARGEST_LOG_SHIFT = 20
-_PRIOR_NODES = 41
-# Each prior's quantile function, with PyMC's names and defaults for its parameters.
-_QUANTILES: dict[str, Callable[..., np.ndarray]] = {
-    "Normal": lambda p, mu=0, sigma=1: mu + sigma * ndtri(p),
-    "HalfNormal": lambda p, sigma=1: sigma * ndtri((1 + p) / 2),
-    "Uniform": lambda p, lower=0, upper=1: lower + (upper - lower) * p,
-}
+from bayes_dr.sensitivity.sweep import Sweep, prior_quantiles
 
 
-class Sensitivity:
+class Sensitivity(Sweep):
     """An estimate under departures from missing at random. Made by `Result.sensitivity`."""
-
-    def __init__(
-        self,
-        analysis: Analysis,
-        form: str,
-        given: Departures,
-        on: str,
-        multipliers: list[float],
-        threshold: float | None,
-    ) -> None:
-        self._analysis, self._form, self._threshold = analysis, form, threshold
-        self._assumption = _assumption(analysis, form, on, multipliers)
-        self._prior = given if isinstance(given, Prior) else None
-        self._fit = Perturbation(analysis, form, on, multipliers, draws=self._prior is not None)
-        if isinstance(given, Prior):
-            ends = _quantiles(given, np.array([1e-5, 1 - 1e-5]))
-            given = np.linspace(ends[0], ends[1], _PRIOR_NODES)
-        self._grid = _grid(form, given)
-        largest = np.abs(self._grid).max() * np.abs(multipliers).max()
-        if (
-            form == "shift"
-            and not FAMILIES[analysis.settings.family].linear
-            and largest > _LARGEST_LOG_SHIFT
-        ):
-            raise InputError(
-                f"For family={analysis.settings.family!r} a shift is on a log scale, where "
-                f"{largest:g} is beyond any meaning. Keep it within ±{_LARGEST_LOG_SHIFT}."
-            )
-        estimates = [self._fit.at(departure) for departure in self._grid]
-        self._rows = [self._quantities(estimate) for estimate in estimates]
-        self._averaged = self._average(self._prior, estimates) if self._prior else None
-
-    @cached_property
-    def tipping_point(self) -> float | None:
-        """The departure nearest 0 at which the interval starts or stops covering the threshold.
-
-        None if there is none within the grid, or no threshold.
-        """
-        found = [self._crossing(end) for end in ("low", "high")]
-        return min((point for point in found if point is not None), key=abs, default=None)
-
-    @cached_property
-    def reversal_point(self) -> float | None:
-        """The departure nearest 0 at which the estimate itself equals the threshold, if any."""
-        return self._crossing("estimate")
-
-    @property
-    def warnings(self) -> list[str]:
-        """What to know before trusting these numbers, beyond the fit's own warnings."""
-        sample, family = self._analysis.sample, self._analysis.settings.family
-        found = [w for w in self._fit.warnings if w not in self._analysis.warnings]
-        if (
-            self._form == "shift"
-            and FAMILIES[family].linear
-            and np.isin(sample.y[sample.observed], (0, 1)).all()
-        ):
-            found.append(
-                "The outcome is 0 or 1, but the fit treats it as continuous, so shifted values "
-                "leave that range. Fit with family='bernoulli' to shift the log odds."
-            )
-        return list(dict.fromkeys(found))
 
     def tidy(self) -> pd.DataFrame:
         """Return the estimand at each departure; under a prior, averaged over it."""
@@ -106,7 +23,13 @@ class Sensitivity:
 
     def summary(self) -> str:
         """Return the assumption, the table and the tipping point, as text."""
-        lines = [self._assumption, self.tidy().to_string(index=False, float_format="{:.5g}".format)]
+        tidy, level = self.tidy(), self._analysis.settings.level
+        if not self._averaged:
+            tidy[self._form] = tidy[self._form].map("{:.5g}".format)
+        lines = [
+            _assumption(self._analysis, self._form, self._on, self._multipliers),
+            text.table(tidy, [self._form, "quantity"], level),
+        ]
         if self._threshold is not None:
             low, high = self._grid.min(initial=0), self._grid.max(initial=0)
             span = f"for {self._form} from {low:.4g} to {high:.4g}"
@@ -129,7 +52,7 @@ class Sensitivity:
         unit = _shift_unit(self._analysis) if self._form == "shift" else unit
         averaged = None
         if self._averaged:
-            averaged = float(_quantiles(self._prior, np.array(0.5))), self._averaged[0]
+            averaged = float(prior_quantiles(self._prior, np.array(0.5))), self._averaged[0]
         return plot_curves(
             ax,
             self._analysis,
@@ -142,141 +65,6 @@ class Sensitivity:
 
     def __repr__(self) -> str:
         return self.summary()
-
-    def _quantities(self, estimate: Estimate) -> list[Quantity]:
-        """Return the estimand, or with more than two arms each contrast."""
-        sample, settings = self._analysis.sample, self._analysis.settings
-        try:
-            contrast_warnings(sample, settings, estimate)
-        except InputError as error:
-            raise InputError(f"Part of this grid is out of reach. {error}") from None
-        rows = quantities(sample, settings, estimate)[: len(sample.labels) - 1]
-        return [replace(row, draws=None) for row in rows]
-
-    def _average(self, prior: Prior, estimates: list[Estimate]) -> list[Quantity]:
-        """Give each draw its own departure from the prior, between two nodes of the grid."""
-        draws = np.array([estimate.draws for estimate in estimates])  # (nodes, draws, k)
-        each = np.arange(draws.shape[1])
-        order = self._analysis.settings.rng("sensitivity prior").permutation(each)
-        departures = _quantiles(prior, (order + 0.5) / len(each))
-        place = np.interp(departures, self._grid, np.arange(len(self._grid)) * (1 - 1e-12))
-        below, share = place.astype(int), (place % 1)[:, None]
-        mixed = (1 - share) * draws[below, each] + share * draws[below + 1, each]
-        covariance = np.atleast_2d(np.cov(mixed.T))
-        return self._quantities(
-            replace(estimates[0], means=mixed.mean(axis=0), covariance=covariance, draws=mixed)
-        )
-
-    def _crossing(self, member: str) -> float | None:
-        """Return the root nearest 0, found on the grid and then refined."""
-        from scipy.optimize import brentq
-
-        if (threshold := self._threshold) is None:
-            return None
-
-        def gap(departure: float) -> float:
-            return getattr(self._quantities(self._fit.at(departure))[0], member) - threshold
-
-        known = zip(self._grid.tolist(), self._rows, strict=True)
-        gaps = {0.0: gap(0.0)} | {at: getattr(rows[0], member) - threshold for at, rows in known}
-        roots = [
-            brentq(gap, a, b, xtol=1e-9 * (b - a))
-            for a, b in pairwise(sorted(gaps))
-            if gaps[a] * gaps[b] <= 0
-        ]
-        return min(roots, key=abs, default=None)
-
-
-def sensitivity(
-    analysis: Analysis,
-    shift: Departures | None = None,
-    *,
-    tilt: Departures | None = None,
-    on: str | None = None,
-    arms: Any = None,
-    threshold: float | None = None,
-) -> Sensitivity:
-    """Check the arguments of `Result.sensitivity`, and fill in their defaults."""
-    sample, settings = analysis.sample, analysis.settings
-    if shift is not None and tilt is not None:
-        raise InputError("Give `shift` or `tilt`, not both.")
-    if sample.treatment is None and (on not in (None, "missing") or arms is not None):
-        raise InputError("`on` and `arms` apply to an effect, and this fit is of a mean.")
-    if on is None:
-        on = "counterfactual" if sample.treatment and sample.observed.all() else "missing"
-    if on not in ("missing", "counterfactual"):
-        raise InputError(f"`on` must be 'missing' or 'counterfactual', not {on!r}.")
-    if threshold is None and sample.treatment:
-        threshold = 0.0 if settings.scale == "difference" else 1.0
-    if threshold is not None:
-        threshold = _number("threshold", threshold)
-    given = shift if tilt is None else tilt
-    if given is None:
-        reach = 2 * float(np.nanstd(sample.y)) if FAMILIES[settings.family].linear else 3
-        if settings.scale != "difference" and FAMILIES[settings.family].linear:
-            reach = min(reach, 0.6 * analysis.estimate.means.min())
-        given = np.arange(-10, 11) * float(f"{reach / 10:.1g}")
-    form = "shift" if tilt is None else "tilt"
-    return Sensitivity(analysis, form, given, on, _multipliers(analysis, on, arms), threshold)
-
-
-def _multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
-    """Return the departure's multiplier in each arm, refusing one that could change nothing."""
-    sample, settings = analysis.sample, analysis.settings
-    if on == "missing":
-        open_arms = set(sample.group[~sample.observed].tolist())
-    else:
-        open_arms = {
-            target.arm for target in analysis.estimate.estimands if target.over != target.arm
-        }
-    if not open_arms or settings.estimand == "respondents":
-        raise InputError(
-            f"This estimate uses no missing value of {sample.outcome_name!r}, so there is nothing "
-            "to move." + " For confounding, use on='counterfactual'." * bool(sample.treatment)
-        )
-    if sample.treatment is None:
-        return [1.0]
-    if arms is None:
-        return [float(arm in (open_arms - {0} or open_arms)) for arm in sample.arms]
-    if not isinstance(arms, Mapping):
-        arms = dict.fromkeys(arms if isinstance(arms, list | tuple) else [arms], 1.0)
-    multipliers = [0.0] * len(sample.labels)
-    for name, multiplier in arms.items():
-        if label(name) not in sample.labels:
-            raise InputError(f"{name!r} is not an arm. Choose from {listing(sample.labels, 20)}.")
-        multipliers[sample.labels.index(label(name))] = _number("An arm's multiplier", multiplier)
-    if not any(multipliers[arm] for arm in open_arms):
-        raise InputError(
-            f"The estimate uses no {on} outcome in those arms, so there is nothing to move. "
-            f"Choose from {listing(sample.labels[arm] for arm in sorted(open_arms))}."
-        )
-    return multipliers
-
-
-def _number(name: str, value: Any) -> float:
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def _grid(form: str, given: Any) -> np.ndarray:
-    values = list(given) if np.iterable(given) and not isinstance(given, Mapping) else [given]
-    if not 0 < len(values) <= _MOST_POINTS:
-        raise InputError(f"`{form}` has {len(values):,} values. Give 1 to {_MOST_POINTS:,}.")
-    return np.array([_number(f"Each {form}", value) for value in values])
-
-
-def _quantiles(prior: Any, probabilities: np.ndarray) -> np.ndarray:
-    try:
-        low, high = _QUANTILES[prior.name](np.array([0.25, 0.75]), **prior.parameters)
-    except (KeyError, TypeError):
-        low = high = np.nan
-    if not -np.inf < low < high < np.inf:
-        raise InputError(
-            f"{prior!r} cannot be the prior of a departure. Use Normal (mu, sigma), HalfNormal "
-            "(sigma) or Uniform (lower, upper), with a positive spread."
-        )
-    return _QUANTILES[prior.name](probabilities, **prior.parameters)
 
 
 def _shift_unit(analysis: Analysis) -> str:

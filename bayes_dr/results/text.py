@@ -1,7 +1,6 @@
 """Results as text for a person."""
 
 import math
-import textwrap
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from bayes_dr.core.quantities import Quantity
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.text import aligned, hanging
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import METHODS
 
@@ -50,19 +50,12 @@ def table(tidy: pd.DataFrame, labels: Sequence[str], level: float, spread: str =
         + [number(row[key], row["se"]) for key in ("estimate", "se", "low", "high")]
         for row in tidy.to_dict("records")
     ]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if j < len(labels) else cell.rjust(width)
-            for j, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    )
+    return aligned(cells, len(labels))
 
 
 def remarks(title: str, sentences: Sequence[str]) -> str:
     """Return a titled list, or nothing if it would be empty."""
-    items = [textwrap.fill(s, 96, initial_indent="- ", subsequent_indent="  ") for s in sentences]
+    items = [hanging("- ", s) for s in sentences]
     return "\n".join([f"{title}:", *items]) if items else ""
 
 
@@ -128,10 +121,7 @@ def specification(analysis: Analysis) -> dict[str, str]:
 def summarise(analysis: Analysis, tidy: pd.DataFrame) -> str:
     """Return a fit's answer, its models and its notes."""
     sample, settings, posterior = analysis.sample, analysis.settings, analysis.estimate.posterior
-    lines = [
-        textwrap.fill(value, 96, initial_indent=f"{key:10}", subsequent_indent=" " * 10)
-        for key, value in specification(analysis).items()
-    ]
+    lines = [hanging(f"{key:10}", value) for key, value in specification(analysis).items()]
     return paragraphs(
         question(sample, settings),
         table(tidy, ["quantity"], settings.level, "sd" if posterior else "se"),

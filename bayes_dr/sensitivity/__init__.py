@@ -1,1 +1,1 @@
-"""Estimates under outcomes that are missing not at random."""
+"""How an answer moves under another method, or if outcomes are missing not at random."""

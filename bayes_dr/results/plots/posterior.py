@@ -6,26 +6,21 @@ import numpy as np
 
 from bayes_dr.bayes import checks, convergence
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.quantities import Quantity, quantities
+from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.diagnostics import bayesian
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import BLUE, ORANGE
-
-
-def estimand_rows(fit: Models | Analysis) -> list[Quantity]:
-    """Return the estimand, or with several arms each contrast."""
-    return quantities(fit.sample, fit.settings, fit.estimate)[: len(fit.sample.labels) - 1]
 
 
 def estimand(models: Models, ax: Any) -> list[Any]:
     """Draw the estimand's posterior, or its bootstrap distribution, with its interval."""
     if models.estimate.draws is None:
         raise InputError("This fit has no draws to plot. Use a Bayesian method, or se='bootstrap'.")
-    rows, settings = estimand_rows(models), models.settings
+    settings = models.settings
+    rows = estimand_rows(models.sample, settings, models.estimate)
     axes = canvas.panels(ax, len(rows))
     for panel, row in zip(axes, rows, strict=True):
         assert row.draws is not None
@@ -58,9 +53,6 @@ def trace(models: Models, ax: Any, *, var_names: Any = None) -> list[Any]:
     bayesian.posterior_of(models, "A trace plot")
     chains = models.settings.chains
     stages = bayesian.parameters(models)
-    stages["estimand"] = {
-        row.name: row.draws for row in estimand_rows(models) if row.draws is not None
-    }
     shown = list(stages["estimand"].items())
     if var_names is None:
         for named in filter(None, list(stages.values())[1:]):
