@@ -1,13 +1,16 @@
-"""Writing files: whole or not at all, and with text that stays text."""
+"""What leaves the program: files whole or not at all, and text that its reader can take."""
 
+import codecs
 import os
 import re
 import secrets
 import shutil
+import sys
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from bayes_dr.errors import InputError
 
@@ -16,6 +19,37 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_SIGNS = {
+    **{"\u0302": "-hat", "×": "x", "·": "*", "±": "+/-", "≥": ">=", "≤": "<=", "≈": "~"},
+    **{"√": "sqrt ", "²": "^2", "³": "^3", "–": "-", "—": "-", "−": "-", "’": "'"},
+}
+
+
+def _stand_in(character: str) -> str:
+    """Return ASCII for a sign, a Greek letter or an accented one, and otherwise an escape."""
+    if character in _SIGNS:
+        return _SIGNS[character]
+    if greek := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(character, "")):
+        name = greek[2].lower().replace("lamda", "lambda")
+        return name if greek[1] == "SMALL" else name.title()
+    bare = "".join(
+        c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c)
+    )
+    return bare if bare.isascii() else character.encode("ascii", "backslashreplace").decode()
+
+
+def _stand_ins(error: Any) -> tuple[str, int]:
+    return "".join(map(_stand_in, error.object[error.start : error.end])), error.end
+
+
+STAND_INS = "bayes_dr.stand_ins"  # as the `errors` of a stream, or of str.encode
+codecs.register_error(STAND_INS, _stand_ins)
+
+
+def printable(text: str) -> str:
+    """Return text with stand-ins, such as "pi", for what the encoding of stdout lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, STAND_INS).decode(encoding)
 
 
 def as_path(path: object) -> Path:

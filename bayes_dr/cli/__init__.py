@@ -8,7 +8,9 @@ import click
 
 from bayes_dr import __version__
 from bayes_dr.cli import fitting, simulate
+from bayes_dr.cli.wording import with_flags
 from bayes_dr.errors import InputError
+from bayes_dr.output import STAND_INS
 
 
 class _BadInput(click.ClickException):
@@ -16,13 +18,21 @@ class _BadInput(click.ClickException):
 
 
 class _Commands(click.Group):
-    """Turns bad input into one message and exit status 2."""
+    """Prints in any code page, and turns bad input into one message and exit status 2."""
+
+    def main(self, *args: Any, **options: Any) -> Any:
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper):  # a legacy code page may have no π
+                stream.reconfigure(errors=STAND_INS)
+        # On Windows click would take the ~ and * of a formula for a home folder and a pattern.
+        return super().main(*args, **{"windows_expand_args": False, **options})
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except InputError as error:
-            raise _BadInput(str(error)) from error
+            command = self.commands.get(ctx.invoked_subcommand or "", self)
+            raise _BadInput(with_flags(str(error), command)) from error
         except OSError as error:
             if error.filename is None:
                 raise
@@ -33,8 +43,6 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="bayes-dr")
 def main() -> None:
     """Means and treatment effects when the outcome is missing for some units."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page may have no π
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 for _command in (fitting.demo, fitting.mean, fitting.effect, fitting.compare, fitting.report):

@@ -1,16 +1,21 @@
 """The commands that analyse one table: demo, mean, effect, compare and report."""
 
 import json
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
 import bayes_dr as bd
+from bayes_dr.arguments import at_least
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
+from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError
-from bayes_dr.methods import COMPARED_BY_DEFAULT, DEFAULT_METHOD, METHODS, as_methods
+from bayes_dr.methods import COMPARED_BY_DEFAULT, DEFAULT_METHOD, METHODS, as_method, as_methods
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,9 +30,16 @@ _methods = click.option(
 )
 _save = click.option(
     "--save",
-    type=click.Path(dir_okay=False),
+    type=options.File(dir_okay=False),
     help="Keep the fit, with all of FILE's rows and columns.",
 )
+_imputations = click.option(
+    "--imputations",
+    type=options.File(dir_okay=False),
+    help="Write completed tables, stacked: .csv for R's mice, .dta for Stata's mi.",
+)
+_m = click.option("--m", type=int, help="How many imputations. [default: 20]")
+_LONG_FORMS = {".csv": "mice", ".dta": "stata"}
 
 
 @click.command()
@@ -59,10 +71,12 @@ def demo(n: int, method: str, random_seed: int | None) -> None:
 @options.estimand(MEAN_ESTIMANDS)
 @options.analysis
 @_save
+@_imputations
+@_m
 @options.as_json
-def mean(save: str | None, as_json: bool, **flags: Any) -> None:
+def mean(**flags: Any) -> None:
     """Estimate the mean of a partly missing outcome in FILE."""
-    _show(bd.mean(**_arguments(flags, save)), save, as_json)
+    _estimate(bd.mean, **flags)
 
 
 @click.command(cls=options.ListCommand)
@@ -72,10 +86,12 @@ def mean(save: str | None, as_json: bool, **flags: Any) -> None:
 @options.estimand(EFFECT_ESTIMANDS)
 @options.analysis
 @_save
+@_imputations
+@_m
 @options.as_json
-def effect(save: str | None, as_json: bool, **flags: Any) -> None:
+def effect(**flags: Any) -> None:
     """Estimate a treatment effect from FILE."""
-    _show(bd.effect(**_arguments(flags, save)), save, as_json)
+    _estimate(bd.effect, **flags)
 
 
 @click.command(cls=options.ListCommand)
@@ -84,7 +100,7 @@ def effect(save: str | None, as_json: bool, **flags: Any) -> None:
 @options.arms(required=False)
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
 @options.analysis
-@click.option("--out", type=click.Path(dir_okay=False), help="Write the table to this CSV file.")
+@click.option("--out", type=options.File(dir_okay=False), help="Write the table to this CSV file.")
 @options.as_json
 def compare(out: str | None, as_json: bool, **flags: Any) -> None:
     """Put several methods side by side on FILE."""
@@ -95,23 +111,25 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
     table = bd.compare(**_arguments(flags, out))
     if (table["error"] != "").all():
         raise InputError(" ".join(dict.fromkeys(table["error"])))
-    warnings, counts = all_warnings(table), {k: table.attrs[k] for k in ("n", "n_observed")}
+    doubts, counts = all_warnings(table), {k: table.attrs[k] for k in ("n", "n_observed")}
     if as_json:
         rows = [
             row | counts | {"warnings": row["warnings"].splitlines(), "error": row["error"] or None}
             for row in _with_intervals(table)
         ]
-        click.echo(json.dumps({"results": rows, **counts, "warnings": warnings}))
+        click.echo(json.dumps({"results": rows, **counts, "warnings": doubts}))
     else:
-        click.echo(answers(table))
-    warn(warnings)
+        shown = table.copy()
+        shown["error"] = table["error"].map(with_flags)
+        click.echo(answers(shown))
+    warn(doubts)
     if out:
         write_csv(table.tidy(), out)
 
 
 @click.command(cls=options.ListCommand)
 @options.formulas
-@click.option("--out", required=True, type=click.Path(dir_okay=False), help="The page to write.")
+@click.option("--out", required=True, type=options.File(dir_okay=False), help="The page to write.")
 @_method
 @_methods
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
@@ -131,6 +149,33 @@ def report(
     _show(fit, save, as_json)
     fit.report(out, methods=others or None, rows=rows)
     click.echo(f"Wrote {out}", err=True)
+
+
+def _estimate(
+    function: Callable[..., "bd.Result"],
+    save: str | None,
+    imputations: str | None,
+    m: int | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Fit, print, and write the files that were asked for."""
+    if imputations:
+        options.check_files([imputations], list(_LONG_FORMS))
+        if not METHODS[as_method(flags["method"]).name].bayesian:
+            raise InputError("--imputations needs a Bayesian --method, such as bayes-linear.")
+    elif m is not None:
+        raise InputError("--m counts imputations. Name their file with --imputations.")
+    count = {} if m is None else {"m": at_least(1)("m", m)}
+    fit = function(**_arguments(flags, save, imputations))
+    _show(fit, save, as_json)
+    if imputations:
+        long = _LONG_FORMS[Path(imputations).suffix.lower()]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            bd.write(cast("pd.DataFrame", fit.imputations(**count, long=long)), imputations)
+        warn(str(each.message) for each in caught)
+        click.echo(f"Wrote {imputations}", err=True)
 
 
 def _arguments(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The flags that the commands share. Their names are those of the Python arguments."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,16 @@ from bayes_dr import arguments
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
 from bayes_dr.methods import parse_call
+from bayes_dr.output import as_path
 
 Decorator = Callable[[Any], Any]
+
+
+class File(click.Path):
+    """A path in which ``~`` is the home folder, also where no shell expands it."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(str(as_path(value)) if str(value)[:1] == "~" else value, param, ctx)
 
 
 class ListCommand(click.Command):
@@ -27,7 +36,7 @@ class ListCommand(click.Command):
             if word.startswith("--") or word == "-h":
                 flag = word if word in repeatable else None
             elif flag and spread[-1] != flag:
-                if "." in word and Path(word).is_file():
+                if "." in word and as_path(word).is_file():
                     flag = None
                 else:
                     spread.append(flag)
@@ -36,6 +45,8 @@ class ListCommand(click.Command):
 
 
 def _prior(text: str) -> Prior:
+    if unnamed := re.fullmatch(r"\s*(\w+)\s*\(([^=]*\d[^=]*)\)\s*", text):
+        return Prior(unnamed[1], *(word.strip() for word in unnamed[2].split(",")))
     name, parameters = parse_call(text)
     return Prior(name, **parameters)
 
@@ -83,7 +94,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON o
 progress = click.option("--progressbar/--no-progressbar", default=True, help="On long work.")
 
 formulas = _together(
-    click.argument("file", type=click.Path()),
+    click.argument("file", type=File()),
     click.option("--outcome", required=True, metavar="FORMULA", help="The y-model: 'y ~ x1 + x2'."),
     click.option("--propensity", metavar="TERMS", help="The π-model; by default, the same terms."),
 )
@@ -145,7 +156,7 @@ reading = _together(
     click.option("--decimal", help="The decimal mark, if it is ambiguous."),
     click.option("--header", type=int, help="The line of column names, if it is not detected."),
     click.option("--labels/--no-labels", default=None, help="Use value labels. [default: yes]"),
-    click.option("--catalog", type=click.Path(), help="Of a SAS file's value labels."),
+    click.option("--catalog", type=File(), help="Of a SAS file's value labels."),
 )
 
 analysis = _together(fitting, columns, reading, seed, progress)

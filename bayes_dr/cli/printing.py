@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from bayes_dr.cli.wording import with_flags
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -21,4 +23,4 @@ def records(table: "pd.DataFrame") -> list[dict[str, Any]]:
 def warn(warnings: Iterable[str]) -> None:
     """Print warnings on stderr."""
     for warning in warnings:
-        click.echo(f"Warning: {warning}", err=True)
+        click.echo(f"Warning: {with_flags(warning)}", err=True)

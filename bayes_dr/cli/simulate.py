@@ -14,12 +14,14 @@ import bayes_dr as bd
 from bayes_dr.arguments import check_seed
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
+from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.output import as_path, write_csv
 
 _TABLES = (".csv", ".md", ".tex")
 _PICTURES = (".png", ".pdf", ".svg")
-_FILE = click.Path(dir_okay=False)
+_FILE = options.File(dir_okay=False)
 
 _reps = click.option("--reps", default=1000, show_default=True, help="Samples of each size.")
 _workers = click.option("--workers", default=1, show_default=True, help="Local processes.")
@@ -40,7 +42,7 @@ class _Command(options.ListCommand):
 
 
 @click.command("simulate", cls=_Command)
-@click.argument("scenario")
+@click.argument("scenario", type=options.File(readable=False))
 @click.option("--n", multiple=True, type=int, metavar="N...", help="[default: 200 1000]")
 @_reps
 @click.option(
@@ -64,7 +66,7 @@ class _Command(options.ListCommand):
 @_workers
 @_scheduler
 @_out
-@click.option("--checkpoint", type=click.Path(), help="A folder to keep. [default: beside --out]")
+@click.option("--checkpoint", type=options.File(), help="A folder to keep. [default: beside --out]")
 @click.option("--replicates", type=_FILE, help="Write every fit to this CSV file.")
 @click.option("--plot-errors", type=_FILE, help="Draw the errors in this file.")
 @click.option("--plot-coverage", type=_FILE, help="Draw the coverage in this file.")
@@ -85,9 +87,8 @@ def simulate_command(
     SCENARIO is kang-schafer, kang-schafer-swapped, kang-schafer-effect or bang-robins; a file with
     a complete table; or FILE.py:FUNCTION. With --out, an interrupted study can be resumed.
     """
-    from bayes_dr.output import write_csv
     from bayes_dr.simulation.checkpoint import Checkpoint
-    from bayes_dr.simulation.study import answers
+    from bayes_dr.simulation.study import answers, why_warned
 
     pictures = {
         kind: to for kind, to in [("errors", plot_errors), ("coverage", plot_coverage)] if to
@@ -111,9 +112,9 @@ def simulate_command(
     tidy = study.tidy()
     if as_json:
         facts = {key: getattr(study, key) for key in ("truth", "random_seed", "warnings")}
-        click.echo(json.dumps({"results": records(tidy), **facts}))
+        click.echo(json.dumps({"results": records(tidy), **facts, "why_warned": why_warned(study)}))
     else:
-        click.echo(answers(study, mcse))
+        click.echo(answers(study, mcse, with_flags))
     warn(study.warnings)
     for path in out:
         _write(
@@ -189,7 +190,7 @@ def _function_or_text(word: str) -> Any:
     if not path.endswith(".py"):
         return word
     try:
-        defined = runpy.run_path(path)
+        defined = runpy.run_path(str(as_path(path)))
     except Exception as error:
         raise InputError(f"Cannot run {path}: {type(error).__name__}: {error}") from error
     functions = {key: value for key, value in defined.items() if callable(value)}
@@ -199,7 +200,6 @@ def _function_or_text(word: str) -> Any:
 
 
 def _write(path: str, frame: Any, markdown: Callable[[], str], latex: Callable[[], str]) -> None:
-    from bayes_dr.output import write_csv
     from bayes_dr.simulation.tables import written
 
     suffix = Path(path).suffix.lower()

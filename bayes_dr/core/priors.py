@@ -7,6 +7,22 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 
+# In PyMC's order. Other libraries put a variance or a precision where it has sigma.
+_PARAMETERS = {
+    **dict.fromkeys(("Normal", "LogNormal"), ("mu", "sigma")),
+    **dict.fromkeys(("Gamma", "InverseGamma", "Beta", "Cauchy", "Weibull"), ("alpha", "beta")),
+    "HalfNormal": ("sigma",),
+    "HalfCauchy": ("beta",),
+    "StudentT": ("nu", "mu", "sigma"),
+    "HalfStudentT": ("nu", "sigma"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "Exponential": ("lam",),
+    "Laplace": ("mu", "b"),
+    "Logistic": ("mu", "s"),
+    "Uniform": ("lower", "upper"),
+    "Triangular": ("lower", "upper", "c"),
+}
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
@@ -21,11 +37,13 @@ class Prior:
     name: str
     parameters: dict[str, float]
 
-    def __init__(self, name: str, /, **parameters: float) -> None:
+    def __init__(self, name: str, /, *unnamed: object, **parameters: float) -> None:
         if not isinstance(name, str):
             raise InputError(
                 f"A Prior takes a distribution's name, such as 'Normal', not {name!r}."
             )
+        if unnamed:
+            raise InputError(_name_the_parameters(name, unnamed, parameters))
         for key, value in parameters.items():
             if not isinstance(value, int | float | np.integer | np.floating) or np.isnan(value):
                 raise InputError(f"Prior {name!r} has {key}={value!r}. Give one number instead.")
@@ -38,6 +56,17 @@ class Prior:
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+
+def _name_the_parameters(name: str, unnamed: tuple[object, ...], named: Mapping[str, float]) -> str:
+    keys = _PARAMETERS.get(name, ())[: len(unnamed)]
+    if len(keys) < len(unnamed) or named.keys() & set(keys):
+        return (
+            f"A prior's parameters need the names that pymc.{name} gives them, as in "
+            "Prior('Normal', mu=0, sigma=1)."
+        )
+    pairs = ", ".join(f"{k}={v}" for k, v in (*zip(keys, unnamed, strict=True), *named.items()))
+    return f"A prior's parameters need their names. Write Prior({name!r}, {pairs})."
 
 
 def check_keys(priors: Mapping[str, Prior], known: Iterable[str]) -> None:

@@ -33,7 +33,7 @@ def write(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         )
     suffix = as_path(path).suffix.lower()
     if suffix == ".csv":
-        _write_for_r(_coded(table), path)
+        _write_for_r(table, path)
     elif suffix == ".dta":
         with write_atomically(path) as temporary:
             _write_for_stata(table, temporary, write_index=False)
@@ -50,7 +50,7 @@ class Portable(pd.DataFrame):
 
     def to_csv(self, *args: Any, **options: Any) -> Any:
         """Write as pandas does, but codes for labels and NA for gaps: R takes "" for text."""
-        return _coded(self).to_csv(*args, **{"na_rep": "NA", **options})
+        return _for_r(self).to_csv(*args, **{"na_rep": "NA", **options})
 
     def to_stata(self, path: Any, **options: Any) -> None:
         """Write as pandas does, but with a labelled column's own codes, and with any dtype."""
@@ -80,8 +80,17 @@ def _coded(table: pd.DataFrame) -> pd.DataFrame:
     return plain
 
 
+def _for_r(table: pd.DataFrame) -> pd.DataFrame:
+    plain = _coded(table)
+    for position, (_, column) in enumerate(table.items()):
+        if pd.api.types.infer_dtype(column.dropna()) == "boolean":  # R takes True for text
+            plain.isetitem(position, column.astype("string").str.upper().array)
+    return plain
+
+
 def _write_for_r(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    cells = [(name, set(map(str, c.dropna()))) for name, c in table.items() if c.dtype.kind in "OU"]
+    plain = _for_r(table)
+    cells = [(name, set(map(str, c.dropna()))) for name, c in plain.items() if c.dtype.kind in "OU"]
     if unclear := [name for name, texts in cells if "NA" in texts]:
         warnings.warn(
             f"R will take the text 'NA' in {listing(unclear)} for a missing value. If it is none, "
@@ -94,7 +103,7 @@ def _write_for_r(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             "an apostrophe comes before a leading =, +, - or @. A .dta file keeps it as it is.",
             stacklevel=3,
         )
-    write_csv(table, path, missing="NA")
+    write_csv(plain, path, missing="NA")
 
 
 def _write_for_stata(table: pd.DataFrame, path: Any, **options: Any) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from bayes_dr import __version__
 from bayes_dr.errors import InputError
-from bayes_dr.output import write_atomically
+from bayes_dr.output import as_path, write_atomically
 from bayes_dr.simulation.estimators import Fit
 from bayes_dr.simulation.replicate import Key, Replicate
 
@@ -21,7 +21,7 @@ class Checkpoint:
     """A folder that belongs to one study. Each file in it is whole or absent."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
-        self.folder = Path(folder)
+        self.folder = as_path(folder)
         self._index = self.folder / "study.json"
         self._header = self._read_header()
 
@@ -34,6 +34,11 @@ class Checkpoint:
     def version(self) -> str:
         """The version of the package that began the study."""
         return str(self._header.get("version", __version__))
+
+    @property
+    def scenario(self) -> Any:
+        """The description of the scenario that was begun here, if one was."""
+        return self._header.get("settings", {}).get("scenario")
 
     def open(
         self, settings: Mapping[str, Any], fits: int

@@ -4,7 +4,7 @@ import os
 import queue
 import threading
 import time
-from collections.abc import Generator, Hashable, Sequence
+from collections.abc import Callable, Generator, Hashable, Sequence
 from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
@@ -12,6 +12,7 @@ from functools import cache, lru_cache
 from pickle import PicklingError
 from typing import Any
 
+from bayes_dr import __version__
 from bayes_dr.errors import InputError
 from bayes_dr.simulation.replicate import Key, Plan, Replicate, run_batch
 
@@ -94,7 +95,8 @@ def _on_cluster(plan: Plan, batches: Batches, scheduler: Any) -> Finished:
             client = stack.enter_context(_connect(scheduler))
         # A task, unlike scattered data, is made again if the worker that held it dies.
         shared = client.submit(bytes, payload, pure=False)
-        futures = [client.submit(_cluster_task, shared, batch, pure=False) for batch in batches]
+        task = _task_for(__version__)
+        futures = [client.submit(task, shared, batch, pure=False) for batch in batches]
         stack.callback(lambda: client.status == "running" and client.cancel([shared, *futures]))
         done: queue.SimpleQueue = queue.SimpleQueue()
         for future in futures:
@@ -132,7 +134,7 @@ def _next_result(client: Any, done: queue.SimpleQueue) -> list[Replicate]:
     while True:
         try:
             future = future or done.get(timeout=1)
-            return list(future.result(timeout=1))  # which waits again if its worker has just died
+            result = future.result(timeout=1)  # which waits again if its worker has just died
         except (queue.Empty, TimeoutError):
             if client.status != "running":
                 raise WorkerError("The connection to the Dask scheduler was lost.") from None
@@ -142,6 +144,34 @@ def _next_result(client: Any, done: queue.SimpleQueue) -> list[Replicate]:
                 raise WorkerError(
                     f"The Dask scheduler has had no workers for {patience:g} s. Start some."
                 ) from None
+        else:
+            if isinstance(result, str):
+                raise InputError(
+                    f"A Dask worker has {result}, and this is bayes-dr {__version__}, so their "
+                    f"results may differ. Install bayes-dr=={__version__} on every worker, and "
+                    "restart them."
+                )
+            return list(result)
+
+
+def _task_for(version: str) -> Callable[..., Any]:
+    """Return a task that runs a batch, or on a worker of another version says what that has.
+
+    A nested function travels whole, so the check does not depend on the worker's own code.
+    """
+
+    def replicates(payload: bytes, batch: Any) -> Any:
+        try:
+            from bayes_dr import __version__ as found
+        except ImportError:
+            return "no bayes-dr"
+        if found != version:
+            return f"bayes-dr {found}"
+        from bayes_dr.simulation.engines import _cluster_task
+
+        return _cluster_task(payload, batch)
+
+    return replicates
 
 
 def _cluster_task(payload: bytes, batch: Sequence[Key]) -> list[Replicate]:

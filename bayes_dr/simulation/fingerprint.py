@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType, MethodType
 from typing import Any
@@ -40,6 +40,19 @@ def describe(value: Any, within: tuple[Any, ...] = ()) -> Any:
     if callable(value):
         return "itself" if any(value is seen for seen in within) else _callable(value, within)
     return type(value).__qualname__
+
+
+def with_dates_as_text(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Yield the forms in which version 0.1.0 read a file's dates, and its checkpoints know them."""
+    dates = table.select_dtypes("datetime")
+    days = [name for name, column in dates.items() if column.equals(column.dt.normalize())]
+    in_days = dict.fromkeys(days, "%Y-%m-%d")
+    in_full = dict.fromkeys(dates, "%Y-%m-%d %H:%M:%S")
+    for formats in (in_days, in_full | in_days, in_full) if in_full else ():
+        spelt = table.copy()
+        for name, form in formats.items():
+            spelt[name] = table[name].dt.strftime(form)
+        yield spelt
 
 
 def _hashable(table: pd.DataFrame) -> dict[Any, type]:

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import quantities
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -107,7 +108,7 @@ class Plan:
 
 def run_batch(plan: Plan, keys: Sequence[Key], programs: dict[Hashable, Any]) -> list[Replicate]:
     """Run replicates on one BLAS thread, since the number of threads changes the last digits."""
-    with _thread_pools().limit(limits=1):
+    with _thread_pools().limit(limits=1), interruptible():
         if plan.stack_sizes[keys[0][0]] == 1:
             return [_Replication(plan, key, programs).run() for key in keys]
         each = [_Replication(plan, key, programs) for key in keys]

@@ -20,8 +20,9 @@ from bayes_dr.methods import Method, check_sample, configure, own_options
 from bayes_dr.progress import track
 from bayes_dr.simulation import engines, scenarios
 from bayes_dr.simulation.checkpoint import Checkpoint
+from bayes_dr.simulation.deletion import Resampler
 from bayes_dr.simulation.estimators import PAPERS_METHODS, Function, listed
-from bayes_dr.simulation.fingerprint import describe
+from bayes_dr.simulation.fingerprint import describe, with_dates_as_text
 from bayes_dr.simulation.replicate import Key, Plan, Replicate, run_batch
 from bayes_dr.simulation.study import Study
 
@@ -212,7 +213,11 @@ def _batches(plan: Plan, keys: Sequence[Key], workers: int) -> list[Sequence[Key
 
 
 def _resume(plan: Plan, store: Checkpoint) -> tuple[dict[Key, Replicate], list[str]]:
-    done, damaged = store.open(_identity(plan), len(plan.fits))
+    identity, pool = _identity(plan), plan.scenario.draw
+    if isinstance(pool, Resampler) and store.scenario not in (None, identity["scenario"]):
+        earlier = (describe([[t, pool.chance], None]) for t in with_dates_as_text(pool.table))
+        identity |= {"scenario": store.scenario} if store.scenario in earlier else {}
+    done, damaged = store.open(identity, len(plan.fits))
     notes = [f"The checkpoint's {name} was damaged, and has been run again." for name in damaged]
     if done and store.version != __version__:
         notes.append(

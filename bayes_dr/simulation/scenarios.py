@@ -79,7 +79,7 @@ class Scenario:
     ) -> tuple[Drawn, float]:
         """Return a table as an analyst would see it, and the estimate had nothing been hidden."""
         try:
-            table = self.draw(n, rng)
+            table = _in_pandas(self.draw(n, rng))
         except Exception as error:
             raise InputError(
                 f"The scenario {self.name} raised {type(error).__name__}: {error}. It is called as "
@@ -132,6 +132,18 @@ def as_frame(table: Drawn) -> pd.DataFrame:
     return pd.DataFrame(table) if isinstance(table, Arrays) else table
 
 
+def _in_pandas(value: Any) -> Any:
+    """Return a table of Polars or Arrow, or a dict of columns, as a DataFrame."""
+    if isinstance(value, Drawn):
+        return value
+    if isinstance(value, Mapping):
+        try:
+            return pd.DataFrame(value)
+        except ValueError as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
+    return value.to_pandas() if hasattr(value, "to_pandas") else value
+
+
 def is_effect(scenario: Any, treatment: str | None) -> bool:
     """Return whether a study is of a treatment effect."""
     named = isinstance(scenario, str) and scenario.lower() == "kang-schafer-effect"
@@ -142,6 +154,7 @@ def build(
     scenario: Any, given: Mapping[str, Any], settings: Settings, columns: Mapping[str, Any]
 ) -> Scenario:
     """Make a Scenario from the arguments of `simulate` that were given."""
+    scenario = _in_pandas(scenario)
     if callable(scenario):
         kind = "a function"
     elif isinstance(scenario, str) and (scenario.lower() in _TERMS or not _like_a_file(scenario)):

@@ -1,6 +1,7 @@
 """What `simulate` returns."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from bayes_dr.arguments import at_least, one_of
 from bayes_dr.errors import InputError
-from bayes_dr.output import write_csv
+from bayes_dr.output import printable, write_csv
 from bayes_dr.results.text import paragraphs, remarks
 from bayes_dr.simulation.estimators import Fit
 from bayes_dr.simulation.metrics import STATISTICS, performance
@@ -83,7 +84,7 @@ class Study:
 
     def summary(self, *, mcse: bool = False) -> str:
         """Return the table as text, with Monte Carlo standard errors in brackets if `mcse`."""
-        return paragraphs(answers(self, mcse), remarks("Warnings", self.warnings))
+        return printable(paragraphs(answers(self, mcse), remarks("Warnings", self.warnings)))
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write `tidy()` to a file."""
@@ -127,7 +128,7 @@ class Study:
         return Table([HEADINGS[name] for name in columns], rows, len(labels))
 
 
-def answers(study: Study, mcse: bool) -> str:
+def answers(study: Study, mcse: bool, reword: Callable[[str], str] = str) -> str:
     """Return a study as text, without its warnings."""
     plan, tidy = study._plan, study._tidy
     scale = "" if plan.common.scale == "difference" else f" as a {plan.common.scale}"
@@ -139,7 +140,27 @@ def answers(study: Study, mcse: bool) -> str:
     fixed = [key for key in KEYS[1:3] if tidy[key].nunique() == 1 and tidy[key].iloc[0]]
     lines = [f"{plan.scenario.name}: {', '.join(facts)}"]
     lines += [f"{HEADINGS[key]}: {tidy[key].iloc[0]}" for key in fixed]
-    return paragraphs("\n".join(lines), study._table(mcse).text())
+    reasons = remarks("Why fits warned", list(map(reword, why_warned(study))))
+    return paragraphs("\n".join(lines), study._table(mcse).text(), reasons)
+
+
+def why_warned(study: Study) -> list[str]:
+    """Return each method's commonest warning, with its count. Figures in a warning may differ."""
+    fits = study._replicates
+    said = fits.loc[fits["warnings"] != "", ["method", "warnings"]]
+    if said.empty:
+        return []
+    said = said.assign(text=said["warnings"].str.split("\n")).explode("text")
+    said["kind"] = said["text"].map(lambda text: re.sub(r"-?\d[\d.,]*(e[+-]?\d+)?", "", text))
+    commonest = said.groupby("method", sort=False)["kind"].agg(lambda k: k.value_counts().idxmax())
+    found = []
+    for kind in commonest.unique():
+        rows = said[said["kind"] == kind]
+        found.append(
+            f"{rows.index.nunique():,} of {fits['method'].isin(rows['method']).sum():,} fits of "
+            f"{', '.join(rows['method'].unique())} gave a warning like this: {rows['text'].iloc[0]}"
+        )
+    return found
 
 
 def _long(plan: Plan, done: Sequence[Replicate]) -> pd.DataFrame:

@@ -106,3 +106,33 @@ def test_demo(run):
     lines = run("demo --n 300", None).stdout.splitlines()
     naive, posterior, _, truth = (float(line[26:33]) for line in lines[-4:])
     assert truth == 210 and abs(posterior - truth) < abs(naive - truth)
+
+
+@pytest.mark.parametrize(("name", "number"), [("long.csv", ".imp"), ("long.dta", "mi_m")])
+@pytest.mark.parametrize("treatment", [None, "a"])
+def test_imputations_are_those_of_the_python_fit(name, number, treatment, run):
+    table = trial().assign(y=lambda t: t.y.mask(t.index % 4 == 0), **{"odd name": "=1"})
+    table.to_csv("gaps.csv", index=False)
+    command = "effect --treatment a" if treatment else "mean"
+    done = run(f"{command} gaps.csv --method bayes-linear --seed 1 --imputations {name} --m 2")
+    assert "Warning:" in done.stderr and "odd name" in done.stderr
+    found = (pd.read_csv if name.endswith("csv") else pd.read_stata)(name)
+    function, arms = (bd.effect, {"treatment": "a"}) if treatment else (bd.mean, {})
+    fit = function("gaps.csv", FORMULA, method="bayes-linear", random_seed=1, **arms)
+    assert found[number].max() == 2
+    assert found.y[found[number] == 2].tolist() == pytest.approx(fit.imputations(2)[1].y.tolist())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--imputations long.sav", ".csv or .dta"),
+        ("--imputations survey.csv", "already uses"),
+        ("--imputations long.csv --method wls", "Bayesian --method"),
+        ("--imputations long.csv --m 0", "--m"),
+        ("--m 5", "--imputations"),
+    ],
+)
+def test_imputations_that_cannot_be_written_are_refused_before_the_fit(flags, message, run):
+    done = run(f"mean survey.csv {flags}")
+    assert (done.exit_code, done.stdout) == (2, "") and message in done.stderr

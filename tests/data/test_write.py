@@ -120,6 +120,12 @@ def test_every_dtype_reaches_stata(column, expected, tmp_path):
     assert [None if pd.isna(cell) else cell for cell in stata(tmp_path / "a.dta")[0].a] == expected
 
 
+def test_r_gets_its_own_true_and_false(tmp_path):
+    table = pd.DataFrame({"a": [True, False], "b": [None, True], "c": pd.array([False, None])})
+    bd.write(table, path := tmp_path / "a.csv")
+    assert path.read_text() == "a,b,c\nTRUE,NA,FALSE\nFALSE,TRUE,NA\n"
+
+
 def test_awkward_names_are_changed_aloud_and_kept_as_labels(tmp_path):
     names = ["body mass", "body_mass", "log(y)", "if", 7, "n" * 40, "n" * 41, "größe", "größe"]
     with pytest.warns(UserWarning, match="body mass as body_mass_2"):

@@ -1,5 +1,7 @@
 import json
 import shutil
+import signal
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -135,3 +137,33 @@ def test_a_folder_that_cannot_be_resumed_is_left_alone(tmp_path, name, content, 
     with pytest.raises(bd.InputError, match=message):
         bd.simulate(**STUDY, checkpoint=tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == [content]
+
+
+@pytest.mark.parametrize("answer", [lambda: 0.0, lambda: 1 / 0])
+def test_a_replicate_that_swallowed_ctrl_c_is_not_saved(answer, tmp_path):
+    calls, handler = iter(range(4)), signal.getsignal(signal.SIGINT)
+
+    def sampler(table):
+        if next(calls) == 2:
+            with suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            return answer()
+        return 1.0
+
+    with pytest.raises(KeyboardInterrupt):
+        bd.simulate("bang-robins", 50, 4, sampler, checkpoint=tmp_path)
+    saved = sorted(path.name for path in tmp_path.glob("batch-*"))
+    assert saved == ["batch-50-0.json", "batch-50-1.json"]
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_a_study_begun_with_dates_as_text_resumes_with_them_as_dates(tmp_path, ran):
+    table = nonresponse(40).assign(day=["2020-01-31", None] * 20)
+    options = {"reps": 2, "methods": "ols", "outcome": "full ~ x1", "observe": 0.7}
+    options["checkpoint"] = tmp_path
+    first = bd.simulate(table, **options)
+    dated = table.assign(day=table.day.astype("datetime64[s]"))
+    assert_frame_equal(bd.simulate(dated, **options).tidy(), first.tidy())
+    assert len(ran) == 2
+    with pytest.raises(bd.InputError, match="other settings"):
+        bd.simulate(dated.assign(x2=0.0), **options)

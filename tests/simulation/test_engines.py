@@ -19,6 +19,9 @@ pytestmark = pytest.mark.slow
 STUDY = {"scenario": "kang-schafer", "n": [80, 150], "reps": 8, "random_seed": 3, "draws": 30}
 STUDY |= {"outcome_model": "wrong", "screen": False}
 METHODS = {"wls": "wls", "bayes": "bayes-dr", "own": lambda table, rng: rng.normal()}
+PYMC = {"scenario": "kang-schafer", "n": 60, "methods": "bayes-linear", "outcome": "y ~ z1"}
+PYMC |= {"sampler": "pymc", "draws": 10, "tune": 10, "chains": 2, "cores": 2, "random_seed": 1}
+PYMC |= {"propensity": "z1", "screen": False}
 
 
 @pytest.fixture(scope="module")
@@ -127,6 +130,22 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(cluster, ser
     assert_frame_equal(study.replicates(), serial, check_exact=True)
     again = bd.simulate(**STUDY, methods="bayes-dr", scheduler=client).replicates()
     assert again["estimate"].tolist() == serial.query("method == 'bayes'")["estimate"].tolist()
+
+
+def test_a_dask_worker_runs_pymc_and_is_refused_at_another_version():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
+    with distributed.Client(n_workers=1, threads_per_worker=1, **local) as client:
+        assert not bd.simulate(**PYMC, reps=1, scheduler=client).warnings
+        client.run(lambda: setattr(bd, "__version__", "0.0.1"))
+        with pytest.raises(bd.InputError, match=f"has bayes-dr 0.0.1.*{bd.__version__}"):
+            bd.simulate("bang-robins", 50, 2, "ols", scheduler=client)
+
+
+def test_pymc_on_local_workers_gives_what_it_gives_here():
+    here, there = (bd.simulate(**PYMC, reps=2, workers=k).replicates() for k in (1, 2))
+    assert set(there["error"]) == {""}
+    assert_frame_equal(there, here, check_exact=True)
 
 
 def test_a_scheduler_that_is_not_there_is_named():

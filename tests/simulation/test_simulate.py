@@ -239,3 +239,34 @@ def test_bad_studies_of_a_table_are_refused(complete, arguments, message):
 def test_bad_arguments_are_refused_before_the_study(arguments, message):
     with pytest.raises(bd.InputError, match=message):
         bd.simulate(**{"scenario": "kang-schafer", "n": 50, "reps": 2, **arguments})
+
+
+def test_a_table_of_another_library_is_a_population_or_a_sample():
+    class Foreign:
+        def __init__(self, table):
+            self.to_pandas = lambda: table
+
+    table = line(80, np.random.default_rng(0))
+    options = {"n": 50, "reps": 3, "methods": "ols", "random_seed": 1}
+    whole = options | {"outcome": "y_full ~ x", "observe": 0.7}
+    for other in Foreign(table), table.to_dict("list"):
+        assert_frame_equal(bd.simulate(other, **whole).tidy(), bd.simulate(table, **whole).tidy())
+    drawn = options | {"outcome": "y ~ x", "truth": 3}
+    foreign = bd.simulate(lambda n, rng: Foreign(line(n, rng)), **drawn)
+    assert_frame_equal(foreign.tidy(), bd.simulate(line, **drawn).tidy())
+
+
+def test_the_summary_says_why_fits_warned():
+    calls = iter(range(10))
+
+    def wary(table):
+        if (call := next(calls)) < 2:
+            warnings.warn("A rare doubt.", stacklevel=1)
+        elif call < 5:
+            warnings.warn(f"A weight is {call / 3:.2f}.", stacklevel=1)
+        return 3.0
+
+    options = {"outcome": "y ~ x", "truth": 3, "random_seed": 1}
+    study = bd.simulate(line, 50, 10, {"wary": wary, "calm": lambda table: 3.0}, **options)
+    assert study.tidy()["warned"].tolist() == [5, 0]
+    assert "3 of 10 fits of wary gave a warning like this: A weight is 0.67." in study.summary()

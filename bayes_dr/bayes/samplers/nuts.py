@@ -1,16 +1,20 @@
 """Run NUTS on a PyMC model, with nutpie or with PyMC's own sampler."""
 
 import logging
+import multiprocessing
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 
@@ -28,11 +32,11 @@ class Chains:
 def quietly() -> Iterator[None]:
     """Keep PyMC's logs and its dependencies' notices off the screen, and its bars off stdout."""
     logger = logging.getLogger("pymc")
-    level = logger.level
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         warnings.simplefilter("ignore")
         import pymc  # noqa: F401  (importing it sets the level)
 
+        level = logger.level
         logger.setLevel(logging.CRITICAL)
         try:
             yield
@@ -62,7 +66,7 @@ def sample_nuts(
     """
     run = _run_pymc if settings.sampler == "pymc" else _run_nutpie
     cores = min(settings.cores or os.cpu_count() or 1, settings.chains)
-    with quietly():
+    with interruptible(), quietly():
         import pymc as pm
 
         pm.set_data(dict(data or {}), model=model)
@@ -98,7 +102,7 @@ def _run_nutpie(
     for variable in model.data_vars:
         with suppress(KeyError):  # the compiled functions do not read it
             compiled = compiled.with_data(**{variable.name: variable.get_value()})
-    return nutpie.sample(
+    sampler = nutpie.sample(
         compiled,
         draws=settings.draws,
         tune=settings.tune,
@@ -108,7 +112,13 @@ def _run_nutpie(
         target_accept=settings.target_accept,
         save_warmup=False,
         progress_bar=settings.progressbar,
+        blocking=False,  # or it answers Ctrl-C with the draws so far
     )
+    try:
+        return sampler.wait()
+    except BaseException:
+        sampler.cancel()
+        raise
 
 
 def _run_pymc(
@@ -116,15 +126,31 @@ def _run_pymc(
 ) -> Any:
     import pymc as pm
 
-    return pm.sample(
-        model=model,
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=cores,
-        random_seed=seed,
-        nuts_sampler="pymc",
-        target_accept=settings.target_accept,
-        progressbar=settings.progressbar,
-        compute_convergence_checks=False,
+    # A worker of joblib or Dask may be unable to start processes, and has no cores to spare.
+    worker = (
+        multiprocessing.parent_process() or threading.current_thread() != threading.main_thread()
     )
+    with interruptible() as check, nullcontext() if worker or cores == 1 else _without_main():
+        return pm.sample(
+            model=model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=1 if worker else cores,
+            random_seed=seed,
+            nuts_sampler="pymc",
+            target_accept=settings.target_accept,
+            progressbar=settings.progressbar,
+            compute_convergence_checks=False,
+            callback=check,  # or Ctrl-C ends only one chain
+        )
+
+
+@contextmanager
+def _without_main() -> Iterator[None]:
+    """Hide the user's script, which each chain's process would run again under ``spawn``."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main

@@ -181,9 +181,6 @@ def _statistical(
     dates = date_formats(about.original_variable_types.values())
     frame, about = reader(str(file), **options, **dates)
     limits.check_table(*frame.shape)
-    for name in frame.columns[frame.dtypes == "object"]:
-        if pd.api.types.infer_dtype(frame[name].dropna()) == "integer":  # with gaps
-            frame[name] = frame[name].astype(float)
     labelled = about.variable_value_labels
     if catalog is not None:
         formats = readstat.read_sas7bcat(str(local_file(catalog)))[1].value_labels
