@@ -11,7 +11,7 @@ from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.frequentist.glm import Fit
+from bayes_dr.frequentist.glm import LikelihoodFit
 from bayes_dr.frequentist.tape import Node
 
 T = TypeVar("T")
@@ -56,6 +56,10 @@ class Context:
         self.notes += notes
         return value
 
+    def fit(self, model: Callable[..., T], *arguments: object) -> T:
+        """Fit a model to the sample. A context of many samples has its own form of each."""
+        return model(*arguments)
+
     def who(self, group: int) -> str:
         """Name the rows of a group."""
         if self.sample.treatment is None:
@@ -66,7 +70,7 @@ class Context:
         """Return a design with the same span, made orthogonal if it was nearly collinear."""
         return self.shared(("conditioned", design), lambda: _conditioned(design))
 
-    def check_convergence(self, fit: Fit, model: str) -> None:
+    def check_convergence(self, fit: LikelihoodFit, model: str) -> None:
         """Warn if the optimiser stopped short of a maximum that exists."""
         if not fit.converged and fit.escape is None:
             self.warnings.append(

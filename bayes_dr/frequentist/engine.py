@@ -17,7 +17,6 @@ from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.estimators import ESTIMATORS, Parts, naive
 from bayes_dr.frequentist.nuisance import predictions
 from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.stack import Stack
 from bayes_dr.frequentist.tape import Node, gradient
 from bayes_dr.variance.design import design_covariance
 from bayes_dr.variance.resampling import bootstrap
@@ -29,20 +28,12 @@ def estimate(
     name: str, sample: Sample, settings: Settings, cache: Cache, **options: Any
 ) -> Estimate:
     """Return one estimator's answer for every target."""
-    found = evaluate(partial(_means, name, options), sample, settings, cache)
+    found = evaluate(partial(means, name, options), sample, settings, cache)
     return replace(found, estimands=estimands_of(sample, settings))
 
 
-def estimate_stack(
-    name: str, sample: Sample, settings: Settings, cache: Cache, **options: Any
-) -> np.ndarray:
-    """Return the means, (samples, targets), of a `stack.stacked` sample; NaN where it cannot."""
-    with np.errstate(all="ignore"):
-        means = _means(name, options, Stack(sample, settings, cache))
-    return np.column_stack([mean.value for mean in means])
-
-
-def _means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
+def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
+    """Apply an estimator to every target."""
     wanted = estimands_of(context.sample, context.settings)
     each = [parts(name, context, target, options) for target in wanted]
     return [total.sum() / mass.sum() for total, mass in each]

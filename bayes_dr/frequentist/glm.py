@@ -12,6 +12,7 @@ from bayes_dr.core import likelihoods, links
 from bayes_dr.core.families import POISSON, Family
 from bayes_dr.core.likelihoods import Likelihood, Terms
 from bayes_dr.core.linear_algebra import cross_products, solve
+from bayes_dr.core.newton import climb
 from bayes_dr.errors import InputError
 
 MAX_ITERATIONS = 100
@@ -19,7 +20,7 @@ _LARGEST_SIZE = 1e4  # times the mean count; beyond it, a negative binomial is a
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class LikelihoodFit:
     """A likelihood at some coefficients: in the end, at those that maximise it."""
 
     likelihood: Likelihood
@@ -35,10 +36,6 @@ class Fit:
             return (coefficients @ self.designs[0])[None]
         parts = np.split(coefficients, np.cumsum([len(x) for x in self.designs[:-1]]))
         return np.array([part @ x for part, x in zip(parts, self.designs, strict=True)])
-
-    def at(self, coefficients: np.ndarray) -> "Fit":
-        """Return the same problem at other coefficients."""
-        return Fit(self.likelihood, self.designs, self.weights, coefficients)
 
     @cached_property
     def terms(self) -> Terms:
@@ -56,34 +53,33 @@ class Fit:
         return np.block(blocks) if len(blocks) > 1 else blocks[0][0]
 
 
-def maximize(fit: Fit) -> Fit:
+def maximize(start: LikelihoodFit) -> LikelihoodFit:
     """Climb from a starting point to the maximum, or until it is plain that there is none."""
+    found, flat = None, 0
+
+    def step_at(fit: LikelihoodFit) -> np.ndarray | None:
+        nonlocal found, flat
+        scores = fit.terms[1] * fit.weights
+        slope = np.concatenate([x @ u for x, u in zip(fit.designs, scores, strict=True)])
+        if (step := _ascent(fit.information, slope)) is None:
+            found = replace(fit, converged=False)
+        elif np.abs(step).max() < 1e-7 * (1 + np.abs(fit.coefficients).max()):
+            found = replace(fit, coefficients=fit.coefficients + step, escape=None)
+        # Near a maximum, steps shrink quadratically. Under separation they go on for no gain.
+        elif (flat := flat + 1 if slope @ step < 1e-11 * scale else 0) == 3:
+            found = replace(fit, escape=step if np.abs(step).max() > 1e-3 else None)
+        return None if found else step
+
+    def moved(fit: LikelihoodFit, step: np.ndarray) -> LikelihoodFit | None:
+        trial = replace(fit, coefficients=fit.coefficients + step, escape=step)
+        return trial if (trial.terms[0] - fit.terms[0]) @ fit.weights >= -1e-12 * scale else None
+
     with np.errstate(all="ignore"):  # a step outside the model's range gives NaN, and is halved
-        height, scale = fit.terms[0] @ fit.weights, np.abs(fit.terms[0]) @ fit.weights
-        start, flat = fit.coefficients, 0
-        last = np.zeros_like(start)
-        for _ in range(MAX_ITERATIONS):
-            scores = fit.terms[1] * fit.weights
-            slope = np.concatenate([x @ u for x, u in zip(fit.designs, scores, strict=True)])
-            step = _ascent(fit.information, slope)
-            if step is None:
-                return replace(fit, converged=False, escape=last if last.any() else None)
-            if np.abs(step).max() < 1e-7 * (1 + np.abs(fit.coefficients).max()):
-                return fit.at(fit.coefficients + step)
-            # Near a maximum, steps shrink quadratically. Under separation they go on for no gain.
-            flat = flat + 1 if slope @ step < 1e-11 * scale else 0
-            if flat == 3:
-                return replace(fit, escape=step if np.abs(step).max() > 1e-3 else None)
-            for _ in range(40):
-                trial = fit.at(fit.coefficients + step)
-                if (reached := trial.terms[0] @ fit.weights) >= height - 1e-12 * scale:
-                    break
-                step = step / 2
-            else:
-                break
-            fit, height, last = trial, reached, step
-    ran_away = np.abs(fit.coefficients - start).max() > 1e3 * (1 + np.abs(start).max())
-    return replace(fit, converged=False, escape=last if ran_away else None)
+        scale = np.abs(start.terms[0]) @ start.weights
+        end, _ = climb(start, step_at, moved, range(MAX_ITERATIONS))
+    gone = np.abs(end.coefficients - start.coefficients).max()
+    ran_away = gone > 1e3 * (1 + np.abs(start.coefficients).max())
+    return found or replace(end, converged=False, escape=end.escape if ran_away else None)
 
 
 def _ascent(information: np.ndarray, slope: np.ndarray) -> np.ndarray | None:
@@ -104,7 +100,7 @@ def _intercept_only(x: np.ndarray, intercept: float) -> np.ndarray:
 
 def fit_choice(
     x: np.ndarray, category: np.ndarray, count: int, weights: np.ndarray, link: str, nu: float
-) -> Fit:
+) -> LikelihoodFit:
     """Fit a binary regression, or for more than two categories a multinomial logit."""
     totals = np.bincount(category, weights, count)
     if count == 2:
@@ -114,10 +110,12 @@ def fit_choice(
         likelihood = likelihoods.multinomial(category, count)
         intercepts = np.log(totals[1:] / totals[0])
     start = np.concatenate([_intercept_only(x, intercept) for intercept in intercepts])
-    return maximize(Fit(likelihood, (x,) * (count - 1), weights, start))
+    return maximize(LikelihoodFit(likelihood, (x,) * (count - 1), weights, start))
 
 
-def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family, link: str) -> Fit:
+def fit_glm(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family, link: str
+) -> LikelihoodFit:
     """Fit a generalised linear model.
 
     A negative binomial's last coefficient is the log of its size. Counts that are not overdispersed
@@ -134,7 +132,7 @@ def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family, l
                 "Use fewer terms, or bound the propensities with `clip`."
             )
         coefficients[0] += mean
-        return Fit(likelihood, (x,), weights, coefficients)
+        return LikelihoodFit(likelihood, (x,), weights, coefficients)
 
     bounded = link in ("logit", "probit") or family.binary
     if mean < 0 or (bounded and mean > 1):
@@ -144,14 +142,18 @@ def fit_glm(x: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family, l
         )
     mean = 1e-3 if mean == 0 else 1 - 1e-3 if bounded and mean == 1 else mean
     intercept = float(links.link_of(np.array(mean), link))
-    return maximize(Fit(likelihood, (x,), weights, _intercept_only(x, intercept)))
+    return maximize(LikelihoodFit(likelihood, (x,), weights, _intercept_only(x, intercept)))
 
 
-def _fit_negative_binomial(x: np.ndarray, y: np.ndarray, weights: np.ndarray, link: str) -> Fit:
+def _fit_negative_binomial(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, link: str
+) -> LikelihoodFit:
     poisson = fit_glm(x, y, weights, POISSON, link)
     mean = links.inverse_link(poisson.coefficients @ x, link)
     excess, squares = ((y - mean) ** 2 - y) @ weights, mean**2 @ weights
     if excess * _LARGEST_SIZE * max(np.average(y, weights=weights), 1) <= squares:
         return poisson
     start = np.append(poisson.coefficients, np.log(squares / excess))
-    return maximize(Fit(likelihoods.negative_binomial(y, link), (x, x[:1]), weights, start))
+    return maximize(
+        LikelihoodFit(likelihoods.negative_binomial(y, link), (x, x[:1]), weights, start)
+    )

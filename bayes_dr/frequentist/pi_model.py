@@ -15,7 +15,6 @@ from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.regression import fitted_coefficients, fitted_mean
-from bayes_dr.frequentist.stack import Stack
 from bayes_dr.frequentist.tape import Node
 
 _TINY = 1e-100  # keeps 1/π and its derivative finite in the rows where they count for nothing
@@ -51,7 +50,8 @@ def _clipped(context: Context) -> Propensities:
         groups = [Node(1 - known), Node(known)]
         eta = Node(links.quantile(np.clip(known, 1e-15, 1 - 1e-15), link, nu))
     else:
-        groups, eta = context.shared(("π", sample.propensity, link, nu), lambda: _fit(context))
+        key = ("π", sample.propensity, link, nu)
+        groups, eta = context.shared(key, lambda: context.fit(fit_groups, context))
     fitted = np.array([group.value for group in groups]).swapaxes(0, 1)
 
     if context.settings.clip:
@@ -73,11 +73,10 @@ def _clipped(context: Context) -> Propensities:
     return Propensities(groups, eta, fitted)
 
 
-def _fit(context: Context) -> tuple[list[Node], Node | None]:
+def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
+    """Return each group's fitted chance, and the linear predictor if there are two groups."""
     sample, link, nu = context.sample, context.settings.link, context.settings.nu
     assert sample.propensity
-    if isinstance(context, Stack):
-        return _two_groups(context.fit_propensity(), link, nu)
     count, x = len(sample.labels), context.conditioned(sample.propensity).matrix
     rows = np.flatnonzero(context.present)
     terms, kept = _usable_terms(x, rows)
@@ -91,15 +90,11 @@ def _fit(context: Context) -> tuple[list[Node], Node | None]:
     x = x if kept.all() else x[:, kept]
     etas = [x @ beta[j * p : (j + 1) * p] for j in range(count - 1)]
     if count == 2:
-        return _two_groups(etas[0], link, nu)
+        return [fitted_mean(0 - etas[0], link, nu), fitted_mean(etas[0], link, nu)], etas[0]
     top = np.maximum(np.max([eta.value for eta in etas], axis=0), 0)
     odds = [Node(np.exp(-top)), *((eta - top).exp() for eta in etas)]
     total = reduce(add, odds)
     return [part / total for part in odds], None
-
-
-def _two_groups(eta: Node, link: str, nu: float) -> tuple[list[Node], Node]:
-    return [fitted_mean(0 - eta, link, nu), fitted_mean(eta, link, nu)], eta
 
 
 def _usable_terms(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from bayes_dr.core.links import inverse_link, mean_derivatives
-from bayes_dr.frequentist.glm import Fit
+from bayes_dr.frequentist.glm import LikelihoodFit
 from bayes_dr.frequentist.tape import Node, solution
 
 
-def fitted_coefficients(fit: Fit, weights: Node, columns: Mapping[int, Node] | None = None) -> Node:
+def fitted_coefficients(
+    fit: LikelihoodFit, weights: Node, columns: Mapping[int, Node] | None = None
+) -> Node:
     """Return the coefficients as the root of the score equations.
 
     `weights` are those of the fit. `columns` holds, by their position in the first design, the

@@ -12,7 +12,6 @@ from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.regression import fitted_coefficients, fitted_mean
-from bayes_dr.frequentist.stack import Stack
 from bayes_dr.frequentist.tape import Node
 
 
@@ -36,16 +35,14 @@ def predict(population: Population, variant: Variant = _PLAIN) -> Node:
     over = population.over if sample.treatment and population.over != "overlap" else "all"
     model = (sample.outcome, settings.family, settings.outcome_link, sample.variance is None)
     key = ("y", model, arms, over, variant.key)
-    prediction = context.shared(key, lambda: _fit(population, arms, variant))[population.arm]
-    context.predictions.setdefault(population.arm, prediction.value)
-    return prediction
+    fitted = context.shared(key, lambda: context.fit(fit_arms, population, arms, variant))
+    context.predictions.setdefault(population.arm, fitted[population.arm].value)
+    return fitted[population.arm]
 
 
-def _fit(population: Population, arms: tuple[int, ...], variant: Variant) -> dict[int, Node]:
+def fit_arms(population: Population, arms: tuple[int, ...], variant: Variant) -> dict[int, Node]:
+    """Fit one y-model to the rows of these arms, and return its predictions in each."""
     context = population.context
-    if isinstance(context, Stack):
-        weights, terms = variant.weights(population), variant.terms(population)
-        return {population.arm: context.fit_outcome(population.seen, weights, terms)}
     sample, family = context.sample, FAMILIES[context.settings.family]
     link = context.settings.outcome_link or family.link
     design, each = context.conditioned(sample.outcome), [population.of(arm) for arm in arms]
@@ -150,7 +147,11 @@ def _check_added(
 
 
 def _remark(
-    population: Population, fit: glm.Fit, model: str, link: str, predictions: dict[int, Node]
+    population: Population,
+    fit: glm.LikelihoodFit,
+    model: str,
+    link: str,
+    predictions: dict[int, Node],
 ) -> None:
     context, family = population.context, FAMILIES[population.context.settings.family]
     context.check_convergence(fit, model)

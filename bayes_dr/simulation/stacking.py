@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.quantities import contrast
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -19,8 +20,9 @@ from bayes_dr.core.tiles import keep_memory
 from bayes_dr.data.formulas import parse_right, split
 from bayes_dr.data.table import Arrays
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import engine, stack
+from bayes_dr.frequentist import engine
 from bayes_dr.methods import Method, own_options
+from bayes_dr.simulation import stack
 from bayes_dr.simulation.estimators import Function
 from bayes_dr.simulation.scenarios import Cell, Drawn
 from bayes_dr.simulation.sharing import Samples
@@ -39,7 +41,9 @@ def stack_size(rows: int, columns: int) -> int:
 def suits(method: Method, settings: Settings) -> bool:
     """Return whether a stack can give all that a study records of a method."""
     wanted = settings.estimand_only and settings.scale == "difference"
-    return wanted and stack.suits_method(settings, own_options(method))
+    linear = FAMILIES[settings.family].linear and settings.outcome_link in (None, "identity")
+    plain = own_options(method).keys() <= {"classes", "form", "correction"}
+    return wanted and linear and plain and settings.se == "none" and settings.clip is None
 
 
 def estimates(
@@ -89,5 +93,7 @@ def _row_by_row(cell: Cell, table: Drawn) -> bool:
 
 
 def _estimand(sample: Sample, method: Method, settings: Settings, cache: Cache) -> np.ndarray:
-    means = engine.estimate_stack(method.name, sample, settings, cache, **own_options(method))
+    with np.errstate(all="ignore"):
+        found = engine.means(method.name, own_options(method), stack.Stack(sample, settings, cache))
+    means = np.column_stack([mean.value for mean in found])
     return (contrast(means, settings.scale) if sample.treatment else means)[:, 0]

@@ -6,7 +6,7 @@ ordinary case alone. A sample with anything to drop, to warn of or to refuse get
 must be estimated by itself. There are no derivatives, and so no standard errors.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,11 +17,11 @@ from scipy.linalg import lapack
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.settings import Settings
 from bayes_dr.data.columns import MISSING_CODES
+from bayes_dr.frequentist import cells, pi_model, y_model
 from bayes_dr.frequentist.context import Context
+from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.tape import Node
 
 # Each is far stricter than a single fit's limit, so that no close call is decided here.
@@ -30,13 +30,6 @@ _COLLINEAR = 1e-6
 _TIED = 1e-9
 
 _WIDEST = 50  # terms; with more, the time goes on arithmetic, and a stack saves none
-
-
-def suits_method(settings: Settings, options: Mapping[str, Any]) -> bool:
-    """Return whether a stack can compute a frequentist method with these arguments."""
-    linear = FAMILIES[settings.family].linear and settings.outcome_link in (None, "identity")
-    plain = settings.clip is None and options.keys() <= {"classes", "form", "correction"}
-    return settings.se == "none" and linear and plain
 
 
 def suits_sample(sample: Sample) -> bool:
@@ -80,49 +73,57 @@ def _ends(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Stack(Context):
     """The context of a `stacked` sample."""
 
-    def fit_propensity(self) -> Node:
-        """Return the π-model's linear predictor, where full Newton steps climb to the maximum."""
-        assert self.sample.propensity
-        x, group = self.sample.propensity.matrix.T, self.sample.group.T.astype(float)
-        link, nu = self.settings.link, self.settings.nu
-        likelihood, beta = likelihoods.binary(group, link, nu), np.zeros(x.shape[:2])
-        beta[:, 0] = links.quantile(group.mean(axis=1), link, nu)
-        height, climbing = np.full(len(x), -np.inf), np.ones(len(x), dtype=bool)
-        for _ in range(_ITERATIONS):
-            value, score, curvature = likelihood(_combined(beta, x)[None])
-            step = _solve(_cross(x * curvature[0, 0, :, None], x), _cross(x, score[0, :, None]))
-            before, height = height, value.sum(axis=1)
-            step[height < before - 1e-12 * np.abs(before)] = np.nan
-            beta[climbing] += step[climbing]
-            climbing &= np.abs(step).max(axis=1) >= 1e-7 * (1 + np.abs(beta).max(axis=1))
-            if not climbing.any():
-                break
-        beta[climbing] = np.nan
-        return Node(_combined(beta, x).T)
+    def fit(self, model: Callable[..., Any], *arguments: object) -> Any:
+        """Fit the model to all the samples at once."""
+        return _FORMS[model](*arguments)
 
-    def fit_outcome(self, seen: np.ndarray, weights: Node, added: Sequence[Node]) -> Node:
-        """Return the predictions of weighted least squares. `weights` are 0 unless `seen`."""
-        x, w, y = self.sample.outcome.matrix.T, weights.value.T, self.y.T
-        if added:
-            x = np.concatenate([x, *(term.value.T[:, None] for term in added)], axis=1)
-        mean = (w * y).sum(axis=1) / w.sum(axis=1)
-        weighted = x * w[:, None]
-        beta = _solve(_cross(weighted, x), _cross(weighted, (y - mean[:, None])[:, None]))
-        beta[:, 0] += mean
-        beta[seen.sum(axis=0) <= x.shape[1]] = np.nan
-        return Node(_combined(beta, x).T)
 
-    def classify(self, score: Node, count: int, seen: np.ndarray) -> "StackedClasses":
-        """Cut a score into classes of equal size, if no cut meets a tie and each has a row seen."""
-        z = score.value.T
-        ordered, label = np.sort(z), np.zeros(z.shape, dtype=int)
-        last = np.arange(1, count) * (z.shape[1] - 1) // count  # of the rows beneath each cut
-        for cut in ordered.T[last]:
-            label += z > cut[:, None]
-        gaps = ordered[:, last + 1] - ordered[:, last]
-        apart = (gaps > _TIED * np.abs(ordered[:, [0, -1]]).max(axis=1, keepdims=True)).all(axis=1)
-        classes = StackedClasses(label, count, apart & np.isfinite(ordered[:, -1]))
-        return replace(classes, ordinary=(classes.sums(Node(seen)).value > 0).all(axis=0))
+def _fit_groups(context: Context) -> tuple[list[Node], Node]:
+    """Fit the π-model, where full Newton steps climb to the maximum."""
+    assert context.sample.propensity
+    x, group = context.sample.propensity.matrix.T, context.sample.group.T.astype(float)
+    link, nu = context.settings.link, context.settings.nu
+    likelihood, beta = likelihoods.binary(group, link, nu), np.zeros(x.shape[:2])
+    beta[:, 0] = links.quantile(group.mean(axis=1), link, nu)
+    height, climbing = np.full(len(x), -np.inf), np.ones(len(x), dtype=bool)
+    for _ in range(_ITERATIONS):
+        value, score, curvature = likelihood(_combined(beta, x)[None])
+        step = _solve(_cross(x * curvature[0, 0, :, None], x), _cross(x, score[0, :, None]))
+        before, height = height, value.sum(axis=1)
+        step[height < before - 1e-12 * np.abs(before)] = np.nan
+        beta[climbing] += step[climbing]
+        climbing &= np.abs(step).max(axis=1) >= 1e-7 * (1 + np.abs(beta).max(axis=1))
+        if not climbing.any():
+            break
+    beta[climbing] = np.nan
+    eta = _combined(beta, x).T
+    return [Node(links.cdf(side, link, nu)) for side in (-eta, eta)], Node(eta)
+
+
+def _fit_arms(p: Population, arms: tuple[int], variant: y_model.Variant) -> dict[int, Node]:
+    """Fit the y-model by weighted least squares. The weights are 0 where y is not seen."""
+    x, w, y = p.context.sample.outcome.matrix.T, variant.weights(p).value.T, p.y.T
+    if added := variant.terms(p):
+        x = np.concatenate([x, *(term.value.T[:, None] for term in added)], axis=1)
+    mean = (w * y).sum(axis=1) / w.sum(axis=1)
+    weighted = x * w[:, None]
+    beta = _solve(_cross(weighted, x), _cross(weighted, (y - mean[:, None])[:, None]))
+    beta[:, 0] += mean
+    beta[p.seen.sum(axis=0) <= x.shape[1]] = np.nan
+    return {p.arm: Node(_combined(beta, x).T)}
+
+
+def _fit_classes(p: Population, score: Node, count: int, what: str) -> "StackedClasses":
+    """Cut a score into classes of equal size, if no cut meets a tie and each has a row seen."""
+    z = score.value.T
+    ordered, label = np.sort(z), np.zeros(z.shape, dtype=int)
+    last = np.arange(1, count) * (z.shape[1] - 1) // count  # of the rows beneath each cut
+    for cut in ordered.T[last]:
+        label += z > cut[:, None]
+    gaps = ordered[:, last + 1] - ordered[:, last]
+    apart = (gaps > _TIED * np.abs(ordered[:, [0, -1]]).max(axis=1, keepdims=True)).all(axis=1)
+    classes = StackedClasses(label, count, apart & np.isfinite(ordered[:, -1]))
+    return replace(classes, ordinary=(classes.sums(Node(p.seen)).value > 0).all(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,10 +157,17 @@ class StackedClasses:
         return Node(self._voided(sums.reshape(-1, self.count)).T)
 
 
-def fit_cells(x: np.ndarray, shown: Node, totals: Node) -> Node:
-    """Return the least-squares fit of terms, (p, cells), to cells with these weights and totals."""
-    effects = _solve(_cross(x * shown.value.T[:, None], x), _cross(x, totals.value.T[:, None]))
-    return Node(_combined(effects, x).T)
+def _fit_cells(p: Population, table: StackedClasses, x: np.ndarray, count: int) -> Node:
+    shown, totals = (table.sums(values).value.T[:, None] for values in (p.shown, p.shown * p.y))
+    return Node(_combined(_solve(_cross(x * shown, x), _cross(x, totals)), x).T)
+
+
+_FORMS: dict[object, Callable[..., Any]] = {
+    pi_model.fit_groups: _fit_groups,
+    y_model.fit_arms: _fit_arms,
+    cells.fit_classes: _fit_classes,
+    cells.fit_cells: _fit_cells,
+}
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
