@@ -12,4 +12,4 @@ smokers = nhefs.load_pandas().data[["wt82_71", "qsmk", "sex", "age", "wt71", "sm
 fit = bd.mean(smokers, "wt82_71 ~ .", method="bayes-linear", random_seed=1)
 
 print(bd.pool(smf.ols("wt82_71 ~ qsmk + age", table).fit() for table in fit.imputations(20)))
-fit.imputations(5, long="mice").to_csv("imputations.csv", index=False)
+bd.write(fit.imputations(5, long="mice"), "imputations.csv")
