@@ -16,7 +16,7 @@ from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import label, listing, natural
 from bayes_dr.data.expressions import Block, block
-from bayes_dr.data.formulas import Atom, Formula, Term
+from bayes_dr.data.formulas import Atom, Formula, Term, spelt_out
 from bayes_dr.data.treatment import Arms
 from bayes_dr.errors import InputError
 
@@ -112,19 +112,24 @@ def build(
 
     gram = sum(m @ m.T for m in by_arm or [matrix]) / (n * max(len(by_arm), 1))
     keep = independent(gram)
-    warnings = _redundancy(names, keep, np.diag(gram))
+    if (varying := np.count_nonzero(np.diag(gram))) > max(n, keep.sum()):
+        raise InputError(
+            f"There are {n:,} rows for the {varying:,} coefficients of {formula.text[:200]!r}, too "
+            "few to tell them apart. Use fewer terms, or a few summaries of them."
+        )
+    warnings = [*formula.warnings, *_redundancy(names, keep, np.diag(gram))]
     if fitted_on is not None:
         part = matrix[keep][:, fitted_on]
         keep[keep] = independent(part @ part.T / part.shape[1])
+    kept = {atoms for (atoms, _), kept in zip(layout, keep[1:], strict=True) if kept}
     design = Design(
         _rows_first(matrix, keep),
         tuple(name for name, kept in zip(names, keep, strict=True) if kept),
         center[keep],
         scale[keep],
-        formula.text,
+        formula.text if len(kept) == len(products) else spelt_out(kept),
         tuple(_rows_first(by_arm.pop(0), keep) for _ in range(len(by_arm))),
     )
-    kept = [atoms for (atoms, _), kept in zip(layout, keep[1:], strict=True) if kept]
     used = frozenset(name for atoms in kept for atom in atoms for name in atom.columns)
     return Built(design, used, tuple(warnings), tuple(notes))
 

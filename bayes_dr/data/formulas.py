@@ -7,6 +7,7 @@ in any position, and nothing that came from the data can reach `eval`.
 import ast
 import builtins
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,10 +15,9 @@ from typing import Any
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import ASTNode
 from formulaic.transforms import TRANSFORMS
 
-from bayes_dr.data import limits
+from bayes_dr.data import expansion, limits, r_spellings
 from bayes_dr.data.columns import natural
 from bayes_dr.errors import InputError, suggestion
 
@@ -58,6 +58,7 @@ class Formula:
     text: str
     terms: frozenset[Term]
     intercept: bool = True
+    warnings: tuple[str, ...] = ()
 
     @property
     def atoms(self) -> set[Atom]:
@@ -74,7 +75,7 @@ class Formula:
         if column not in self.columns:
             return self
         terms = frozenset(t for t in self.terms if all(column not in a.columns for a in t))
-        return Formula(_spelt_out(terms), terms)
+        return Formula(spelt_out(terms), terms)
 
     def plus(self, column: str) -> "Formula":
         """Return the formula with a column as a further term."""
@@ -120,19 +121,21 @@ def parse_right(text: str, names: tuple[str, ...], reserved: frozenset[str]) -> 
     positions = {name: i for i, name in enumerate(names)}
     coded = _PIECE.sub(lambda match: _encode(match, positions), text)
     dot = [f"_column{i}_" for name, i in positions.items() if name not in reserved]
-    context = {"__formulaic_variables_available__": dot}
+    context = {"__formulaic_variables_available__": dot, "__formulaic_variables_used_lhs__": []}
     parser = DefaultFormulaParser(feature_flags=DefaultFormulaParser.FeatureFlags.NONE)
     try:
-        _check_expansion(parser.get_ast(coded, context=context), len(dot), text)
+        root = parser.get_ast(coded, context=context)
+        expansion.check_size(root, len(dot), text)
         parsed = list(parser.get_terms(coded, context=context).root)
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, TypeError, StopIteration) as error:
         reason = _decode(str(error).partition("\n")[0], names)
-        raise InputError(
-            f"Cannot read the formula {text!r}: {reason} Join terms with +, and put a name "
-            "that has spaces or symbols in backticks, as in `body mass`."
-        ) from None
+        cure = r_spellings.hint(coded) or (
+            "Join terms with +. Put arithmetic and comparisons inside I(), as in I(x**0.5), and a "
+            "name that has spaces or symbols in backticks, as in `body mass`."
+        )
+        raise InputError(f"Cannot read the formula {text!r}: {reason} {cure}") from None
     limits.check_design(text, 0, len(parsed))
     factors = {factor for term in parsed for factor in term.factors}
     if any(f.eval_method.value == "literal" and f.expr != "1" for f in factors):
@@ -140,21 +143,29 @@ def parse_right(text: str, names: tuple[str, ...], reserved: frozenset[str]) -> 
     atoms = {f: _atom(f.expr, f.eval_method.value, names) for f in factors if f.expr != "1"}
     terms = {frozenset(atoms[f] for f in term.factors if f in atoms) for term in parsed}
     proper = frozenset(terms - {frozenset()})
-    dotted = any(token.token == "." for token in tokenize(coded))
-    return Formula(_spelt_out(proper) if dotted else text, proper, frozenset() in terms)
+    warnings = expansion.vanishing(
+        root,
+        context,
+        lambda factor: _shown(_atom(factor.expr, factor.eval_method.value, names)),
+        {f"_column{i}_" for name, i in positions.items() if name in reserved},
+    )
+    shown = text if expansion.reads_as_written(root) else spelt_out(proper)
+    return Formula(shown, proper, frozenset() in terms, tuple(warnings))
 
 
-def _spelt_out(terms: frozenset[Term]) -> str:
-    def shown(atom: Atom) -> str:
-        plain = atom.code or atom.text.replace(".", "_").isidentifier()
-        return atom.text if plain else f"`{atom.text}`"
+def _shown(atom: Atom) -> str:
+    plain = atom.code or atom.text.replace(".", "_").isidentifier()
+    return atom.text if plain else f"`{atom.text}`"
 
-    texts = sorted((":".join(sorted(map(shown, term))) for term in terms), key=natural)
+
+def spelt_out(terms: Iterable[Iterable[Atom]]) -> str:
+    """Return a right-hand side that lists these terms one by one."""
+    texts = sorted((":".join(sorted(map(_shown, term))) for term in terms), key=natural)
     return " + ".join(sorted(texts, key=lambda text: text.count(":"))) or "1"
 
 
 def _unknown(name: str, names: Any) -> InputError:
-    near = suggestion(name, names)
+    near = r_spellings.hint(name) or suggestion(name, names)
     spaced = any(name in other.split() for other in names)
     hint = " Put a name that has spaces in backticks, as in `body mass`." if spaced else ""
     return InputError(f"The formula names {name!r}, but there is no such column. {near}{hint}")
@@ -173,6 +184,8 @@ def _encode(match: re.Match[str], positions: dict[str, int]) -> str:
         return match[0]
     if word in positions and not match["call"]:
         return f"_column{positions[word]}_"
+    if match["call"] == "(":
+        r_spellings.refuse_function(word)
     owner = word
     while owner := owner.rpartition(".")[0]:  # a method of a column, as in x.clip(0, 1)
         if owner in positions and owner not in ("np", "contr"):
@@ -198,10 +211,11 @@ def _atom(code: str, method: str, names: tuple[str, ...]) -> Atom:
     for node in nodes:
         if isinstance(node, ast.Name) and node.id not in found and node.id not in _FUNCTIONS:
             if node in called:
-                raise InputError(
-                    f"The formula calls {node.id}(), which is unknown. NumPy's functions are "
-                    f"there as np.sqrt(x) and so on. {suggestion(node.id, TRANSFORMS)}"
+                cure = r_spellings.in_numpy(node.id) or (
+                    "NumPy's functions are there as np.sqrt(x) and so on. "
+                    + suggestion(node.id, TRANSFORMS)
                 )
+                raise InputError(f"The formula calls {node.id}(), which is unknown. {cure}")
             dotted = re.search(rf"\b{re.escape(node.id)}[\w.]*", text)
             raise _unknown(dotted[0] if dotted else node.id, names)
     if not found:
@@ -210,29 +224,3 @@ def _atom(code: str, method: str, names: tuple[str, ...]) -> Atom:
     is_factor = re.fullmatch(r"C\(_column\d+_(,.*)?\)", code) is not None
     columns = tuple(found.values())
     return Atom(text, columns, code, tuple(found), int(power[1]) if power else 0, is_factor)
-
-
-def _check_expansion(root: Any, dot: int, text: str) -> None:
-    """Refuse a formula whose expansion would itself take long, without expanding it."""
-    nodes = [root]
-    for node in nodes:
-        nodes.extend(node.args if isinstance(node, ASTNode) else ())
-    sizes: dict[int, int] = {}
-    for node in reversed(nodes):
-        if not isinstance(node, ASTNode):
-            continue
-        parts = [sizes.get(id(argument), 1) for argument in node.args]
-        symbol = node.operator.symbol
-        if symbol in ("**", "^"):
-            power = str(node.args[1])
-            size = max(parts[0], 2) ** min(int(power), 64) if power.isdecimal() else 1
-        elif symbol in ("*", ":"):
-            size = parts[0] * parts[1] + (sum(parts) if symbol == "*" else 0)
-        else:
-            size = dot if symbol == "." else sum(parts)
-        if size > limits.FORMULA_PRODUCTS:
-            raise InputError(
-                f"The formula {text[:200]!r} expands to more than {limits.FORMULA_PRODUCTS:,} "
-                "products. Use fewer interactions, or a lower power."
-            )
-        sizes[id(node)] = size

@@ -1,13 +1,14 @@
 """Gaps in the covariates and the treatment: refused, dropped or marked, and always reported."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
 from bayes_dr.data.columns import count_rows, gaps, label, select
-from bayes_dr.data.formulas import Atom, Formula
+from bayes_dr.data.formulas import Atom, Formula, spelt_out
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
 
@@ -83,7 +84,9 @@ def with_indicators(formula: Formula, indicators: Mapping[str, str]) -> Formula:
             if inside := {atom for atom in term if name in atom.columns}:
                 terms.add((term - inside) | {Atom(marker, (marker,))})
         limits.check_design(formula.text, 0, len(terms))
-    return Formula(formula.text, frozenset(terms), formula.intercept)
+    if terms == formula.terms:
+        return formula
+    return replace(formula, text=spelt_out(terms), terms=frozenset(terms))
 
 
 def _unused(name: str, taken: tuple[str, ...]) -> str:

@@ -95,6 +95,7 @@ def prepare(
             y_model.intercept,
         ):
             built[role] = built["outcome"]
+            table.warnings += model.warnings
             continue
         # An arm without missing outcomes is always observed, and has no part in the response model.
         fitted_on = (
@@ -183,6 +184,8 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
             f"{cause} The columns of {formula!r} must be complete in the rows analysed."
         ) from None
     built = build(model, columns, sample.rows, shift=False)
+    if model.warnings:
+        raise InputError(model.warnings[0])
     if built.warnings:
         raise InputError(
             f"Not every coefficient of {formula!r} is defined. {' '.join(built.warnings)} "
