@@ -1,7 +1,8 @@
 """Columns of a user's table as plain arrays, whatever their dtype."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -9,14 +10,28 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.sample import Covariate
+from bayes_dr.data.dates import from_days
 from bayes_dr.errors import InputError
 
 TRUTH = {"no": 0, "false": 0, "yes": 1, "true": 1}
 MISSING_WORDS = frozenset({"na", "n/a", "nan", ".", "#n/a", "null", "<na>"})
 MISSING_CODES = frozenset(
-    sign * (10**digits - last) for sign in (1, -1) for digits in range(2, 10) for last in (1, 2, 3)
-) | {-9, -88, -888, -8888, 888, 8888}
+    sign * (10**digits - last) for sign in (1, -1) for digits in range(1, 10) for last in (1, 2, 3)
+) | {sign * code for sign in (1, -1) for code in (77, 777, 7777, 88, 888, 8888)}
 _DRESSED_NUMBER = re.compile(r"[-(]?[$€£¥]? ?-?[0-9][0-9., ]*[-%$€£¥)]?")
+
+
+@dataclass(frozen=True, eq=False)
+class Column(Covariate):
+    """A column with what an expression needs to know of its type."""
+
+    dtype: Any = None  # pandas's, for categories, and for dates, whose values are then in days
+    codes: Mapping[str, float] = field(default_factory=dict)  # behind a file's value labels
+
+    @property
+    def dated(self) -> bool:
+        """Whether it holds dates or durations."""
+        return self.dtype is not None and self.dtype.kind in "mM"
 
 
 def label(value: object) -> str:
@@ -27,7 +42,13 @@ def label(value: object) -> str:
     """
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value)
+    return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+
+
+def all_single(values: np.ndarray) -> bool:
+    """Return whether numbers could all have been stored in single precision, as Stata's are."""
+    with np.errstate(over="ignore"):
+        return np.array_equal(values.astype(np.float32), values, equal_nan=True)
 
 
 @lru_cache(maxsize=1024)
@@ -64,7 +85,7 @@ def gaps(column: Covariate) -> np.ndarray:
     return column.values < 0 if column.levels else np.isnan(column.values)
 
 
-def as_factor(name: str, values: Any) -> Covariate:
+def as_factor(name: str, values: Any) -> Column:
     """Code values by level, with -1 where missing.
 
     Levels that occur are put in natural order; only an ordered categorical keeps its own.
@@ -77,24 +98,36 @@ def as_factor(name: str, values: Any) -> Covariate:
     else:
         levels = sorted(present, key=natural)
     if not levels:
-        return Covariate(name, np.full(len(codes), np.nan))
+        return Column(name, np.full(len(codes), np.nan))
     position = {text: i for i, text in enumerate(levels)}
     recoded = np.array([*(position.get(text, -1) for text in labels), -1])
-    return Covariate(name, recoded[codes], tuple(levels))
+    dtype = values.dtype if isinstance(values.dtype, pd.CategoricalDtype) else None
+    return Column(name, recoded[codes], tuple(levels), dtype=dtype)
 
 
-def as_series(column: Covariate) -> pd.Series:
+def as_series(column: Column) -> pd.Series:
     """Return a column as an expression in a formula sees it."""
-    if column.levels:
-        return pd.Series(pd.Categorical.from_codes(column.values, column.levels, ordered=True))
-    return pd.Series(column.values, copy=True)
+    if column.dated:
+        return from_days(column.values, column.dtype).rename(column.name)
+    if not column.levels:
+        return pd.Series(column.values, name=column.name, copy=True)
+    if column.dtype is None:
+        texts = np.array([*column.levels, np.nan], dtype=object)
+        return pd.Series(texts[column.values], name=column.name, dtype=object)
+    position = {label(value): i for i, value in enumerate(column.dtype.categories)}
+    # A level that marks gaps is no category. Any will do there, as those rows get their own term.
+    codes = np.array([*(position.get(level, 0) for level in column.levels), -1])[column.values]
+    return pd.Series(pd.Categorical.from_codes(codes, dtype=column.dtype), name=column.name)
 
 
-def select(column: Covariate, rows: np.ndarray) -> Covariate:
+def select(column: Column, rows: np.ndarray) -> Column:
     """Return some rows of a column, without the levels that they lack."""
-    if column.levels:
-        return as_factor(column.name, as_series(column)[rows])
-    return Covariate(column.name, column.values[rows])
+    values = column.values[rows]
+    if not column.levels:
+        return replace(column, values=values)
+    present = np.unique(values[values >= 0])
+    values = np.where(values < 0, -1, np.searchsorted(present, values))
+    return replace(column, values=values, levels=tuple(column.levels[i] for i in present))
 
 
 def level_numbers(column: Covariate) -> np.ndarray:
@@ -114,25 +147,3 @@ def refuse_stray_words(column: Covariate, *, always: bool = False) -> None:
             f"Column {column.name!r} should hold numbers, but has text in {count_rows(stray)}: "
             f"{word!r}. Correct it, or list it in na_values if it means missing.{cure}"
         )
-
-
-def suspect_codes(name: str, values: np.ndarray) -> list[str]:
-    """Return a warning if values such as -99 recur far from all the others."""
-    rest = values
-    suspects: list[float] = []
-    while len(rest) and (ends := {rest.min(), rest.max()} & MISSING_CODES):
-        suspects += ends
-        rest = rest[~np.isin(rest, list(ends))]
-    if not suspects or len(rest) < 2:
-        return []
-    low, high, margin = rest.min(), rest.max(), 2 * rest.std()
-    far = [c for c in sorted(suspects) if c < low - margin or c > high + margin or c < 0 <= low]
-    count = np.isin(values, far).sum()
-    if count < 2:
-        return []
-    codes = ", ".join(map(label, far))
-    return [
-        f"Column {name!r} holds {codes} in {count:,} rows, far from its other values ({low:.4g} "
-        f"to {high:.4g}), and they were used as numbers. If they mean missing, declare them with "
-        f"na_values=[{codes}] (--na-values on the command line)."
-    ]

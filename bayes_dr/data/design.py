@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
-from bayes_dr.data.columns import label, listing, natural
+from bayes_dr.data.columns import Column, label, listing, natural
 from bayes_dr.data.expressions import Block, block
 from bayes_dr.data.formulas import Atom, Formula, Term, spelt_out
 from bayes_dr.data.treatment import Arms
@@ -40,7 +39,7 @@ class Built:
 
 def build(
     formula: Formula,
-    columns: Mapping[str, Covariate],
+    columns: Mapping[str, Column],
     rows: np.ndarray,
     arms: Arms | None = None,
     *,
@@ -186,7 +185,7 @@ def _blocks_in_arm(
     arms: Arms,
     arm: int,
     blocks: Mapping[Atom, Block],
-    columns: Mapping[str, Covariate],
+    columns: Mapping[str, Column],
     rows: np.ndarray,
     states: Mapping[Atom, dict[str, Any]],
 ) -> dict[Atom, Block]:
@@ -206,7 +205,7 @@ def _blocks_in_arm(
 def _shifted(
     products: Sequence[Product],
     blocks: Mapping[Atom, Block],
-    columns: Mapping[str, Covariate],
+    columns: Mapping[str, Column],
     arms: Arms | None,
 ) -> tuple[dict[Atom, Block], list[str]]:
     """Measure far-off columns from their middle in products, where that leaves the span alone."""

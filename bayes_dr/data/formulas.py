@@ -43,6 +43,12 @@ class Atom:
     is_factor: bool = False  # whether this is C(column, ...)
 
     @property
+    def spelt(self) -> str:
+        """The text, with backticks where a formula needs them."""
+        plain = self.code or self.text.replace(".", "_").isidentifier()
+        return self.text if plain else f"`{self.text}`"
+
+    @property
     def mentions_text(self) -> bool:
         """Whether the expression holds a string, as when it compares a column with a level."""
         return self.code is not None and re.search(_STRING, self.code) is not None
@@ -146,21 +152,16 @@ def parse_right(text: str, names: tuple[str, ...], reserved: frozenset[str]) -> 
     warnings = expansion.vanishing(
         root,
         context,
-        lambda factor: _shown(_atom(factor.expr, factor.eval_method.value, names)),
+        lambda factor: _atom(factor.expr, factor.eval_method.value, names).spelt,
         {f"_column{i}_" for name, i in positions.items() if name in reserved},
     )
     shown = text if expansion.reads_as_written(root) else spelt_out(proper)
     return Formula(shown, proper, frozenset() in terms, tuple(warnings))
 
 
-def _shown(atom: Atom) -> str:
-    plain = atom.code or atom.text.replace(".", "_").isidentifier()
-    return atom.text if plain else f"`{atom.text}`"
-
-
 def spelt_out(terms: Iterable[Iterable[Atom]]) -> str:
     """Return a right-hand side that lists these terms one by one."""
-    texts = sorted((":".join(sorted(map(_shown, term))) for term in terms), key=natural)
+    texts = sorted((":".join(sorted(atom.spelt for atom in term)) for term in terms), key=natural)
     return " + ".join(sorted(texts, key=lambda text: text.count(":"))) or "1"
 
 

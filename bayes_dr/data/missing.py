@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
-from bayes_dr.data.columns import count_rows, gaps, label, select
+from bayes_dr.data.columns import Column, count_rows, gaps, label, select
 from bayes_dr.data.formulas import Atom, Formula, spelt_out
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
@@ -16,14 +15,17 @@ _POLICIES = ("error", "indicator", "drop")
 
 
 def resolve_gaps(
-    table: Table, columns: Mapping[str, Covariate], treatment: str | None, policy: str
-) -> tuple[dict[str, Covariate], np.ndarray, dict[str, str]]:
+    table: Table, columns: Mapping[str, Column], treatment: str | None, policy: str
+) -> tuple[dict[str, Column], np.ndarray, dict[str, str]]:
     """Return the columns without gaps, the rows kept, and the name of each added indicator."""
     if policy not in _POLICIES:
         raise InputError(
             f"missing_covariates cannot be {policy!r}. {suggestion(policy, _POLICIES)}"
         )
     rows = np.arange(table.length)
+    if table.outside is not None:
+        rows = rows[~table.outside]
+        columns = {name: select(column, rows) for name, column in columns.items()}
     holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
     if not holes:
         return dict(columns), rows, {}
@@ -54,18 +56,19 @@ def resolve_gaps(
     filled, indicators, done = dict(columns), {}, []
     for name, hole in holes.items():
         column = columns[name]
+        marker = indicators[name] = _unused(f"missing({name})", table.names)
+        filled[marker] = Column(marker, hole.astype(float))
         if column.levels:
             level = _unused("(missing)", column.levels)
             codes = np.where(hole, len(column.levels), column.values)
-            filled[name] = Covariate(name, codes, (*column.levels, level))
+            filled[name] = replace(column, values=codes, levels=(*column.levels, level))
             done.append(f"{hole.sum():,} in {name!r} became the level {level!r}")
         else:
             # A value that occurs, so that every transformation of the column stays defined.
             median = np.quantile(column.values[~hole], 0.5, method="lower")
-            marker = indicators[name] = _unused(f"missing({name})", table.names)
-            filled[name] = Covariate(name, np.where(hole, median, column.values))
-            filled[marker] = Covariate(marker, hole.astype(float))
-            done.append(f"{hole.sum():,} in {name!r} became {label(median)}, marked by {marker!r}")
+            filled[name] = replace(column, values=np.where(hole, median, column.values))
+            shown = "its median" if column.dated else label(median)
+            done.append(f"{hole.sum():,} in {name!r} became {shown}, marked by {marker!r}")
     table.warnings.append(
         f"Gaps in covariates were filled and marked: {'; '.join(done)}. This adjusts for what was "
         "recorded, and not for the missing values themselves."
@@ -73,15 +76,21 @@ def resolve_gaps(
     return filled, rows, indicators
 
 
-def with_indicators(formula: Formula, indicators: Mapping[str, str]) -> Formula:
+def with_indicators(
+    formula: Formula, indicators: Mapping[str, str], columns: Mapping[str, Column]
+) -> Formula:
     """Give each term a twin with the indicator in a filled column's place.
 
-    The span of the model then does not depend on the value that filled the gaps.
+    The span of the model then does not depend on the value that filled the gaps. A factor
+    needs no twin where its own level for the gaps is in use.
     """
     terms = set(formula.terms)
     for name, marker in indicators.items():
         for term in list(terms):
-            if inside := {atom for atom in term if name in atom.columns}:
+            inside = {atom for atom in term if name in atom.columns}
+            if columns[name].levels:
+                inside = {atom for atom in inside if atom.code and not atom.is_factor}
+            if inside:
                 terms.add((term - inside) | {Atom(marker, (marker,))})
         limits.check_design(formula.text, 0, len(terms))
     if terms == formula.terms:

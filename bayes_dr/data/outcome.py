@@ -5,9 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.sample import Covariate
+from bayes_dr.data import dates
+from bayes_dr.data.codes import suspect_codes
 from bayes_dr.data.columns import (
     TRUTH,
+    Column,
     as_factor,
     count_rows,
     gaps,
@@ -15,7 +17,6 @@ from bayes_dr.data.columns import (
     level_numbers,
     listing,
     select,
-    suspect_codes,
 )
 from bayes_dr.data.expressions import evaluate
 from bayes_dr.data.formulas import Atom
@@ -25,21 +26,25 @@ from bayes_dr.errors import InputError
 _HANDLES_GAPS = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
 
 
-def left_column(table: Table, atom: Atom) -> Covariate:
+def left_column(table: Table, atom: Atom) -> Column:
     """Return a column or an expression in columns, missing wherever one of those is.
 
     So ``I(y > 3)`` does not turn a nonrespondent into a "no". An expression that deals with gaps
     itself, such as ``y.notna()``, sees every row.
     """
     if atom.code is None:
-        return table.column(atom.text, words=True)
+        column = table.column(atom.text, words=True)
+        if column.dated:
+            raise dates.refusal(atom.text, atom.spelt, column.dtype)
+        return column
     columns = {name: table.column(name, words=atom.mentions_text) for name in atom.columns}
+    table.warnings += [text for column in columns.values() for text in suspect_codes(column)]
     known = ~np.any([gaps(column) for column in columns.values()], axis=0)
     if _HANDLES_GAPS.search(atom.code):
-        known[:] = True
+        known[:] = True if table.outside is None else ~table.outside
     y = np.full(len(known), np.nan)
     if not known.any():
-        return Covariate(atom.text, y)
+        return Column(atom.text, y)
     value = evaluate(atom, {name: select(column, known) for name, column in columns.items()}, {})
     if np.shape(value) != (known.sum(),):
         raise InputError(f"{atom.text!r} does not give one number for each row. Correct it.")
@@ -48,22 +53,21 @@ def left_column(table: Table, atom: Atom) -> Covariate:
         return as_factor(atom.text, series.reindex(range(len(y))))
     y[known] = series
     _refuse_infinite(atom, known & ~np.isfinite(y))
-    for column in columns.values():
-        if not column.levels:
-            table.warnings += suspect_codes(column.name, column.values[~gaps(column)])
-    return Covariate(atom.text, y)
+    return Column(atom.text, y)
 
 
 def read_outcome(table: Table, atom: Atom) -> np.ndarray:
     """Return the outcome of every row, NaN where it is missing."""
     column = left_column(table, atom)
     y = column.values
+    doubts = suspect_codes(column) if atom.code is None else []
     if column.levels:
         words = [level.strip().casefold() for level in column.levels]
         if set(words) <= TRUTH.keys():
             y = np.array([*(TRUTH[word] for word in words), np.nan])[y]
             table.notes.append(f"The outcome {atom.text!r} counts yes or true as 1, else 0.")
-        elif codes := table.codes(column):
+        elif column.codes:
+            codes = [column.codes[level] for level in column.levels]
             y = np.append(codes, np.nan)[y]
             key = listing(
                 f"{label(c)} = {t}" for c, t in sorted(zip(codes, column.levels, strict=True))
@@ -80,8 +84,9 @@ def read_outcome(table: Table, atom: Atom) -> np.ndarray:
                 f'{column.levels[-1][:80]!r}) ~ ...". List text that means missing in na_values.'
             )
     _refuse_infinite(atom, np.abs(y) > 1e150)
-    if atom.code is None:
-        table.warnings += suspect_codes(atom.text, y[~np.isnan(y)])
+    if column.codes and not doubts:  # any code that lies apart is averaged, whatever its label
+        doubts = suspect_codes(Column(atom.text, y))
+    table.warnings += doubts
     return y
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,15 @@ import pandas as pd
 from bayes_dr.core.design import Design
 from bayes_dr.core.sample import Covariate, Sample
 from bayes_dr.data import limits
-from bayes_dr.data.columns import label, level_numbers, listing, natural, suspect_codes
+from bayes_dr.data.codes import suspect_codes
+from bayes_dr.data.columns import Column, level_numbers, listing, natural
+from bayes_dr.data.copies import outcome_copies
 from bayes_dr.data.design import Built, build
 from bayes_dr.data.formulas import Atom, Formula, parse_left, parse_right, split
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.outcome import left_column, read_outcome
 from bayes_dr.data.read.files import read
-from bayes_dr.data.survey import positive, read_survey
+from bayes_dr.data.survey import population, positive, read_survey
 from bayes_dr.data.table import Arrays, Table
 from bayes_dr.data.treatment import Arms, code_arms
 from bayes_dr.errors import InputError
@@ -46,7 +47,8 @@ def prepare(
         raise InputError("`treated`, `reference` and `response` apply only with a `treatment`.")
     if propensity is not None and known_propensity is not None:
         raise InputError("Give either `propensity` (a model) or `known_propensity`, not both.")
-    table = _open(data, na_values)
+    whole = _open(data, na_values)
+    table = population(whole, weights)
     roles = (treatment, known_propensity, variance, weights, cluster, strata, fpc)
     special = {table.names[table.position(name)] for name in roles if name is not None}
     treatment = None if treatment is None else str(treatment)
@@ -76,6 +78,8 @@ def prepare(
             )
 
     columns = _covariates(table, models.values(), treatment)
+    others = [column for name, column in columns.items() if name not in (treatment, *left.columns)]
+    table.warnings += outcome_copies(y, left.text, others)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
     y = y[rows]
     observed = ~np.isnan(y)
@@ -101,12 +105,12 @@ def prepare(
         fitted_on = (
             np.isin(arms.group, arms.group[~observed]) if arms and role == "response" else None
         )
-        model = with_indicators(model, indicators)
+        model = with_indicators(model, indicators, columns)
         built[role] = build(model, columns, rows, arms, fitted_on=fitted_on)
     designs = {role: each.design for role, each in built.items()}
     known = None if known_propensity is None else _known(table, known_propensity, rows, arms)
     spread = None if variance is None else positive(table, variance, "variance", rows)
-    survey = read_survey(table, rows, weights, cluster, strata, fpc)
+    survey = read_survey(whole, rows, table.outside, weights, cluster, strata, fpc)
     return Sample(
         y=y,
         group=arms.group if arms else observed.astype(int),
@@ -135,17 +139,19 @@ def prepare_indicator(
     na_values: Any = None,
 ) -> Sample:
     """Return the sample for a π-model alone, such as ``"t ~ x"``: an effect whose y is all 0."""
-    table = _open(data, na_values)
+    whole = _open(data, na_values)
+    table = population(whole, weights)
     left, right = _two_sides(formula, "formula", table)
     reserved = {*left.columns, *([] if weights is None else [table.names[table.position(weights)]])}
     model = parse_right(right, table.names, frozenset(reserved))
     if model.columns >= set(left.columns):
         raise InputError(f"{left.text!r} cannot predict itself. Remove it from the right.")
     columns = _covariates(table, [model], None) | {left.text: left_column(table, left)}
+    table.warnings += suspect_codes(columns[left.text])
     columns, rows, indicators = resolve_gaps(table, columns, left.text, missing_covariates)
     arms = _arms(table, columns[left.text], treated, None)
-    built = build(with_indicators(model, indicators), columns, rows)
-    survey = read_survey(table, rows, weights, None, None, None)
+    built = build(with_indicators(model, indicators, columns), columns, rows)
+    survey = read_survey(whole, rows, table.outside, weights, None, None, None)
     return Sample(
         y=np.zeros(len(rows)),
         group=arms.group,
@@ -236,21 +242,25 @@ def _one_side(
 
 def _covariates(
     table: Table, models: Iterable[Formula], treatment: str | None
-) -> dict[str, Covariate]:
+) -> dict[str, Column]:
     """Read each column that the models use, in an order that the formulas do not affect."""
     uses: dict[str, list[Atom]] = {}
     for atom in set().union(*(model.atoms for model in models)):
         for name in atom.columns:
             uses.setdefault(name, []).append(atom)
     limits.check_design(" + ".join(sorted(uses)), table.length, len(uses))
-    columns = {} if treatment is None else {treatment: table.column(treatment, words=True)}
+    columns = {}
+    if treatment is not None:
+        column = table.column(treatment, words=True)
+        columns[treatment] = table.column(treatment, factor=True) if column.dated else column
+        table.warnings += suspect_codes(column)
     for name in sorted(uses.keys() - columns.keys(), key=natural):
         factor = all(atom.is_factor for atom in uses[name])
         words = all(atom.is_factor or atom.mentions_text for atom in uses[name])
         column = columns[name] = table.column(name, factor=factor, words=words)
-        if not column.levels:
-            table.warnings += suspect_codes(name, column.values[~np.isnan(column.values)])
-        elif not words and len(column.levels) > 10 and not np.isnan(level_numbers(column)).any():
+        table.warnings += suspect_codes(column)
+        bare = any(atom.code is None for atom in uses[name])
+        if bare and len(column.levels) > 10 and not np.isnan(level_numbers(column)).any():
             table.warnings.append(
                 f"Column {name!r} holds numbers as text or categories, and was used as a factor "
                 f"with {len(column.levels):,} levels. Convert it to numbers, or put it inside C()."
@@ -258,18 +268,8 @@ def _covariates(
     return columns
 
 
-def _arms(table: Table, column: Covariate, treated: object, reference: object) -> Arms:
+def _arms(table: Table, column: Column, treated: object, reference: object) -> Arms:
     boolean = column.name in table.names and table.series(column.name).dtype.kind == "b"
-    if codes := table.codes(column):  # value labels: the codes behind them can name an arm too
-        named = {
-            label(code): level for code, level in sorted(zip(codes, column.levels, strict=True))
-        }
-        treated, reference = (
-            x if x is None or x in column.levels else named.get(label(x), x)
-            for x in (treated, reference)
-        )
-        if treated is None and reference is None and (len(named) > 2 or [*named] == ["0", "1"]):
-            reference = next(iter(named.values()))
     arms = code_arms(column, treated, reference, boolean=boolean)
     if len(arms.labels) > 2:
         table.notes.append(f"The reference arm is {arms.name} = {arms.labels[0]}.")
@@ -314,7 +314,7 @@ def _known(table: Table, name: str, rows: np.ndarray, arms: Arms | None) -> np.n
 
 def _findings(
     table: Table,
-    columns: Mapping[str, Covariate],
+    columns: Mapping[str, Column],
     built: Mapping[str, Built],
     treatment: str | None,
 ) -> dict[str, Any]:
@@ -324,7 +324,7 @@ def _findings(
     notes = [*table.notes, *(text for each in built.values() for text in each.notes)]
     return {
         "covariates": tuple(
-            replace(column, in_outcome=name in built["outcome"].columns)
+            Covariate(name, column.values, column.levels, name in built["outcome"].columns)
             for name, column in columns.items()
             if name in used
         ),

@@ -15,25 +15,44 @@ def positive(table: Table, name: str, role: str, rows: np.ndarray) -> np.ndarray
     _refuse_gaps(name, role, rows[gaps(column)[rows]])
     values = column.values[rows]
     if len(bad := rows[~((values > 0) & np.isfinite(values))]):
+        needs = "positive or 0" if role == "weights" else "positive"
         raise InputError(
-            f"Column {name!r} ({role}) must be positive, but is {label(column.values[bad[0]])} or "
+            f"Column {name!r} ({role}) must be {needs}, but is {label(column.values[bad[0]])} or "
             f"the like in {count_rows(bad)}. Correct those rows, or remove them if they are "
             "outside the population."
         )
     return values
 
 
+def population(table: Table, weights: str | None) -> Table:
+    """Return the table with its rows of weight zero blank, so that nothing in them matters."""
+    if weights is None or not (zero := table.numbers(weights).values == 0).any():
+        return table
+    if zero.all():
+        raise InputError(f"Column {weights!r} (weights) is 0 in every row. Check how it was made.")
+    table.notes.append(
+        f"Column {weights!r} (weights) is 0 in {count_rows(np.flatnonzero(zero))}. The estimate "
+        "leaves those rows out, and their sampling units still count in its variance."
+    )
+    return table.blanking(zero)
+
+
 def read_survey(
     table: Table,
     rows: np.ndarray,
+    outside: np.ndarray | None,
     weights: str | None,
     cluster: str | None,
     strata: str | None,
     fpc: str | None,
 ) -> Survey | None:
-    """Return the design of these rows, or None if no column describes one."""
+    """Return the design of these rows, or None if no column describes one.
+
+    The rows that the mask `outside` marks were sampled too, and add only their units.
+    """
     if weights is None and cluster is None and strata is None and fpc is None:
         return None
+    inside, rows = len(rows), rows if outside is None else np.r_[rows, np.flatnonzero(outside)]
     n = len(rows)
     stratum, names = (
         (np.zeros(n, int), ["all"]) if strata is None else _ids(table, strata, "strata", rows)
@@ -45,21 +64,28 @@ def read_survey(
             f"Values of {cluster!r} recur in several strata; each stratum's are separate clusters."
         )
     sampled = np.bincount(keys // n)
-    if (sampled < 2).any():
-        what = "row" if cluster is None else f"cluster of {cluster!r}"
-        if strata is None:
-            raise InputError(f"There is only one {what}, and a variance needs two or more.")
-        lonely = listing(label(names[h]) for h in np.flatnonzero(sampled < 2))
-        raise InputError(
-            f"Column {strata!r} has only one {what} in stratum {lonely}, so the variance there "
-            "cannot be estimated. Merge each such stratum with a similar one."
-        )
-
     parts, w, fraction = [], np.ones(n), np.zeros(len(sampled))
+    what = "row" if cluster is None else f"cluster of {cluster!r}"
+    if len(np.unique(unit[:inside])) < 2:
+        weighted = "" if outside is None else " with a positive weight"
+        raise InputError(f"There is only one {what}{weighted}, and a variance needs two or more.")
     if fpc is not None:
         fraction = _fraction(fpc, positive(table, fpc, "fpc", rows), stratum, sampled)
+    uncertain = (fraction < 1) & (np.bincount(stratum[:inside], minlength=len(sampled)) > 0)
+    if not uncertain.any():
+        raise InputError(
+            f"Column {fpc!r} (fpc) says that every unit was sampled, which leaves no sampling "
+            "variance to estimate. Leave out `fpc`."
+        )
+    if len(lonely := np.flatnonzero(uncertain & (sampled < 2))):
+        raise InputError(
+            f"Column {strata!r} has only one {what} in stratum "
+            f"{listing(label(names[h]) for h in lonely)}, so the variance there cannot be "
+            "estimated. Merge each such stratum with a similar one. If it has no other unit in "
+            "the population, say so with `fpc`."
+        )
     if weights is not None:
-        w = positive(table, weights, "weights", rows)
+        w = positive(table, weights, "weights", rows[:inside])
         parts.append(f"weights {weights}")
     elif fpc is not None:
         w = 1 / fraction[stratum]
@@ -71,7 +97,7 @@ def read_survey(
     if fpc is not None:
         parts.append(f"finite population correction {fpc}")
     w = w / w.max()
-    return Survey(w / w.mean(), unit, keys // n, fraction, "; ".join(parts))
+    return Survey(w / w.mean(), unit[:inside], keys // n, fraction, "; ".join(parts))
 
 
 def _refuse_gaps(name: str, role: str, missing: np.ndarray) -> None:
@@ -106,10 +132,5 @@ def _fraction(name: str, fpc: np.ndarray, stratum: np.ndarray, sampled: np.ndarr
             f"Column {name!r} (fpc) gives a population of {label(each[h])} units where "
             f"{sampled[h]:,} were sampled. Give the number of units (clusters, if there are any) "
             "in each stratum's population, or sampling fractions throughout."
-        )
-    if fraction.min() == 1:
-        raise InputError(
-            f"Column {name!r} (fpc) says that every unit was sampled, which leaves no sampling "
-            "variance to estimate. Leave out `fpc`."
         )
     return fraction

@@ -2,19 +2,21 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
 from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.sample import Covariate
+from bayes_dr.data import dates
+from bayes_dr.data.codes import declared
 from bayes_dr.data.columns import (
-    MISSING_WORDS,
     TRUTH,
+    Column,
     as_factor,
     count_rows,
-    label,
     level_numbers,
     listing,
     refuse_stray_words,
@@ -46,20 +48,6 @@ def remarks(frame: pd.DataFrame) -> dict[str, Any]:
     return frame.attrs.setdefault("bayes_dr", empty)
 
 
-def _declared_missing(
-    series: pd.Series, name: str, na_values: Any, labelled: Mapping[str, float]
-) -> np.ndarray:
-    """Return which cells hold a value that `na_values` lists, as a number or as text."""
-    values = na_values.get(name, ()) if isinstance(na_values, Mapping) else na_values
-    texts = [label(value) for value in (values if pd.api.types.is_list_like(values) else [values])]
-    numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").dropna().tolist()
-    if series.dtype.kind in "iuf":
-        return series.isin(numbers).to_numpy(bool)
-    codes, found = pd.factorize(series)
-    wanted = {*texts, *map(label, numbers), *(t for t, code in labelled.items() if code in numbers)}
-    return np.array([*(label(value).strip() in wanted for value in found), False])[codes]
-
-
 class Table:
     """A user's table, read one column at a time, with a record of what was found in it."""
 
@@ -69,9 +57,16 @@ class Table:
         self._read = {} if isinstance(data, Arrays) else data.attrs.get("bayes_dr", {})
         self.warnings: list[str] = [*self._read.get("warnings", ())]
         self.notes: list[str] = [*self._read.get("notes", ())]
+        self.outside: np.ndarray | None = None  # which rows are read as blank
         self._na_values = na_values
         for name in na_values if isinstance(na_values, Mapping) else ():
             self.position(name)
+
+    def blanking(self, rows: np.ndarray) -> "Table":
+        """Return a view that does not read the rows of a mask, and shares this one's record."""
+        view = copy(self)
+        view.outside = rows
+        return view
 
     def snapshot(self) -> pd.DataFrame | None:
         """Return the user's frame, safe from their later changes; None for drawn arrays."""
@@ -97,48 +92,48 @@ class Table:
         """Return a column, with the declared codes missing."""
         data, position = self.data, self.position(name)
         series = pd.Series(data[name]) if isinstance(data, Arrays) else data[data.columns[position]]
-        if self._na_values is not None:
-            codes = self._read.get("codes", {}).get(name, {})
-            declared = _declared_missing(series, name, self._na_values, codes)
-            if declared.any():
-                self.notes.append(
-                    f"{declared.sum():,} values of {name!r} are missing because of na_values."
-                )
-                return _without(series, declared)
-        if doubt := self._read.get("doubts", {}).get(name):
+        listed = self._na_values
+        listed = listed.get(name) if isinstance(listed, Mapping) else listed
+        blank, count = self.outside, 0
+        if listed is not None:
+            hit = declared(series, listed, self._codes(name))
+            count = np.count_nonzero(hit if blank is None else hit & ~blank)
+            blank = blank if not count else hit if blank is None else hit | blank
+        if count:
+            self.notes.append(f"{count:,} values of {name!r} are missing because of na_values.")
+        elif doubt := self._read.get("doubts", {}).get(name):
             self.warnings.append(doubt)
-        return series
+        return series if blank is None else _without(series, blank)
 
-    def column(self, name: str, *, factor: bool = False, words: bool = False) -> Covariate:
-        """Return a column as numbers or as a factor.
+    def column(self, name: str, *, factor: bool = False, words: bool = False) -> Column:
+        """Return a column as numbers, as dates or as a factor.
 
         `factor` makes it a factor whatever it holds. `words` lets it mix words with numbers.
         """
-        if isinstance(self.data, Arrays) and self._na_values is None:
+        if isinstance(self.data, Arrays) and self._na_values is None and self.outside is None:
             return _numeric(name, self.data[name].astype(float), factor)
         series = self.series(name)
         kind = series.dtype.kind
-        if kind in "mMc":
-            raise InputError(
-                f"Column {name!r} holds {series.dtype} values, which a model cannot use. Convert "
-                "it to numbers (such as days since a fixed date), or leave it out."
-            )
-        categorical = isinstance(series.dtype, pd.CategoricalDtype)
+        if kind == "c":
+            raise InputError(f"Column {name!r} holds complex numbers. Give real ones.")
         if kind in "biuf" or (series.dtype == object and _holds_numbers(series)):
             plain = series.mask(series.isna(), np.nan) if series.dtype == object else series
             return _numeric(name, plain.to_numpy(float, na_value=np.nan, copy=True), factor)
+        codes = self._codes(name)
+        if not (factor or codes) and (moments := dates.as_dates(series)) is not None:
+            return Column(name, dates.to_days(moments), dtype=moments.dtype)
         try:
-            column = as_factor(name, series)
+            column = _labelled(as_factor(name, series), series, codes)
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"Column {name!r} holds lists or other compound values. Give each its own column."
             ) from None
-        if column.levels and not (factor or words or categorical):
+        if column.levels and not (factor or words or column.dtype):
             refuse_stray_words(column)
-        if unclear := [text for text in column.levels if text.casefold() in MISSING_WORDS]:
+        if not (factor or words) and dates.look_like_dates(column.levels):
             self.warnings.append(
-                f"Column {name!r} has the text {listing(unclear)}, which was kept as a level. "
-                "If it means missing, list it in na_values."
+                f"Column {name!r} seems to hold dates ({listing(column.levels, 2)}), and was used "
+                "as a factor. Write them as 2020-01-31 to use them as dates, or put it inside C()."
             )
         column = _one_spelling(column)
         if alike := _alike(column.levels):
@@ -148,36 +143,46 @@ class Table:
             )
         return column
 
-    def numbers(self, name: str) -> Covariate:
+    def numbers(self, name: str) -> Column:
         """Return a column that must hold numbers, even if they are stored as text."""
         column = self.column(name, words=True)
+        if column.dated:
+            raise InputError(f"Column {name!r} should hold numbers, but holds dates or durations.")
         return _spelt_numbers(column) if column.levels else column
 
-    def codes(self, column: Covariate) -> list[float] | None:
-        """Return the number behind each level, if the levels are a file's value labels."""
-        codes = self._read.get("codes", {}).get(column.name, {})
-        if column.levels and all(level in codes for level in column.levels):
-            return [codes[level] for level in column.levels]
-        return None
+    def _codes(self, name: str) -> Mapping[str, float]:
+        return self._read.get("codes", {}).get(name, {})
 
 
-def _numeric(name: str, values: np.ndarray, factor: bool) -> Covariate:
+def _labelled(column: Column, series: pd.Series, codes: Mapping[str, float]) -> Column:
+    """Put value labels in the order of their codes, unless the user has given them another."""
+    if not column.levels or not set(column.levels) <= codes.keys():
+        return column
+    codes = dict(sorted(codes.items(), key=lambda pair: pair[1]))
+    if not getattr(series.dtype, "ordered", False):
+        order = pd.Index([*codes])
+        positions = np.append(order.get_indexer(pd.Index(column.levels)), -1)[column.values]
+        column = as_factor(column.name, pd.Categorical.from_codes(positions, order, ordered=True))
+    return replace(column, codes=codes)
+
+
+def _numeric(name: str, values: np.ndarray, factor: bool) -> Column:
     if np.count_nonzero(infinite := np.isinf(values)):
         raise InputError(
             f"Column {name!r} is infinite in {count_rows(np.flatnonzero(infinite))}. Correct those "
             "values, or list inf in na_values if it means missing."
         )
-    return as_factor(name, values) if factor else Covariate(name, values)
+    return as_factor(name, values) if factor else Column(name, values)
 
 
-def _without(series: pd.Series, declared: np.ndarray) -> pd.Series:
+def _without(series: pd.Series, blank: np.ndarray) -> pd.Series:
     """Blank some cells. A column that was text only because of those becomes numbers."""
-    rest = series.mask(declared)
+    rest = (series.astype("boolean") if series.dtype == bool else series).mask(blank)
     if series.dtype.kind in "biufmM" or isinstance(series.dtype, pd.CategoricalDtype):
         return rest
     numbers = pd.to_numeric(series.astype(object), errors="coerce")
     words = (numbers.isna() & series.notna()).to_numpy()
-    return numbers.mask(declared) if words.any() and declared[words].all() else rest
+    return numbers.mask(blank) if words.any() and blank[words].all() else rest
 
 
 def _holds_numbers(series: pd.Series) -> bool:
@@ -191,7 +196,7 @@ def _alike(levels: tuple[str, ...]) -> list[str]:
     return [text for text, key in zip(levels, keys, strict=True) if counts[key] > 1]
 
 
-def _one_spelling(column: Covariate) -> Covariate:
+def _one_spelling(column: Column) -> Column:
     """Merge the spellings of a yes/no column, such as "Yes" and "yes"."""
     words = [text.strip().casefold() for text in column.levels]
     if len(set(words)) == len(words) or not set(words) <= TRUTH.keys():
@@ -200,6 +205,6 @@ def _one_spelling(column: Covariate) -> Covariate:
     return as_factor(column.name, merged[column.values])
 
 
-def _spelt_numbers(column: Covariate) -> Covariate:
+def _spelt_numbers(column: Column) -> Column:
     refuse_stray_words(column, always=True)
-    return Covariate(column.name, np.append(level_numbers(column), np.nan)[column.values])
+    return Column(column.name, np.append(level_numbers(column), np.nan)[column.values])

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_dr.core.sample import Covariate
 from bayes_dr.data import limits
-from bayes_dr.data.columns import TRUTH, as_factor, label, listing
+from bayes_dr.data.codes import suspect_levels
+from bayes_dr.data.columns import TRUTH, Column, as_factor, label, listing
 from bayes_dr.errors import InputError
 
 
@@ -19,8 +19,11 @@ class Arms:
     labels: tuple[str, ...]
 
 
-def code_arms(column: Covariate, treated: object, reference: object, *, boolean: bool) -> Arms:
-    """Code a column without gaps. `boolean` says that its 0 and 1 were False and True."""
+def code_arms(column: Column, treated: object, reference: object, *, boolean: bool) -> Arms:
+    """Code a column without gaps. `boolean` says that its 0 and 1 were False and True.
+
+    Values that probably mean missing come last, so that none is the reference by default.
+    """
     name = column.name
     distinct = len(column.levels) or len(np.unique(column.values))
     if distinct > limits.ARMS or (distinct > 2 and distinct > len(column.values) / 2):
@@ -48,8 +51,18 @@ def code_arms(column: Covariate, treated: object, reference: object, *, boolean:
             f"The treatment {name!r} is {levels[0]!r} in every row, so there is nothing to "
             "compare. Include rows from another arm."
         )
-    first = _leading(name, levels, treated, reference)
-    order = [*first, *(i for i in range(len(levels)) if i not in first)]
+    suspects = suspect_levels(column)
+    usual = sorted(range(len(levels)), key=lambda i: levels[i] in suspects)
+    if column.codes:  # value labels: the codes behind them can name an arm too
+        named = {label(column.codes[level]): level for level in column.levels}
+        treated, reference = (
+            x if x is None or x in column.levels else named.get(label(x), x)
+            for x in (treated, reference)
+        )
+        if treated is None and reference is None and {*named} == {"0", "1"} and not suspects:
+            reference = named["0"]
+    first = [usual[i] for i in _leading(name, [levels[i] for i in usual], treated, reference)]
+    order = [*first, *(i for i in usual if i not in first)]
     return Arms(name, np.argsort(order)[codes], tuple(levels[i] for i in order))
 
 

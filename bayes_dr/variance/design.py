@@ -17,12 +17,12 @@ def design_covariance(influence: np.ndarray, survey: Survey | None) -> np.ndarra
     """
     if survey is None:
         return influence.T @ influence
-    totals = _sums(survey.unit, influence)
+    totals = _sums(survey.unit, influence, len(survey.stratum))
     units = np.bincount(survey.stratum)
-    totals -= (_sums(survey.stratum, totals) / units[:, None])[survey.stratum]
-    factor = (1 - survey.fraction) * units / (units - 1)
+    totals -= (_sums(survey.stratum, totals, len(units)) / units[:, None])[survey.stratum]
+    factor = (1 - survey.fraction) * units / np.maximum(units - 1, 1)
     return totals.T @ (totals * factor[survey.stratum, None])
 
 
-def _sums(label: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.bincount(label, column) for column in values.T])
+def _sums(label: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    return np.column_stack([np.bincount(label, column, size) for column in values.T])

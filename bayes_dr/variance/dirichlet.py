@@ -17,7 +17,8 @@ def concentration(units: np.ndarray, fraction: np.ndarray) -> np.ndarray:
     >>> concentration(np.array([10.0]), np.array([0.0]))
     array([0.8])
     """
-    return np.maximum(((units - 1) / np.maximum(1 - fraction, 1e-12) - 1) / units, 0.02)
+    shape = np.maximum(((units - 1) / np.maximum(1 - fraction, 1e-12) - 1) / units, 0.02)
+    return np.where(units > 1, shape, 1.0)  # a lone unit has the whole of its stratum's weight
 
 
 def bootstrap_weights(

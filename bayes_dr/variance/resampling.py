@@ -22,9 +22,13 @@ def resample_weights(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     units = np.bincount(survey.stratum)
     stratum = np.repeat(np.arange(len(units)), units - 1)
     drawn = (np.cumsum(units) - units)[stratum] + rng.integers(units[stratum])
-    counts = np.bincount(drawn, minlength=units.sum()) * (units / (units - 1))[survey.stratum]
+    scale = units / np.maximum(units - 1, 1)
+    counts = np.bincount(drawn, minlength=units.sum()) * scale[survey.stratum]
     factor = 1 + np.sqrt(1 - survey.fraction)[survey.stratum] * (counts - 1)
-    return survey.weights * factor[survey.unit]
+    weights = survey.weights * factor[survey.unit]
+    if not weights.any():
+        raise InputError("Every unit that was drawn has weight zero.")
+    return weights
 
 
 def bootstrap(

@@ -199,7 +199,8 @@ def test_a_survey_design_as_in_r():
 @pytest.mark.parametrize(
     ("values", "role", "message"),
     [
-        ([0, 1] * 30, "weights", "must be positive.*30 rows"),
+        ([-1, 1] * 30, "weights", "must be positive.*30 rows"),
+        (0, "weights", "0 in every row"),
         ([-1, 1] * 30, "variance", "must be positive"),
         ([None, 1] * 30, "weights", "missing in 30 rows"),
         ([None, "a", "b"] * 20, "cluster", "missing in 20 rows"),
