@@ -76,6 +76,13 @@ def _far(values: np.ndarray) -> list[float]:
     return [c for c in far if c <= -99 < 0 <= low or (abs(c) >= 99 and beyond[c] > 20 * sd)]
 
 
+def means_no_answer(text: str, *, labelled: bool = True) -> bool:
+    """Return whether a value label, or else a level in plain text, says that there is no answer."""
+    text = text.strip().casefold()
+    certain = text in MISSING_WORDS or _NO_ANSWER.search(text)
+    return bool(certain or (labelled and _NO_ANSWER_LABEL.fullmatch(text)))
+
+
 def suspect_levels(column: Column) -> list[str]:
     """Return the values of a column, as text, that probably mean missing."""
     if not column.levels:
@@ -91,10 +98,7 @@ def suspect_levels(column: Column) -> list[str]:
     return [
         level
         for level, number in zip(column.levels, numbers, strict=True)
-        if number in far
-        or (text := level.strip().casefold()) in MISSING_WORDS
-        or _NO_ANSWER.search(text)
-        or (column.codes and _NO_ANSWER_LABEL.fullmatch(text))
+        if number in far or means_no_answer(level, labelled=bool(column.codes))
     ]
 
 

@@ -59,7 +59,7 @@ def is_copy(x: np.ndarray, y: np.ndarray) -> bool:
         return False
     # Two coarse scales can agree in order by nature, unless one is a function of the other.
     coarser = min(x_values, y_values)
-    pairs = 1 + np.count_nonzero((dx != 0) | (dy != 0))
+    pairs = 1 + int(np.count_nonzero((dx != 0) | (dy != 0)))
     return coarser >= 12 or (coarser >= 4 and pairs == max(x_values, y_values))
 
 

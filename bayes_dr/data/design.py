@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.design import Design
+from bayes_dr.core.linear_algebra import independent
 from bayes_dr.data import limits
 from bayes_dr.data.columns import Column, label, listing, natural
 from bayes_dr.data.expressions import Block, block
@@ -109,8 +110,8 @@ def build(
                 "is not defined for a row that changes arm. Use center() or a plain product."
             )
 
-    gram = sum(m @ m.T for m in by_arm or [matrix]) / (n * max(len(by_arm), 1))
-    keep = independent(gram)
+    gram = np.asarray(sum(m @ m.T for m in by_arm or [matrix])) / (n * max(len(by_arm), 1))
+    keep = _independent(gram)
     if (varying := np.count_nonzero(np.diag(gram))) > max(n, keep.sum()):
         raise InputError(
             f"There are {n:,} rows for the {varying:,} coefficients of {formula.text[:200]!r}, too "
@@ -119,7 +120,7 @@ def build(
     warnings = [*formula.warnings, *_redundancy(names, keep, np.diag(gram))]
     if fitted_on is not None:
         part = matrix[keep][:, fitted_on]
-        keep[keep] = independent(part @ part.T / part.shape[1])
+        keep[keep] = _independent(part @ part.T / part.shape[1])
     kept = {atoms for (atoms, _), kept in zip(layout, keep[1:], strict=True) if kept}
     design = Design(
         _rows_first(matrix, keep),
@@ -133,25 +134,8 @@ def build(
     return Built(design, used, tuple(warnings), tuple(notes))
 
 
-def independent(gram: np.ndarray) -> np.ndarray:
-    """Return which columns are not combinations of earlier ones, from their mean cross-products.
-
-    >>> x = np.array([[1.0, 1, 2], [1, -1, 0], [1, 0, 1]])
-    >>> independent(x.T @ x / 3).tolist()
-    [True, True, False]
-    """
-    floor = COLLINEAR * np.maximum(np.diag(gram), 1e-6)
-    try:
-        if (np.diag(np.linalg.cholesky(gram)) ** 2 > floor).all():
-            return np.ones(len(gram), dtype=bool)
-    except np.linalg.LinAlgError:
-        pass
-    lower = np.zeros_like(gram)
-    for j in range(len(gram)):
-        residual = gram[j:, j] - lower[j:, :j] @ lower[j, :j]
-        if residual[0] > floor[j]:
-            lower[j:, j] = residual / np.sqrt(residual[0])
-    return np.diag(lower) > 0
+def _independent(gram: np.ndarray) -> np.ndarray:
+    return independent(gram, COLLINEAR * np.maximum(gram.diagonal(), 1e-6))
 
 
 def _simplicity(atom: Atom) -> tuple[Any, ...]:

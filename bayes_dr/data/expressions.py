@@ -78,7 +78,7 @@ def evaluate(
         if atom.is_factor and column.levels:
             column = replace(column, dtype=pd.CategoricalDtype(column.levels, ordered=True))
         series = as_series(column)
-        as_text = column.dated and f"{placeholder}.str." in str(atom.code)
+        as_text = column.dated and re.search(rf"{placeholder}\.str\b", str(atom.code))
         scope[placeholder] = series.astype(str) if as_text else series
     try:
         with np.errstate(all="ignore"):

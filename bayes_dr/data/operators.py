@@ -88,7 +88,7 @@ class Operators:
 
     def compare(self, name: str, left: Any, right: Any) -> Any:
         """Apply a comparison that was written as an operator, or as NumPy's function."""
-        if isinstance(left, np.ndarray) and left.ndim == 1:
+        if _is_array(left):
             left = pd.Series(left, getattr(right, "index", None) if _is_column(right) else None)
             return self.method(name, left, right).to_numpy()
         if _is_column(left):
@@ -130,7 +130,7 @@ class Operators:
             if not any(isinstance(key, str) for key in keys):
                 owner = self._coded(owner)
             if name != "fillna" and not options.get("regex"):
-                own = self._own(owner, keys, "eq")
+                own = self._own(owner, keys, "isin")
                 if isinstance(first, Mapping):
                     first = dict(zip(own, first.values(), strict=True))
                 else:
@@ -168,12 +168,12 @@ class Operators:
 
     def _own(self, column: pd.Series, value: Any, name: str) -> Any:
         """Return a value, or a list of them, as the column holds it. Raise if it cannot hold it."""
-        if isinstance(value, list | tuple | set | range):
+        if isinstance(value, list | tuple | set | range) or (name == "isin" and _is_array(value)):
             return [self._own(column, each, name) for each in value]
         if not pd.api.types.is_scalar(value):
             return value
         if pd.isna(value):
-            if name in ("isin", "eq") and column.hasnans:
+            if name == "isin":
                 return value
             raise Mismatch("nothing compares with a missing value. Use .isna()")
         if _has_levels(column):
@@ -214,6 +214,10 @@ class Operators:
 
 def _is_column(value: Any) -> bool:
     return isinstance(value, pd.Series)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 1
 
 
 def _has_levels(column: pd.Series) -> bool:

@@ -27,10 +27,24 @@ def _check_range(sample: Sample, family: Family) -> None:
     y, name = sample.y[sample.observed], sample.outcome_name
     bad = (y < family.low) | (y > family.high) | (family.whole & (y != np.round(y)))
     if bad.any():
-        cure = f"Recode it, as in 'I({name} == {label(y.max())}) ~ ...'"
         raise InputError(
             f"family={family.name!r} needs {family.needs}, but the outcome {name!r} has other "
             f"values, such as {label(y[bad][0])}, in "
-            f"{count_rows(sample.rows[sample.observed][bad])}. "
-            f"{cure if family.binary else 'Correct it'}, or use family='gaussian'."
+            f"{count_rows(sample.rows[sample.observed][bad])}. {_cure(name, y, family)}"
         )
+
+
+def _cure(name: str, y: np.ndarray, family: Family) -> str:
+    plain = "(" in name or name.replace(".", "_").isidentifier()
+    spelt, values = name if plain else f"`{name}`", np.unique(y)
+    if not family.binary:
+        return "Correct it, or use family='gaussian'."
+    if len(values) == 2:
+        return f"Choose the event, as in 'I({spelt} == {label(values[1])}) ~ ...'."
+    if values[0] >= 0 and values[-1] <= 1:
+        return "For the mean of a proportion, use family='gaussian'."
+    cut = label(values[(len(values) - 1) // 2])
+    return (
+        f"For its mean, use family='gaussian'. For the chance of an event, write one such as "
+        f"'I({spelt} > {cut}) ~ ...'. If a value means missing, list it in na_values."
+    )

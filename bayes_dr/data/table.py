@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.data import dates
-from bayes_dr.data.codes import declared
+from bayes_dr.data.codes import declared, means_no_answer
 from bayes_dr.data.columns import (
     TRUTH,
     Column,
@@ -94,14 +94,16 @@ class Table:
         series = pd.Series(data[name]) if isinstance(data, Arrays) else data[data.columns[position]]
         listed = self._na_values
         listed = listed.get(name) if isinstance(listed, Mapping) else listed
-        blank, count = self.outside, 0
+        blank, doubt = self.outside, self._read.get("doubts", {}).get(name)
         if listed is not None:
-            hit = declared(series, listed, self._codes(name))
-            count = np.count_nonzero(hit if blank is None else hit & ~blank)
-            blank = blank if not count else hit if blank is None else hit | blank
-        if count:
-            self.notes.append(f"{count:,} values of {name!r} are missing because of na_values.")
-        elif doubt := self._read.get("doubts", {}).get(name):
+            labels = {text: code for code, text in self._read.get("labels", {}).get(name, ())}
+            hit = declared(series, listed, {**labels, **self._codes(name)})
+            if count := np.count_nonzero(hit if blank is None else hit & ~blank):
+                self.notes.append(f"{count:,} values of {name!r} are missing because of na_values.")
+                blank = hit if blank is None else hit | blank
+                unanswered = [code for text, code in labels.items() if means_no_answer(text)]
+                doubt = doubt if series[~blank].isin(unanswered).any() else None
+        if doubt:
             self.warnings.append(doubt)
         return series if blank is None else _without(series, blank)
 
@@ -123,11 +125,13 @@ class Table:
         if not (factor or codes) and (moments := dates.as_dates(series)) is not None:
             return Column(name, dates.to_days(moments), dtype=moments.dtype)
         try:
-            column = _labelled(as_factor(name, series), series, codes)
+            column = as_factor(name, series)
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"Column {name!r} holds lists or other compound values. Give each its own column."
             ) from None
+        if column.levels and set(column.levels) <= codes.keys():
+            column = replace(column, codes=codes)
         if column.levels and not (factor or words or column.dtype):
             refuse_stray_words(column)
         if not (factor or words) and dates.look_like_dates(column.levels):
@@ -152,18 +156,6 @@ class Table:
 
     def _codes(self, name: str) -> Mapping[str, float]:
         return self._read.get("codes", {}).get(name, {})
-
-
-def _labelled(column: Column, series: pd.Series, codes: Mapping[str, float]) -> Column:
-    """Put value labels in the order of their codes, unless the user has given them another."""
-    if not column.levels or not set(column.levels) <= codes.keys():
-        return column
-    codes = dict(sorted(codes.items(), key=lambda pair: pair[1]))
-    if not getattr(series.dtype, "ordered", False):
-        order = pd.Index([*codes])
-        positions = np.append(order.get_indexer(pd.Index(column.levels)), -1)[column.values]
-        column = as_factor(column.name, pd.Categorical.from_codes(positions, order, ordered=True))
-    return replace(column, codes=codes)
 
 
 def _numeric(name: str, values: np.ndarray, factor: bool) -> Column:

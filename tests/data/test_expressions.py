@@ -123,6 +123,7 @@ def test_a_boolean_names_the_reference_level(base):
         ("g.isin(['north', 'wset'])", "Did you mean 'west'"),
         ("g.isin(values={'wset'})", "Did you mean 'west'"),
         ("np.isin(kind, ['wset'])", "Did you mean 'west'"),
+        ("g.isin(np.array(['wset']))", "Did you mean 'west'"),
         ("g.eq('wset')", "Did you mean 'west'"),
         ("g.replace({'wset': 'north'}) == 'north'", "Did you mean 'west'"),
         ("g.str.upper() == 'west'", "Did you mean 'WEST'"),
@@ -253,6 +254,7 @@ def test_text_that_is_nearly_dates():
         prepare(data, "y ~ I(day.dt.month)")
     sample = prepare(data, "y ~ I(day.dt.month)", na_values="soon", missing_covariates="drop")
     assert sample.n == 59
+    assert len(prepare(data[7:], "y ~ C(day.str[:7])").outcome.names) == 11
     local = table().assign(day=MONTHS.dt.strftime("%d/%m/%Y"))
     assert "seems to hold dates" in prepare(local, "y ~ day").warnings[0]
     cycles = table().assign(g=["2007-08", "2009-10", "2011-12"] * 20)

@@ -104,6 +104,18 @@ def test_a_labelled_code_is_declared_by_code_or_label(declared, tmp_path):
     np.testing.assert_array_equal(sample.y, np.where(CODED, np.nan, ANSWERS))
 
 
+def test_a_column_with_a_few_labels_is_doubted_until_each_is_declared(tmp_path):
+    import pyreadstat
+
+    path, labels = tmp_path / "q.dta", {"q": {0: "never", 11: "Refused", 12: "Don't know"}}
+    data = table().assign(q=np.arange(60.0) % 13)
+    pyreadstat.write_dta(data, str(path), variable_value_labels=labels)
+    assert "Don't know" in prepare(path, "q ~ x", na_values=["Refused"]).warnings[0]
+    sample = prepare(path, "q ~ x", na_values=["Refused", 12])
+    np.testing.assert_array_equal(sample.observed, data.q < 11)
+    assert sample.warnings == ()
+
+
 def weighed(n, seed=1):
     rng = np.random.default_rng(seed)
     return pd.DataFrame({"kg": 70 + 1.5 * rng.normal(size=n), "noise": rng.normal(size=n)})

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
+from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
 from bayes_dr.errors import InputError
 from tests.data.tables import assert_same, table
@@ -112,3 +113,18 @@ def test_more_coefficients_than_rows_are_counted():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 51))).add_prefix("v")
     with pytest.raises(InputError, match="30 rows for the 51 coefficients"):
         prepare(data, "v0 ~ .")
+
+
+@pytest.mark.parametrize(
+    ("values", "events"), [([0.2, 0.5, 0.997], None), ([1, 2], [0, 1]), ([0, 1, 2], [0, 0, 1])]
+)
+def test_an_outcome_that_is_not_binary_gets_a_cure_that_works(values, events):
+    data = table().assign(**{"my y": np.resize(values, 60)})
+    with pytest.raises(InputError) as caught:
+        check_outcome(prepare(data, "`my y` ~ x"), "bernoulli")
+    cure = re.search(r"'(I\(.*\)) ~", str(caught.value))
+    if events is None:
+        assert not cure
+        assert "proportion, use family='gaussian'" in str(caught.value)
+    else:
+        np.testing.assert_array_equal(prepare(data, f"{cure[1]} ~ x").y, np.resize(events, 60))
