@@ -27,7 +27,6 @@ _NO_ANSWER_LABEL = re.compile(
     r"[\W\d]*(missing\b.*|unknown|declined|skipped|(not |in)applicable|not in universe|niu|iap)"
     r"[\W\d]*"
 )
-_CURE = "(--na-values on the command line)"
 
 
 def declared(series: pd.Series, values: Any, labelled: Mapping[str, float]) -> np.ndarray:
@@ -112,15 +111,22 @@ def suspect_codes(column: Column) -> list[str]:
         shown = [f"{label(column.codes[t])} = {t}" if t in column.codes else t for t in suspects]
         return [
             f"Column {name!r} has {listing(shown)} in {_rows(count)}, which was kept as data. If "
-            f"it means missing, declare it with na_values={ {name: suspects}!r} {_CURE}."
+            f"it means missing, declare it {_cure(name, repr(suspects))}"
         ]
     coded = np.isin(column.values, [*map(float, suspects)])
     rest, codes = column.values[~coded], ", ".join(suspects)
     return [
         f"Column {name!r} holds {codes} in {_rows(coded.sum())}, far from its other values "
         f"({np.nanmin(rest):.4g} to {np.nanmax(rest):.4g}), and they were kept as data. If they "
-        f"mean missing, declare them with na_values={{{name!r}: [{codes}]}} {_CURE}."
+        f"mean missing, declare them {_cure(name, f'[{codes}]')}"
     ]
+
+
+def _cure(name: str, values: str) -> str:
+    return (
+        f"for every column with na_values={values} (--na-values on the command line), or in "
+        f"Python for this one with na_values={{{name!r}: {values}}}."
+    )
 
 
 def _rows(count: Any) -> str:
