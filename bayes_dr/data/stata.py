@@ -106,7 +106,9 @@ def _storable(column: pd.Series) -> pd.Series:
 
 
 def _whole_codes(name: str, texts: Labels) -> Labels:
-    whole = {int(c): text for c, text in texts.items() if c % 1 == 0 and abs(c) <= _LARGEST_LONG}
+    whole: Labels = {
+        int(c): text for c, text in texts.items() if c % 1 == 0 and abs(c) <= _LARGEST_LONG
+    }
     if lost := [text for code, text in texts.items() if code not in whole]:
         _warn(f"Stata labels only whole numbers, so {name!r} loses the labels {listing(lost)}.")
     return whole
