@@ -88,7 +88,7 @@ def ticks(axis: Any, names: Iterable[str], width: int = 32, **text: Any) -> None
     axis.set_ticks(range(len(shown)), shown, parse_math=False, **text)
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]], **where: Any) -> None:
+def legend(ax: Any, entries: Sequence[tuple[Any, ...]], **where: Any) -> None:
     """Explain each artist. Matplotlib would hide a name that begins with an underscore."""
     handles = [handle for handle, _ in entries]
     box = ax.legend(handles, ["-"] * len(entries), fontsize="small", edgecolor="none", **where)

@@ -130,12 +130,13 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         raise InputError(
             "This fit has no spline in the propensity. Fit method='bayes-spline', with covariates."
         )
+    fit: Any = posterior  # of a regression, as `has_spline` has shown
     arms, tail = canvas.modelled_arms(models, arm), (1 - settings.level) / 2
     axes, continuous = canvas.panels(ax, len(arms)), FAMILIES[settings.family].linear
     for panel, each in zip(axes, arms, strict=True):
         rows = bayesian.some_rows(each.seen | each.lacking, settings)
         curve, seen = (
-            checks.spline_curve(sample, settings, posterior.surface, each.index, rows),
+            checks.spline_curve(sample, settings, fit.surface, each.index, rows),
             each.seen[rows],
         )
         mean, limits = (
@@ -158,7 +159,7 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         canvas.rule(panel, y=0)
         event = canvas.group_name(models, each.index) if sample.treatment else "responding"
         event += " and being observed" * bool(sample.response)
-        link = models.link[0] if posterior.selection.is_linear(sample) else "logit"
+        link = models.link[0] if fit.selection.is_linear(sample) else "logit"
         x_name = (
             f"1 over the chance of {event}"
             if curve.inverse
