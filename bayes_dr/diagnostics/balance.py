@@ -47,6 +47,21 @@ def variance_ratio(x: np.ndarray, shown: np.ndarray, population: np.ndarray) -> 
     return moments(x, shown)[1] / variance if variance else np.nan
 
 
+def sample_variance(x: np.ndarray, weights: np.ndarray) -> float:
+    """Return cobalt's variance: p (1 - p) for two values, and otherwise the unbiased one.
+
+    >>> sample_variance(np.array([0.0, 1.0]), np.ones(2)), sample_variance(np.arange(3.0), np.ones(3))
+    (0.25, 1.0)
+    """
+    variance, shares = moments(x - x[weights.argmax()], weights)[1], weights / weights.sum()
+    return variance if two_valued(x) else variance / max(float(1 - shares @ shares), 1e-12)
+
+
+def two_valued(x: np.ndarray) -> bool:
+    """Return whether a column has two values at most."""
+    return bool(((x == x.min()) | (x == x.max())).all())
+
+
 def ks_distances(x: np.ndarray, each: Iterable[np.ndarray], population: np.ndarray) -> list[float]:
     """Return the largest gap between the distribution functions, for each set of weights.
 

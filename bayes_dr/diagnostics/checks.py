@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from bayes_dr.core.sample import Sample
 from bayes_dr.diagnostics.balance import indicators, standardised_difference
+from bayes_dr.diagnostics.between import groups_of
 from bayes_dr.diagnostics.models import Arm, Models
 from bayes_dr.diagnostics.weights import effective_sample_size, largest_share
 
@@ -118,26 +120,41 @@ def weights(models: Models) -> list[str]:
 
 
 def balance(models: Models, *, adjusted: bool) -> list[str]:
-    """Check for a covariate whose mean differs from the population's by more than chance."""
-    sample, found = models.sample, []
-    for arm in models.incomplete if sample.covariates else ():
-        shown = arm.weights if adjusted else sample.weights * arm.seen
-        gaps = {
-            name: standardised_difference(x, shown, arm.members)
-            for name, x in indicators(sample.covariates)
-        }
-        name = max(gaps, key=lambda key: abs(gaps[key]))
-        contrast = shown / shown.sum() - arm.members / arm.members.sum()
-        if sample.survey:  # at worst, the rows of a cluster are all alike
-            contrast = np.bincount(sample.survey.unit, contrast)
-        chance = -ndtri(SIGNIFICANCE / (2 * len(gaps) * len(models.incomplete)))
-        if abs(gaps[name]) > max(LARGEST_DIFFERENCE, chance * np.linalg.norm(contrast)):
+    """Check for a covariate whose mean differs between two groups by more than chance.
+
+    Groups that are alike may yet be unlike the population, so that is checked next.
+    """
+    sample, groups, members = models.sample, groups_of(models), models.arms[0].members
+    sides = [(side.who, side.after if adjusted else side.before) for side in groups.sides]
+    mutual = [(sides[j], sides[i]) for i, j in groups.pairs]
+    whole = [
+        ((arm.who, arm.weights if adjusted else sample.weights * arm.seen), ("population", members))
+        for arm in models.incomplete
+    ]
+    columns = sum(1 for _ in indicators(sample.covariates))
+    for pairs in (mutual, whole) if columns else ():
+        z, failed = -ndtri(SIGNIFICANCE / (2 * columns * len(pairs))), []
+        for (one, a), (other, b) in pairs:
+            chance = max(z * _noise(sample, a, b), 1e-9)
+            for name, x in indicators(sample.covariates):
+                first, second = (standardised_difference(x, w, members) for w in (a, b))
+                if (gap := abs(first - second)) > chance:
+                    if pairs is mutual:
+                        gap = abs(x @ (a - b)) / groups.scale(x)
+                    failed.append((gap, one, other, name))
+        if failed and max(failed)[0] > LARGEST_DIFFERENCE:
+            gap, one, other, name = max(failed)
             start = "Even after weighting, the" if adjusted else "The"
-            found.append(
-                f"{start} {arm.who} differ from the population by {abs(gaps[name]):.2f} SDs in "
-                f"{name!r}."
-            )
-    return found
+            return [f"{start} {one} differ from the {other} by {gap:.2f} SDs in {name!r}."]
+    return []
+
+
+def _noise(sample: Sample, a: np.ndarray, b: np.ndarray) -> float:
+    """Return the SD that chance gives a difference of two weighted means, in SDs of a row."""
+    contrast = a / a.sum() - b / b.sum()
+    if sample.survey:  # at worst, the rows of a cluster are all alike
+        contrast = np.bincount(sample.survey.unit, contrast)
+    return float(np.linalg.norm(contrast))
 
 
 def links(models: Models) -> list[str]:

@@ -1,9 +1,11 @@
 """The tables that every method has: overlap, weights, balance, and the fit of both models."""
 
+from itertools import chain, product
+
 import numpy as np
 import pandas as pd
 
-from bayes_dr.diagnostics import balance, checks, misfit, weights
+from bayes_dr.diagnostics import balance, between, checks, misfit, weights
 from bayes_dr.diagnostics.models import Models
 
 
@@ -45,18 +47,23 @@ def weight_summary(models: Models) -> pd.DataFrame:
 
 
 def covariate_balance(models: Models) -> pd.DataFrame:
-    """Compare each arm with the estimand's population, before and after weighting."""
-    rows = []
-    for arm in models.incomplete:
-        both, members = (models.sample.weights * arm.seen, arm.weights), arm.members
+    """Compare each arm with the population and with the other groups, before and after weighting."""
+    rows: dict[int, list[tuple]] = {arm.index: [] for arm in models.incomplete}
+    if rows:
+        groups = between.groups_of(models)
         for name, x in balance.indicators(models.sample.covariates):
-            differences = [balance.standardised_difference(x, w, members) for w in both]
-            ratios = [balance.variance_ratio(x, w, members) for w in both]
-            rows.append(
-                (arm.label, name, *differences, *ratios, *balance.ks_distances(x, both, members))
-            )
-    measures = "smd_before smd_after variance_ratio_before variance_ratio_after ks_before ks_after"
-    return frame(rows, f"arm covariate {measures}")
+            pairs = groups.compared(x)
+            for arm in models.incomplete:
+                both, members = (models.sample.weights * arm.seen, arm.weights), arm.members
+                rows[arm.index].append((
+                    arm.label, name,
+                    *(balance.standardised_difference(x, w, members) for w in both),
+                    *(balance.variance_ratio(x, w, members) for w in both),
+                    *balance.ks_distances(x, both, members),
+                    *between.farthest(pairs, arm.index).ravel(),
+                ))  # fmt: skip
+    names = map("".join, product(("", "between_"), between.MEASURES, ("_before", "_after")))
+    return frame(list(chain(*rows.values())), f"arm covariate {' '.join(names)}")
 
 
 def propensity_fit(models: Models) -> pd.DataFrame:

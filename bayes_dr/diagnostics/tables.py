@@ -19,7 +19,7 @@ TITLES = {
     "overlap": "Overlap",
     "weights": "Weights",
     "influential": "The rows that move the estimate most",
-    "balance": "Balance with the population, before and after weighting",
+    "balance": "Balance with the population and between the groups, before and after weighting",
     "propensity_fit": "Fit of the π-model",
     "calibration": "Calibration of the π-model",
     "outcome_fit": "Fit of the y-model",
@@ -48,8 +48,8 @@ class Diagnostics:
     influential
         The change in the estimate if a row, counted from 0 in the table given, were left out.
     balance
-        Each arm against the estimand's population: standardised differences, variance ratios and
-        Kolmogorov–Smirnov distances.
+        Standardised differences, variance ratios and Kolmogorov–Smirnov distances: of each arm from
+        the estimand's population, and in the ``between_`` columns from the other group.
     propensity_fit, calibration, outcome_fit
         Deviance residuals and Hinkley's link test; events by decile of π̂; R² and the test for a
         trend of the residuals in η̂.

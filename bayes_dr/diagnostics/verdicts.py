@@ -65,9 +65,11 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
 
     passed = "untested", "There are no covariates."
     if len(balance):
-        before, after = balance[["smd_before", "smd_after"]].abs().max()
+        before, after = balance[["between_smd_before", "between_smd_after"]].abs().max()
+        who = "the arms" if models.sample.treatment else "respondents and nonrespondents"
         said = (
-            f"The largest standardised difference is {before:.2f}, and {after:.2f} after weighting"
+            f"The largest standardised difference between {who} is {before:.2f}, and {after:.2f} "
+            "after weighting"
         )
         passed = "ok", f"{said}."
         if after > checks.LARGEST_DIFFERENCE:

@@ -77,32 +77,35 @@ def weights(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
 
 
 def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
-    """Draw a Love plot: each covariate's standardised difference before and after weighting."""
+    """Draw a Love plot: the differences between the groups, before and after weighting."""
     arms, table = canvas.modelled_arms(models, arm), frames.covariate_balance(models)
     if table.empty:
         raise InputError("The formulas have no covariates, so there is no balance to plot.")
     total = len(table) // len(models.incomplete)
     shown = min(total, _MOST_COVARIATES)
     axes = canvas.panels(ax, len(arms), height=max(3.2, 1.6 + 0.24 * shown), width=5)
+    pair = f"{group_name(models, 1)} less {group_name(models, 0)}"
+    x_name = pair if len(models.sample.labels) == 2 else "Widest gap to another arm"
     for panel, each in zip(axes, arms, strict=True):
         rows = table[table["arm"] == each.label]
-        both = rows[["smd_before", "smd_after"]].to_numpy()
+        both = rows[["between_smd_before", "between_smd_after"]].to_numpy()
         kept = np.argsort(np.abs(both).max(axis=1))[-shown:]
         kept = kept[np.argsort(np.abs(both[kept, 0]))]
         (before, after), place = both[kept].T, np.arange(shown)
         panel.hlines(place, before, after, color="0.8", zorder=1)
         (unweighted,) = panel.plot(before, place, "s", mfc="white", mec=ORANGE, mew=1.5)
         (weighted,) = panel.plot(after, place, "o", color=BLUE, ms=5)
+        (whole,) = panel.plot(rows["smd_after"].to_numpy()[kept], place, "|", color="black", ms=9)
         for x in (-LARGEST_DIFFERENCE, 0, LARGEST_DIFFERENCE):
             canvas.rule(panel, x=x, dashed=bool(x))
         canvas.ticks(panel.yaxis, rows["covariate"].to_numpy()[kept], size="small")
         panel.locator_params(axis="x", nbins=5)
         panel.set_ylim(-1 - 0.12 * shown, shown - 0.4)
         remark = f"the largest {shown} of {total}" if shown < total else ""
-        x_name = "Difference from the population, in SDs"
-        canvas.label(panel, x_name, title=canvas.title(models, each.index, remark))
+        canvas.label(panel, f"{x_name}, in SDs", title=canvas.title(models, each.index, remark))
+        entries = [(unweighted, "before"), (weighted, "weighted"), (whole, "from the population")]
         canvas.legend(
-            panel, [(unweighted, "before"), (weighted, "weighted")], loc="lower center", ncols=2
+            panel, entries, loc="lower center", ncols=3, columnspacing=0.6, handlelength=1
         )
     return axes
 
