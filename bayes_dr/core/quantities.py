@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayes_dr.core.estimands import POPULATIONS, estimands_of
+from bayes_dr.core.estimands import POPULATIONS, Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -37,6 +37,11 @@ def contrast(means: np.ndarray, scale: str) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         values = means / (1 - means) if scale == "odds-ratio" else means
         return values[..., 1:] / values[..., :1]
+
+
+def mean_name(sample: Sample, target: Estimand) -> str:
+    """Return the name of a mean's row in a result."""
+    return f"mean[{sample.labels[target.arm]}]" if sample.treatment else _POPULATIONS[target.over]
 
 
 def reported(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str, np.ndarray]:
@@ -85,7 +90,7 @@ def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Q
     covariance = np.full((k, k), np.nan) if estimate.covariance is None else estimate.covariance
     means = [
         describe(
-            f"mean[{sample.labels[target.arm]}]" if sample.treatment else _POPULATIONS[target.over],
+            mean_name(sample, target),
             estimate.means[j], covariance[j, j], None if draws is None else draws[:, j], level, z,
         )
         for j, target in enumerate(wanted)

@@ -1,45 +1,99 @@
-"""Reasons why an interval may be too narrow, whatever the overlap and the formulas."""
+"""Reasons to doubt an estimate or its interval, whatever the overlap and the formulas."""
 
 import numpy as np
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
+from bayes_dr.core.quantities import mean_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.diagnostics.weights import effective_sample_size
 
 FEWEST_ROWS = 10
+FEWEST_CLUSTERS, FEWEST_EFFECTIVE_CLUSTERS = 5, 3
 FEWEST_DESIGN_DEGREES = 30
 LARGEST_FRACTION = 0.1
 LARGEST_DISPERSION = 1.5
 
 
 def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
-    """Return warnings of few rows, few clusters, a large sampling fraction and overdispersion."""
+    """Return warnings of an impossible mean, and of an interval that may be too narrow."""
     if estimate.covariance is None:
-        return []
+        return _out_of_range(sample, settings, estimate)
     return [
+        *_out_of_range(sample, settings, estimate),
         *_few_rows(sample, settings),
+        *_few_clusters(sample, settings),
         *_few_units(sample, estimate),
         *_large_fraction(sample, estimate),
         *_overdispersion(sample, settings, estimate),
     ]
 
 
-def _few_rows(sample: Sample, settings: Settings) -> list[str]:
-    counts = {
-        f"outcomes in arm {sample.labels[arm]!r}" if sample.treatment else "respondents": int(
-            sample.seen(arm).sum()
-        )
+def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+    """Outcomes that are all 0 or 1, or never negative, have that range whatever the family."""
+    family, y = FAMILIES[settings.family], sample.y[sample.observed]
+    low = 0 if y.min() >= 0 else family.low
+    high = 1 if y.max() == 1 and np.isin(y, (0, 1)).all() else family.high
+    slack = 1e-9 * np.abs(y).max()
+    outside = [
+        f"{mean:.3g} for {mean_name(sample, target)!r}"
+        for target, mean in zip(estimate.estimands, estimate.means, strict=False)
+        if mean < low - slack or mean > high + slack
+    ]
+    if not outside:
+        return []
+    bounds = "lies between 0 and 1" if high == 1 else "is never negative"
+    linked = "bernoulli" if high == 1 else "gamma"
+    fitted = f" and family={linked!r}" if family.linear else ""
+    return [
+        f"The observed {sample.outcome_name!r} {bounds}, but an estimated mean is outside that "
+        f"range: {', '.join(outside)}. Large weights or extrapolation have carried it there. With "
+        f"method='wls'{fitted}, the means stay in range."
+    ]
+
+
+def _relied_on(sample: Sample, settings: Settings) -> dict[str, np.ndarray]:
+    """Return each set of rows whose variation the interval needs, by name."""
+    rows = {
+        f"outcomes in arm {sample.labels[arm]!r}"
+        if sample.treatment
+        else "respondents": sample.seen(arm)
         for arm in sample.arms
     }
     if settings.estimand == "nonrespondents" and not settings.finite_sample:
-        counts["nonrespondents"] = int((~sample.observed).sum())
+        rows["nonrespondents"] = ~sample.observed
+    return rows
+
+
+def _few_rows(sample: Sample, settings: Settings) -> list[str]:
     return [
-        f"The number of {who} is only {count}. The interval rests on how they vary, which so few "
-        "cannot show, and may be much too narrow."
-        for who, count in counts.items()
-        if count < FEWEST_ROWS
+        f"The number of {who} is only {rows.sum()}. The interval rests on how they vary, which so "
+        "few cannot show, and may be much too narrow."
+        for who, rows in _relied_on(sample, settings).items()
+        if rows.sum() < FEWEST_ROWS
     ]
+
+
+def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
+    """The design's degrees of freedom count all clusters, however few of them an arm has."""
+    if not sample.survey or len(sample.survey.stratum) == sample.n:
+        return []
+    found = []
+    for who, rows in _relied_on(sample, settings).items():
+        sizes = np.bincount(sample.survey.unit, sample.weights * rows)
+        number, worth = np.count_nonzero(sizes), effective_sample_size(sizes)
+        if number < FEWEST_CLUSTERS:
+            few = f"only {number} cluster{'s' * int(number != 1)}"
+        elif worth < FEWEST_EFFECTIVE_CLUSTERS:
+            few = f"{number} clusters so unequal in size that they count as {worth:.1f}"
+        else:
+            continue
+        found.append(
+            f"The {who} come from {few}. The interval rests on how clusters vary, which so few "
+            "cannot show, and may be much too narrow."
+        )
+    return found
 
 
 def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
