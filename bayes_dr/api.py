@@ -108,8 +108,8 @@ def mean(
         ``"logit"`` (the default), ``"probit"``, or ``"robit"`` with `nu` degrees of freedom: a
         number, 4 by default, or for a Bayesian method a `Prior`.
     family
-        ``"gaussian"`` (the default), ``"t"``, ``"bernoulli"``, ``"poisson"`` or
-        ``"negativebinomial"``.
+        ``"gaussian"`` (the default), ``"t"``, ``"bernoulli"``, ``"poisson"``,
+        ``"negativebinomial"`` or ``"gamma"``.
     weights, cluster, strata, fpc
         The columns of a survey design.
     known_propensity, variance
@@ -182,7 +182,9 @@ def effect(
         The effect on everyone (``"ate"``), on the treated (``"att"``), on the controls (``"atc"``)
         or weighted by overlap (``"ato"``).
     scale
-        ``"difference"``, ``"ratio"`` or ``"odds-ratio"`` of the arms' means.
+        ``"difference"``, ``"ratio"`` or ``"odds-ratio"`` of the arms' means. The first two also
+        go by ``"risk-difference"`` or ``"mean-difference"``, and ``"risk-ratio"`` or
+        ``"relative-risk"``.
 
     The other arguments are those of `mean`.
     """

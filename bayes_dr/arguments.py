@@ -1,5 +1,6 @@
 """Check the value of each argument and option, whatever the method."""
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -14,7 +15,11 @@ Check = Callable[[str, Any], Any]
 
 LINKS = ("logit", "probit", "robit")
 FAMILIES = tuple(families.FAMILIES)
-SCALES = ("difference", "ratio", "odds-ratio")
+_SYNONYMS = {
+    "risk-difference": "difference", "mean-difference": "difference", "risk-ratio": "ratio",
+    "relative-risk": "ratio",
+}  # fmt: skip
+SCALES = ("difference", "ratio", "odds-ratio", *_SYNONYMS)
 OUTCOME_LINKS = ("identity", "log", "logit", "probit")
 STANDARD_ERRORS = ("sandwich", "bootstrap", "none")
 SAMPLERS = ("auto", "nutpie", "pymc")
@@ -44,6 +49,26 @@ def one_of(*choices: str) -> Check:
         if not isinstance(value, str) or value.lower() not in choices:
             raise InputError(f"`{name}` cannot be {value!r} here. {nearest(value, choices)}")
         return value.lower()
+
+    return check
+
+
+def quantity(choices: Collection[str]) -> Check:
+    """Return a check of a word that says what is estimated, however its parts are joined.
+
+    It offers no near spelling, since that would be another quantity.
+
+    >>> quantity(SCALES)("scale", "Relative risk")
+    'ratio'
+    """
+    known = {choice.replace("-", ""): _SYNONYMS.get(choice, choice) for choice in choices}
+
+    def check(name: str, value: Any) -> str:
+        word = re.sub(r"[-_ ]", "", value.lower()) if isinstance(value, str) else ""
+        if word not in known:
+            listed = ", ".join(map(repr, dict.fromkeys(known.values())))
+            raise InputError(f"`{name}` cannot be {value!r} here. Choose from {listed}.")
+        return known[word]
 
     return check
 
@@ -130,4 +155,4 @@ SETTINGS: dict[str, Check] = {
 }
 
 # The arguments that hold for all the methods of one call.
-COMMON: dict[str, Check] = {"scale": one_of(*SCALES), "level": between(0, 1), "progressbar": flag}
+COMMON: dict[str, Check] = {"scale": quantity(SCALES), "level": between(0, 1), "progressbar": flag}

@@ -16,6 +16,7 @@ from bayes_dr.arguments import (
     check_seed,
     nearest,
     one_of,
+    quantity,
 )
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.core.estimate import Cache, Estimate
@@ -268,7 +269,7 @@ def configure(
     given = {key: value for key, value in arguments.items() if value is not None}
     estimands = EFFECT_ESTIMANDS if effect else MEAN_ESTIMANDS
     common = {
-        "estimand": one_of(*estimands)("estimand", given.pop("estimand", estimands[0])),
+        "estimand": quantity(estimands)("estimand", given.pop("estimand", estimands[0])),
         "seed": check_seed(given.pop("seed", None)),
     }
     if "scale" in given and not effect:
@@ -333,6 +334,8 @@ def _check_combination(method: Method, settings: Settings) -> None:
 
 def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Settings]) -> None:
     """Refuse, before any fitting, what these methods cannot do with these data."""
+    from bayes_dr.core.quantities import check_events
+
     pairs = list(zip(methods, each, strict=True))
     if sample.variance is not None:
         modelled = [(m, s) for m, s in pairs if METHODS[m.name].uses_outcome]
@@ -357,12 +360,7 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
                 f"No value of {sample.outcome_name!r} is missing, so there are no nonrespondents. "
                 "Use estimand='population'."
             )
-        y = sample.y[sample.observed] if settings.scale == "odds-ratio" else None
-        if y is not None and (y.min() < 0 or y.max() > 1):
-            raise InputError(
-                f"An odds ratio needs an outcome between 0 and 1, but {sample.outcome_name!r} "
-                f"runs from {y.min():g} to {y.max():g}. Use scale='difference' or 'ratio'."
-            )
+        check_events(sample, settings.scale)
 
 
 def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:

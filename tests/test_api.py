@@ -1,3 +1,4 @@
+import json
 import pickle
 import subprocess
 import sys
@@ -5,9 +6,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import bayes_dr as bd
 from bayes_dr.bayes import selection
+from bayes_dr.cli import main
 from bayes_dr.methods import METHODS
 from tests.populations import FORMULA, nonresponse, trial
 
@@ -65,6 +68,74 @@ def test_a_ratio_has_its_interval_on_the_log_scale():
         bd.effect(
             table.assign(y=table.y - 11), "y ~ 1", treatment="a", method="naive", scale="ratio"
         )
+
+
+def risks(control, treated):
+    """Two arms of 100 rows, with so many events in each."""
+    table = trial(200).assign(a=np.repeat(["old", "new"], 100), row=np.arange(200) % 100)
+    return table.assign(y=(table.row < np.repeat([control, treated], 100)) * 1)
+
+
+ARMS = {"treatment": "a", "treated": "new"}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("events", "scale", "message"),
+    [
+        ((0, 10), "ratio", "a = old has no events"),
+        ((10, 0), "ratio", "a = new has no events"),
+        ((0, 10), "odds-ratio", "a = old has no events"),
+        ((10, 100), "odds-ratio", "a = new has only events"),
+    ],
+)
+def test_a_ratio_without_events_is_refused_unfitted(method, events, scale, message, monkeypatch):
+    monkeypatch.delattr("bayes_dr.methods.estimate")
+    with pytest.raises(bd.InputError, match=message):
+        bd.effect(risks(*events), FORMULA, **ARMS, scale=scale, method=method)
+
+
+def test_a_risk_ratio_may_have_only_events_in_an_arm():
+    fit = bd.effect(risks(10, 100), "y ~ 1", **ARMS, scale="ratio", method="naive")
+    assert fit.estimate == pytest.approx(10)
+
+
+def test_a_denominator_that_is_or_may_be_zero():
+    def ratio(table):
+        return bd.effect(table, "y ~ 1", treatment="a", scale="ratio", method="ols")
+
+    table = trial()
+    centred = table.y - table.y[table.a == 0].mean()
+    with pytest.raises(bd.InputError, match="0 but for rounding"):
+        ratio(table.assign(y=centred + 1e-13))
+    assert "'0' cannot be told from 0" in ratio(table.assign(y=centred + 0.1)).warnings[0]
+    assert ratio(table.assign(y=centred + 2)).warnings == []
+    tiny = table.assign(y=np.where(table.a, 1, 1e-12) * table.y)
+    means = tiny.groupby("a").y.mean()
+    assert ratio(tiny).estimate == pytest.approx(means[1] / means[0])
+
+
+@pytest.mark.parametrize(
+    ("scale", "value"),
+    [("risk-ratio", 3), ("relative-risk", 3), ("risk-difference", 0.4), ("odds-ratio", 6)],
+)
+def test_a_scale_goes_by_its_usual_names(scale, value, tmp_path):
+    table = risks(20, 60)
+    for word in (scale, scale.replace("-", "_"), scale.replace("-", " ").title()):
+        fit = bd.effect(table, "y ~ 1", **ARMS, scale=word, method="naive")
+        assert fit.estimate == pytest.approx(value)
+    table.to_csv(path := tmp_path / "risks.csv")
+    flags = f"--outcome y~1 --treatment a --treated new --method naive --scale {scale} --json"
+    printed = CliRunner().invoke(main, ["effect", str(path), *flags.split()]).stdout
+    assert json.loads(printed)["estimate"] == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    "given", [{"scale": "hazard-ratio"}, {"scale": "log-odds-ratio"}, {"estimand": "atu"}]
+)
+def test_no_other_quantity_is_suggested(given):
+    with pytest.raises(bd.InputError, match=r"here\. Choose from"):
+        bd.effect(risks(20, 60), "y ~ 1", **ARMS, **given)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 
 _POPULATIONS = {"all": "population", 0: "nonrespondents", 1: "respondents"}
+_ROUNDING = 1e-7  # of the outcomes' size: about as near to 0 as a separated fit brings a mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,19 +117,54 @@ def estimand_rows(sample: Sample, settings: Settings, estimate: Estimate) -> lis
     return quantities(sample, settings, estimate)[: len(sample.labels) - 1]
 
 
+def check_events(sample: Sample, scale: str) -> None:
+    """Refuse a ratio that the outcomes cannot give, whatever the method."""
+    if scale == "difference":
+        return
+    name, y = sample.outcome_name, sample.y[sample.observed]
+    if scale == "odds-ratio" and (y.min() < 0 or y.max() > 1):
+        raise InputError(
+            f"An odds ratio needs an outcome between 0 and 1, but {name!r} runs from {y.min():g} "
+            f"to {y.max():g}. Use scale='difference' or 'ratio'."
+        )
+    for arm in sample.arms:
+        y = sample.y[sample.seen(arm) & (sample.weights > 0)]
+        if (y <= 0).all():
+            fault = f"no events: {name!r} is above 0 in none"
+        elif scale == "odds-ratio" and (y == 1).all():
+            fault = f"only events: {name!r} is 1 in all"
+        else:
+            continue
+        raise InputError(
+            f"The arm {sample.treatment} = {sample.labels[arm]} has {fault} of its {len(y):,} "
+            f"observed rows, so the data give no {scale}. Use scale='difference'."
+        )
+
+
 def contrast_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
-    """Refuse a ratio of means outside its range, and warn if some of their draws are."""
+    """Refuse a ratio of means at or beyond the edge of its range, and warn if they may be."""
     if settings.scale == "difference":
         return []
     upper, needs = (np.inf, "above 0") if settings.scale == "ratio" else (1, "between 0 and 1")
-    for label, mean in zip(sample.labels, estimate.means, strict=True):
-        if not 0 < mean < upper:
+    outcomes = [sample.y[sample.seen(arm)] for arm in sample.arms]
+    for label, mean, y in zip(sample.labels, estimate.means, outcomes, strict=True):
+        if not _ROUNDING * np.abs(y).mean() < mean < upper - _ROUNDING:
+            edge = f", which is {round(mean)} but for rounding" if 0 < mean < upper else ""
             raise InputError(
                 f"The {settings.scale} needs each arm's mean to be {needs}, but that of "
-                f"{label!r} is {mean:.4g}. Use scale='difference'."
+                f"{label!r} is {mean:.4g}{edge}. Use scale='difference'."
             )
     if estimate.draws is None:
-        return []
+        errors = (
+            np.nan if estimate.covariance is None else np.abs(estimate.covariance.diagonal()) ** 0.5
+        )
+        lows = estimate.means - critical_value(sample, settings.level) * errors
+        return [  # the interval is made on the log scale, which suits only a positive outcome
+            f"The mean of arm {label!r} cannot be told from 0, so the ratio may be of any size or "
+            "sign, whatever its interval. Prefer scale='difference'."
+            for label, low, y in zip(sample.labels, lows, outcomes, strict=True)
+            if low <= 0 and y.min() < 0
+        ]
     if not np.isfinite(contrast(estimate.draws, settings.scale)).all():
         raise InputError(
             f"The {settings.scale} is infinite in some draws, because an arm has too few events. "
