@@ -246,6 +246,14 @@ def test_compare_keeps_going_past_a_failure_and_reports_disagreement():
     assert table._repr_html_() is None and "Warnings:" in repr(table)
 
 
+def test_differing_from_the_naive_mean_marks_no_method():
+    table = nonresponse(1000)
+    found = bd.compare(table, FORMULA, methods=["ols", bd.Method("naive", label="raw"), "wls"])
+    assert found.low[1] > found.high[0]
+    assert found.disagreements == [] and found.warnings[0] == found.warnings[2] == ""
+    assert "Adjusting matters" in found.summary()
+
+
 def loaded_by(code):
     script = f"import sys\n{code}\nprint(*sys.modules)"
     done = subprocess.run(

@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_dr import methods
 from bayes_dr.bayes import checks, convergence
 from bayes_dr.bayes.selection import fit_selection
-from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.core.families import Family, family_of
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.core.settings import Settings
@@ -161,10 +161,11 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
         plans[method] = models.settings if own else settings_for(method, sample, models.settings)
         methods.check_sample(sample, [method], [plans[method]])
         check_outcome(sample, plans[method].family)
-    if len({FAMILIES[settings.family].whole for settings in plans.values()}) > 1:
+    families = [family_of(settings.family, sample) for settings in plans.values()]
+    if len({(family.whole, family.hurdle) for family in families}) > 1:
         raise InputError(
-            "LOO cannot compare a density with a probability. List only continuous families "
-            "('gaussian', 't'), or only discrete ones."
+            "LOO cannot compare a density with a probability. List only continuous families, or "
+            "only discrete ones. Where there are zeros, 'gamma' is a kind of its own."
         )
     rows = some_rows(sample.observed, models.settings)
     for method, settings in plans.items():
@@ -203,9 +204,11 @@ def _statistics(family: Family) -> dict[str, Callable[..., np.ndarray]]:
     if family.binary:
         return {"mean": np.mean}
     common: dict[str, Callable[..., np.ndarray]] = {"mean": np.mean, "sd": np.std}
-    if family.linear:
-        return common | {"skewness": _skewness, "min": np.min, "max": np.max}
-    return common | {"share of zeros": lambda y, axis: (y == 0).mean(axis), "max": np.max}
+    if not family.whole:
+        common["skewness"] = _skewness
+    if family.whole or family.hurdle:
+        return common | {"share of zeros": lambda y, axis: (y == 0).mean(axis), "max": np.max}
+    return common | {"min": np.min, "max": np.max}
 
 
 def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
@@ -213,7 +216,9 @@ def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
     rows, applies = [], prior or models.estimate.posterior
     each = replicates(models, 200 if prior else _REPLICATES, prior=prior) if applies else {}
     for arm, (y, drawn) in each.items():
-        for name, statistic in _statistics(FAMILIES[models.settings.family]).items():
+        for name, statistic in _statistics(
+            family_of(models.settings.family, models.sample)
+        ).items():
             with np.errstate(all="ignore"):  # a wide prior on counts overflows
                 actual, values = statistic(y, axis=0), statistic(drawn, axis=1)
             tail = min((values <= actual).sum(), (values >= actual).sum())

@@ -247,11 +247,12 @@ class Models:
         y, residuals = sample.y[rows], self.residuals(arm)
         if residuals.std() <= 1e-7 * y.std() + 1e-13 * np.abs(y).max() or not np.ptp(y):
             return misfit.UNTESTED  # what is left is rounding error
-        link = self.settings.outcome_link or FAMILIES[self.settings.family].link
-        slope = links.slope_at(y - residuals, link)
-        weights = (sample.weights if sample.variance is None else sample.weights / sample.variance)[
-            rows
-        ]
+        family, mean = FAMILIES[self.settings.family], y - residuals
+        slope = links.slope_at(mean, self.settings.outcome_link or family.link)
+        weights = (sample.weights / (1 if sample.variance is None else sample.variance))[rows]
+        if not family.canonical:  # weigh the residuals as the fit does, lest the largest decide
+            mean = np.maximum(mean, _TINY)
+            weights = weights * family.slope(mean) * family.quasi(mean, mean)[2]
         added = misfit.trend_terms(self.eta(arm.index)[rows])
         x, covariance = sample.outcome.matrix[rows], self._covariance(rows)
         return misfit.added_terms_test(x, added, weights * residuals, weights * slope, covariance)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.bayes import convergence
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.diagnostics import bayesian, checks
 from bayes_dr.diagnostics.checks import count, p_value, percent
@@ -43,7 +44,7 @@ def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[V
     if models.estimate.posterior:
         yield "sampling", *_sampling(unmixed, tables["convergence"])
         yield "cross-validation", *_cross_validation(tables["loo"])
-        yield "predictive check", *_predictive(tables["posterior_predictive"])
+        yield "predictive check", *_predictive(models, tables["posterior_predictive"])
 
 
 def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], tuple[str, str]]]:
@@ -113,8 +114,7 @@ def _why_only_a_note(models: Models, topic: str) -> str:
 
 def _unmixed(models: Models) -> list[str]:
     chains, stages = models.settings.chains, models.estimate.sampled.stages
-    first = {"the mean": models.estimate.draws[:, 0]} if models.estimate.draws is not None else {}
-    found = convergence.check_draws(first, chains, "the estimand")
+    found = convergence.check_draws(bayesian.parameters(models)["estimand"], chains, "the estimand")
     for role, stage in stages.items():
         found += convergence.check_stage(stage, chains, STAGES[role])
     return found
@@ -145,11 +145,14 @@ def _cross_validation(table: pd.DataFrame) -> tuple[str, str]:
     )
 
 
-def _predictive(table: pd.DataFrame) -> tuple[str, str]:
+def _predictive(models: Models, table: pd.DataFrame) -> tuple[str, str]:
     missed = table["statistic"][table["p"] < checks.SIGNIFICANCE].unique()
     if not len(missed):
         return "ok", "Outcomes drawn from the y-model resemble the observed ones."
+    skewed = table["observed"][table["statistic"] == "skewness"].max() > 1
+    amounts = skewed and FAMILIES[models.settings.family].linear and np.nanmin(models.sample.y) >= 0
+    cure = "For skewed amounts, try family='gamma'." if amounts else "Try another `family`."
     return "note", (
         f"Outcomes drawn from the y-model miss the observed ones in: {', '.join(missed)}. That "
-        "matters more to single imputations than to their mean. Try another `family`."
+        f"matters more to single imputations than to their mean. {cure}"
     )

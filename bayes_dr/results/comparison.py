@@ -22,7 +22,7 @@ class Comparison(pd.DataFrame):
 
     @property
     def disagreements(self) -> list[str]:
-        """Sentences on the methods whose estimates lie outside each other's intervals."""
+        """Sentences on the adjusted methods whose estimates lie outside each other's intervals."""
         return list(self.attrs["disagreements"])
 
     def tidy(self) -> pd.DataFrame:
@@ -76,8 +76,14 @@ def tabulate(
     sample: Sample, settings: Settings, found: Sequence[Answer], *, judged: bool = True
 ) -> Comparison:
     """Return the answers as a table. If `judged`, methods that disagree are warned of that."""
-    disagreements = _disagreements(found) if judged else {}
+    pairs = apart(found) if judged else []
+    disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
     notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
+    moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
+    if moved:
+        notes.append(
+            f"Adjusting matters: the unadjusted estimate is far from that of {', '.join(dict.fromkeys(moved))}."
+        )
     rows = text.frame(a.quantity for a in found).assign(
         method=[a.method.label for a in found],
         warnings=[
@@ -99,24 +105,17 @@ def tabulate(
     return table
 
 
-def _disagreements(answers: Sequence[Answer]) -> dict[str, tuple]:
+def _disagreements(every: Sequence[tuple[Answer, Answer]]) -> dict[str, tuple]:
     """For each quantity, name the farthest pair that lie outside each other's intervals."""
-    found, every = {}, apart(answers)
+    found = {}
     for name in dict.fromkeys(a.quantity.name for a, _ in every):
         pairs = [(a, b) for a, b in every if a.quantity.name == name]
-        adjusted = [(a, b) for a, b in pairs if "naive" not in (a.method.name, b.method.name)]
-        pair = max(
-            adjusted or pairs, key=lambda p: abs(p[0].quantity.estimate - p[1].quantity.estimate)
-        )
-        meaning = (
-            "At least one of the models is wrong in a way that matters."
-            if adjusted
-            else "The adjusted methods agree, so the adjustment itself is what matters."
-        )
+        pair = max(pairs, key=lambda p: abs(p[0].quantity.estimate - p[1].quantity.estimate))
         values = [f"{m.label} gives {text.number(q.estimate, q.se)}" for m, q, *_ in pair]
         sentence = (
             f"The methods disagree by more than their uncertainty ({name}): "
-            f"{' and '.join(values)}, each outside the other's interval. {meaning}"
+            f"{' and '.join(values)}, each outside the other's interval. At least one of the "
+            "models is wrong in a way that matters."
         )
         found[sentence] = tuple(answer.method for answer in pair)
     return found

@@ -66,7 +66,9 @@ def write_report(
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
         answers = _answers(analysis, others)
         compared = tabulate(analysis.sample, analysis.settings, answers, judged=False)
-        differing = [b.method.label for a, b in apart(answers) if a.method is analysis.method]
+        differing = [
+            b.method.label for a, b in apart(answers) if a.method is analysis.method and b.adjusted
+        ]
         found = tables.Diagnostics(analysis.models(), analysis.warnings)
         shown = tables.formatted(found)
         stages = analysis.estimate.posterior.stages if analysis.estimate.posterior else {}

@@ -12,7 +12,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
-from bayes_dr.methods import Method
+from bayes_dr.methods import Method, traits
 
 
 class Answer(NamedTuple):
@@ -23,6 +23,12 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     error: str = ""
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether the method uses a model. To differ from one that does not is no fault."""
+        entry = traits(self.method)
+        return entry.uses_outcome or entry.uses_propensity
 
 
 def answers_of(fit: Analysis) -> list[Answer]:

@@ -62,9 +62,6 @@ class Sweep:
         self._analysis, self._form, self._threshold, self._on = analysis, form, threshold, on
         self._multipliers = _multipliers(analysis, on, arms)
         self._prior = given if isinstance(given, Prior) else None
-        self._fit = Perturbation(
-            analysis, form, on, self._multipliers, draws=self._prior is not None
-        )
         if isinstance(given, Prior):
             ends = prior_quantiles(given, np.array([1e-5, 1 - 1e-5]))
             given = np.linspace(ends[0], ends[1], _PRIOR_NODES)
@@ -78,6 +75,15 @@ class Sweep:
         estimates = [self._fit.at(departure) for departure in self._grid]
         self._rows = [self._quantities(estimate) for estimate in estimates]
         self._averaged = self._average(self._prior, estimates) if self._prior else None
+
+    @cached_property
+    def _fit(self) -> Perturbation:
+        drawn = self._prior is not None
+        return Perturbation(self._analysis, self._form, self._on, self._multipliers, draws=drawn)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the closures, which the fit's seed rebuilds exactly."""
+        return {key: value for key, value in vars(self).items() if key != "_fit"}
 
     @cached_property
     def tipping_point(self) -> float | None:

@@ -38,6 +38,12 @@ def _survey():
     return nonresponse(200).assign(w=1 + np.arange(200) % 3, school=np.arange(200) // 5)
 
 
+def costs(n, zeros):
+    table, rng = nonresponse(n), np.random.default_rng(2)
+    y = np.exp(5 + 0.5 * table["x1"]) * rng.gamma(1.5, size=n) * (rng.random(n) >= zeros)
+    return table.assign(y=y.where(table["t"]))
+
+
 CASES = {
     "spline": lambda: _mean("bayes-spline"),
     "flex": lambda: _effect("bayes-flex"),
@@ -57,6 +63,7 @@ CASES = {
     "counts": lambda: _mean(
         "bayes-linear", with_family(nonresponse(200), "poisson"), family="poisson"
     ),
+    "costs": lambda: _mean("bayes-flex", costs(200, 0.3), family="gamma"),
     "odds": lambda: _effect(
         "bayes-dr", with_family(trial(200), "bernoulli"), family="bernoulli", scale="odds-ratio"
     ),

@@ -1,5 +1,6 @@
 """`Result.diagnostics`, against the same numbers worked out another way."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 
 import bayes_dr as bd
 from bayes_dr.bayes.inference_data import import_arviz
-from tests.diagnostics.cases import CASES, QUICK, case
+from tests.diagnostics.cases import CASES, QUICK, case, costs
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -171,8 +172,32 @@ def test_predictive_checks_tell_a_wrong_family():
     assert statuses(right)["predictive check"] == "ok"
 
 
+def test_skewed_amounts_are_pointed_to_the_gamma_family():
+    fit = bd.mean(costs(400, 0), FORMULA, method="bayes-linear", draws=250, random_seed=1)
+    assert "family='gamma'" in fit.diagnostics().verdicts["finding"].iloc[-1]
+
+
+def test_a_gamma_model_reproduces_its_zeros_and_its_skew():
+    found, y = case("costs").diagnostics(), costs(200, 0.3)["y"].dropna()
+    table = found.posterior_predictive.set_index("statistic")
+    assert table["observed"]["share of zeros"] == pytest.approx((y == 0).mean())
+    assert table["observed"]["skewness"] == pytest.approx(stats.skew(y))
+    assert table["p"].min() > 0.01
+    with pytest.raises(bd.InputError, match="density"):
+        found.compare_outcome_models(["bayes-flex", "bayes-linear(family=gaussian)"])
+
+
+def test_the_chains_of_an_effect_are_judged_by_the_effect():
+    analysis = case("flex")._analysis
+    draws = np.random.default_rng(0).standard_normal((200, 2))
+    draws[100:, 1] += 5  # the control arm's mean mixes, and the effect does not
+    moved = replace(analysis, estimate=replace(analysis.estimate, draws=draws))
+    finding = bd.Result(moved).diagnostics().verdicts.set_index("topic")["finding"]["sampling"]
+    assert re.search(r"R-hat is 1\.[5-9]\d* for ate", finding)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["spline", "counts", "odds", "flex"])
+@pytest.mark.parametrize("name", ["costs", "spline", "counts", "odds", "flex"])
 def test_the_prior_is_wider_than_the_posterior(name):
     found = case(name).diagnostics()
     prior, posterior = found.prior_predictive().iloc[0], found.posterior_predictive.iloc[0]

@@ -198,3 +198,10 @@ def test_in_chromium_wide_and_narrow(awkward, tmp_path):
     assert TREATMENT in wide["title"]
     assert [(page["overflow"], page["broken"]) for page in (wide, narrow)] == [(0, 0), (0, 0)]
     assert (wide["columns"], narrow["columns"]) == (2, 1)
+
+
+def test_only_an_adjusted_method_counts_as_disagreeing(tmp_path, monkeypatch):
+    monkeypatch.setattr("bayes_dr.results.report._pictures", lambda *_: [])
+    fit = bd.mean(nonresponse(4000, bend=2), FORMULA, method="ols")
+    page = fit.report(tmp_path / "r.html", methods=["naive", "bc-ols"]).read_text(encoding="utf-8")
+    assert "outside the other's interval: bc-ols.</p>" in page

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -230,3 +232,15 @@ def test_a_tilt_without_overlap_is_refused():
     table = nonresponse().assign(y=lambda t: t.full.where(t.x1 > 0))
     with pytest.raises(bd.InputError, match="no weights"):
         bd.mean(table, FORMULA, method="ols").sensitivity(tilt=0.1)
+
+
+@pytest.mark.parametrize(
+    "departure", [{"shift": [-6, 0]}, {"tilt": [0.1]}, {"shift": bd.Prior("Normal", sigma=2)}]
+)
+@pytest.mark.parametrize("method", ["wls", "bayes-linear(draws=50)"])
+def test_a_pickled_analysis_gives_the_same_answers(method, departure):
+    fit = bd.effect(trial(200), FORMULA, treatment="a", method=method, progressbar=False)
+    found = fit.sensitivity(**departure)
+    copy = pickle.loads(pickle.dumps(found))
+    assert copy.tipping_point == found.tipping_point
+    assert copy.summary() == found.summary()
