@@ -50,8 +50,8 @@ def variance_ratio(x: np.ndarray, shown: np.ndarray, population: np.ndarray) -> 
 def sample_variance(x: np.ndarray, weights: np.ndarray) -> float:
     """Return cobalt's variance: p (1 - p) for two values, and otherwise the unbiased one.
 
-    >>> sample_variance(np.array([0.0, 1.0]), np.ones(2)), sample_variance(np.arange(3.0), np.ones(3))
-    (0.25, 1.0)
+    >>> [round(sample_variance(np.arange(n), np.ones(n)), 9) for n in (2, 3)]
+    [0.25, 1.0]
     """
     variance, shares = moments(x - x[weights.argmax()], weights)[1], weights / weights.sum()
     return variance if two_valued(x) else variance / max(float(1 - shares @ shares), 1e-12)

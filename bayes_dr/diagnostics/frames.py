@@ -47,7 +47,7 @@ def weight_summary(models: Models) -> pd.DataFrame:
 
 
 def covariate_balance(models: Models) -> pd.DataFrame:
-    """Compare each arm with the population and with the other groups, before and after weighting."""
+    """Compare each arm with the population and the other groups, before and after weighting."""
     rows: dict[int, list[tuple]] = {arm.index: [] for arm in models.incomplete}
     if rows:
         groups = between.groups_of(models)

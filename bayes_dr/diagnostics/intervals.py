@@ -48,8 +48,8 @@ def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> lis
     fitted = f" and family={linked!r}" if family.linear else ""
     return [
         f"The observed {sample.outcome_name!r} {bounds}, but an estimated mean is outside that "
-        f"range: {', '.join(outside)}. Large weights or extrapolation have carried it there. With "
-        f"method='wls'{fitted}, the means stay in range."
+        f"range: {', '.join(outside)}. Large weights or extrapolation have carried it there. Try "
+        f"method='wls'{fitted}, which averages predictions that are in range."
     ]
 
 

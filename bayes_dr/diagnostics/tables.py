@@ -92,7 +92,7 @@ class Diagnostics:
     def compare_outcome_models(
         self, methods: Sequence[str | Method] = ("bayes-linear", "bayes-spline", "bayes-flex")
     ) -> pd.DataFrame:
-        """Fit each method, such as ``"bayes-linear(family=gamma)"``, and rank the y-models by LOO."""
+        """Fit each method, such as ``"bayes-dr(family=gamma)"``, and rank the y-models by LOO."""
         return bayesian.compare_outcome_models(self._models, listed(methods))
 
     def summary(self) -> str:

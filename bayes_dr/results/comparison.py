@@ -80,10 +80,8 @@ def tabulate(
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
     notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
-    if moved:
-        notes.append(
-            f"Adjusting matters: the unadjusted estimate is far from that of {', '.join(dict.fromkeys(moved))}."
-        )
+    if names := ", ".join(dict.fromkeys(moved)):
+        notes.append(f"Adjusting matters: the unadjusted estimate is far from that of {names}.")
     rows = text.frame(a.quantity for a in found).assign(
         method=[a.method.label for a in found],
         warnings=[

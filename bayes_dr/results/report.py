@@ -27,7 +27,7 @@ _CAPTIONS = {
     "overlap": "Overlap. Where one side is empty, the estimate is an extrapolation.",
     "weights": "Inverse-propensity weights. A steep left end means that a few rows decide.",
     "calibration": "The fit of the π-model. The points should lie near the line.",
-    "balance": "Balance between the groups. Weighted differences should lie between the dashed lines.",
+    "balance": "Balance of the groups. Weighted differences should lie within the dashed lines.",
     "residuals": "The y-model's residuals. A bend where there are rows to impute means bias.",
     "spline": "What the propensity adds to the y-model.",
     "imputed": "Observed and imputed outcomes. They differ as far as the covariates do.",

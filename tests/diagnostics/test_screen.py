@@ -7,6 +7,7 @@ from scipy.special import expit
 
 import bayes_dr as bd
 from bayes_dr.methods import METHODS
+from tests.diagnostics.cases import costs
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 FREQUENTIST = [name for name, entry in METHODS.items() if not entry.bayesian and name != "naive"]
@@ -32,6 +33,14 @@ def test_a_right_glm_has_no_trend_and_a_wrong_one_has(family):
     assert bd.mean(table, FORMULA, method="ols", family=family).warnings == []
     bent = table.assign(x1=np.exp(table["x1"]))
     assert "trend" in said(bd.mean(bent, FORMULA, method="ols", family=family))
+
+
+@pytest.mark.parametrize("zeros", [0, 0.3])
+def test_costs_have_a_trend_only_under_a_wrong_model(zeros):
+    table = costs(2000, zeros)
+    assert bd.mean(table, FORMULA, method="ols", family="gamma").warnings == []
+    bent = table.assign(x1=np.exp(table["x1"]))
+    assert "trend" in said(bd.mean(bent, FORMULA, method="ols", family="gamma"))
 
 
 def test_the_rates_of_warnings():

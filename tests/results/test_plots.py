@@ -27,7 +27,7 @@ REFUSED = {
     "separated": BAYESIAN | {"links"},
     "known": BAYESIAN | {"imputed", "links"},
     "pooled att": BAYESIAN - {"posterior"},
-    **{name: {"spline"} for name in ("flex", "survey", "counts", "odds")},
+    **{name: {"spline"} for name in ("flex", "survey", "counts", "costs", "odds")},
 }
 
 
