@@ -19,7 +19,7 @@ TITLES = {
     "overlap": "Overlap",
     "weights": "Weights",
     "influential": "The rows that move the estimate most",
-    "balance": "Balance with the population and between the groups, before and after weighting",
+    "balance": "Balance with the population, before and after weighting",
     "propensity_fit": "Fit of the π-model",
     "calibration": "Calibration of the π-model",
     "outcome_fit": "Fit of the y-model",
@@ -29,6 +29,7 @@ TITLES = {
     "posterior_predictive": "Posterior predictive check",
     "missing_information": "Variance due to the missing outcomes",
 }
+_BETWEEN = "Balance between the groups, before and after weighting"
 
 
 class Diagnostics:
@@ -99,8 +100,8 @@ class Diagnostics:
         """Return the verdicts and then every table, as text."""
         lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in self.verdicts.to_numpy()]
         tables = [
-            f"{TITLES[name]}\n{aligned([list(table), *table.to_numpy()], 1)}"
-            for name, table in formatted(self).items()
+            f"{title}\n{aligned([list(table), *table.to_numpy()], 1)}"
+            for title, table in formatted(self).items()
         ]
         return "\n\n".join([self.verdict, "\n".join(lines), *tables])
 
@@ -114,8 +115,8 @@ class Diagnostics:
             for row in self.verdicts.itertuples(index=False)
         )
         tables = "".join(
-            f"<details><summary>{TITLES[name]}</summary>{table.to_html(index=False)}</details>"
-            for name, table in formatted(self).items()
+            f"<details><summary>{title}</summary>{table.to_html(index=False)}</details>"
+            for title, table in formatted(self).items()
         )
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(self.verdict)}</b></p>'
@@ -124,9 +125,16 @@ class Diagnostics:
 
 
 def formatted(diagnostics: Diagnostics) -> dict[str, pd.DataFrame]:
-    """Return the tables that apply, by name, with every cell as text."""
-    tables = {name: getattr(diagnostics, name) for name in TITLES}
-    return {name: table.map(_cell) for name, table in tables.items() if len(table)}
+    """Return the tables that apply, by title, with every cell as text."""
+    shown = {}
+    for name, title in TITLES.items():
+        table = getattr(diagnostics, name)
+        if name == "balance":  # which is too wide for one
+            between = table.filter(regex="^(arm|covariate|between_)")
+            shown[_BETWEEN] = between.rename(columns=lambda key: key.removeprefix("between_"))
+            table = table.drop(columns=between.columns[2:])
+        shown[title] = table
+    return {title: table.map(_cell) for title, table in shown.items() if len(table)}
 
 
 def _cell(value: object) -> str:

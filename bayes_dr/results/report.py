@@ -83,7 +83,7 @@ def write_report(
                 1.5 + 0.3 * len(compared),
             ),
             diagnostics=found,
-            tables={tables.TITLES[k]: v for k, v in shown.items() if rows or k != "influential"},
+            tables={k: v for k, v in shown.items() if rows or k != tables.TITLES["influential"]},
             pictures=list(_pictures(analysis, found)),
             assumptions=report_text.assumptions(analysis),
             stages={STAGES[role]: stage for role, stage in stages.items()},
