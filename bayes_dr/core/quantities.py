@@ -106,7 +106,8 @@ def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Q
         variance = slopes[name] @ covariance @ slopes[name]
         found = describe(name, value, variance, drawn.get(name), level, z)
         if settings.scale != "difference" and not drawn:  # symmetric on the log scale
-            low, high = (value * np.exp(np.array([-z, z]) * found.se / value)).tolist()
+            with np.errstate(over="ignore"):
+                low, high = (value * np.exp(np.array([-z, z]) * found.se / value)).tolist()
             found = replace(found, low=low, high=high)
         contrasts.append(found)
     return contrasts + means

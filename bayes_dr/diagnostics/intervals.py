@@ -18,8 +18,8 @@ LARGEST_DISPERSION = 1.5
 
 def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
     """Return warnings of an impossible mean, and of an interval that may be too narrow."""
-    if estimate.covariance is None:
-        return _out_of_range(sample, settings, estimate)
+    if estimate.covariance is None:  # a study without checks must agree with its stacked fits
+        return [] if settings.estimand_only else _out_of_range(sample, settings, estimate)
     return [
         *_out_of_range(sample, settings, estimate),
         *_few_rows(sample, settings),

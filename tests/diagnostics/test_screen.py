@@ -43,6 +43,19 @@ def test_costs_have_a_trend_only_under_a_wrong_model(zeros):
     assert "trend" in said(bd.mean(bent, FORMULA, method="ols", family="gamma"))
 
 
+def test_the_largest_costs_do_not_drown_a_trend():
+    def warned(seed):
+        table, noise = (
+            nonresponse(1000, seed),
+            np.random.default_rng(seed + 999).gamma(1, size=1000),
+        )
+        table["y"] = (np.exp(table.eval("5 + x1 + x2 + x1**2 / 4")) * noise).where(table["t"])
+        return "trend" in said(bd.mean(table, FORMULA, method="ols", family="gamma", se="none"))
+
+    # The power is 0.9, or 36 ± 2 of these. With the residuals weighted alike, it is 0.6.
+    assert sum(map(warned, range(40))) > 30
+
+
 def test_the_rates_of_warnings():
     def fits(**population):
         study = bd.simulate(

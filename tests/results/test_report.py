@@ -117,7 +117,7 @@ def test_the_comparison_answers_the_same_question(written):
     fit, other = (bd.mean(table, FORMULA, method=method, **given) for method in ("ols", "ipw"))
     text = written(fit, methods=["naive", "ipw", "strat-pi(classes=1000)"])
     assert number(other.estimate, other.se) in text
-    assert "other's interval: naive." in text
+    assert "other's interval" not in text
     assert "Failed: " in text
 
 
