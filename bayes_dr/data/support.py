@@ -1,5 +1,7 @@
 """Whether the rows that a model is fitted to can speak for the rows that it must predict."""
 
+import re
+
 import numpy as np
 
 from bayes_dr.core.design import Design
@@ -8,6 +10,7 @@ from bayes_dr.data.columns import listing
 from bayes_dr.data.design import COLLINEAR
 
 _CHUNK = 65_536
+_DETERMINED = 1e-9  # share of the variance left; enough for a copy that was stored in few digits
 
 
 def unsupported(
@@ -29,10 +32,17 @@ def unsupported(
         part = design.matrix[start : start + _CHUNK][rows[start : start + _CHUNK]]
         gram += part.T @ part
     spread, directions = np.linalg.eigh(gram / count)
+    pooled = design is sample.outcome and sample.pooled
+    if pooled and spread[0] < _DETERMINED and (names := _determining(sample, rows)):
+        return (
+            f"Among the {who}, the treatment {sample.treatment!r} is determined by "
+            f"{listing(names)}, for one arm at least, so the y-model cannot tell their effects "
+            f"apart. Remove {listing(names)} from the formula if that is no confounder. If it is "
+            "one, these data cannot give the effect."
+        )
     unseen = directions[:, spread < COLLINEAR / width]
     if not unseen.size:
         return None
-    pooled = design is sample.outcome and sample.pooled
     reach = [(m @ unseen)[needed] for m in (design.by_arm if pooled else [design.matrix])]
     beyond = np.zeros(len(rows), dtype=bool)
     beyond[needed] = np.max([np.abs(r).max(axis=1) for r in reach], axis=0) > 1e-4
@@ -41,6 +51,22 @@ def unsupported(
     loadings = unseen @ sum(r.T @ r for r in reach)
     level = _absent_level(sample, rows, beyond, who, pooled)
     return level or _absent_direction(design, loadings, beyond, who)
+
+
+def _determining(sample: Sample, rows: np.ndarray) -> list[str]:
+    """Name the columns whose terms, in these rows, add up to a function of the treatment alone."""
+    design = sample.outcome
+    free = np.all([(arm == design.at(0)).all(axis=0) for arm in design.by_arm], axis=0)
+    x, group = design.matrix[rows][:, free], sample.group[rows]
+    arms = 1.0 * (group[:, None] == np.unique(group)[1:])
+    slopes = np.linalg.lstsq(x, arms)[0]
+    left = arms - x @ slopes
+    spread, directions = np.linalg.eigh(left.T @ left / len(left))
+    size = np.abs(slopes[1:] @ directions[:, spread < _DETERMINED]).max(axis=1, initial=0)
+    terms = np.array(design.names)[free][1:][size > 1e-3 * size.max(initial=0)].tolist()
+    text = re.sub(r"\[T\..*?\]", "", " ".join(terms))
+    names = [covariate.name for covariate in sample.covariates]
+    return [name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)] or terms
 
 
 def _absent_level(

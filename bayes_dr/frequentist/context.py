@@ -80,10 +80,12 @@ class Context:
 
 
 def _conditioned(design: Design) -> Design:
-    x = design.matrix
+    # With arms, only all of them together are sure to have full rank.
+    x = np.vstack(design.by_arm) if design.by_arm else design.matrix
     factor, failed = lapack.dpotrf(x.T @ x / len(x))
     if not failed and factor.diagonal().min() > 1e-2:
         return design
     r = np.asarray(np.linalg.qr(x, mode="r"))
     turn = solve_triangular(r / r[0, 0], np.eye(len(r)))
-    return replace(design, matrix=x @ turn, by_arm=tuple(arm @ turn for arm in design.by_arm))
+    matrix, *by_arm = (part @ turn for part in (design.matrix, *design.by_arm))
+    return replace(design, matrix=matrix, by_arm=tuple(by_arm))
