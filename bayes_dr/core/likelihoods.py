@@ -53,14 +53,30 @@ def one_parameter(y: np.ndarray, family: Family, link: str) -> Likelihood:
     """Return a family's quasi-likelihood under any link."""
     if family.binary and link in ("logit", "probit"):
         return binary(y, link)
+    if family.canonical and link == family.link == "log":  # which is safe where the mean is 0
+        return residual(y, link)
 
     def terms(eta: np.ndarray) -> Terms:
         mean = links.inverse_link(eta[0], link)
-        if family.canonical and link == family.link == "log":  # which is safe where the mean is 0
-            return y * eta[0] - mean, (y - mean)[None], mean[None, None]
         value, score, curvature = family.quasi(y, mean)
         first, second = links.mean_derivatives(eta[0], link)
         return value, (score * first)[None], (curvature * first**2 - score * second)[None, None]
+
+    return terms
+
+
+def residual(y: np.ndarray, link: str) -> Likelihood:
+    """Return the concave function whose score is y less its mean, under any link."""
+    if link == "logit":
+        return binary(y, link)
+
+    def terms(eta: np.ndarray) -> Terms:
+        mean, slope = links.inverse_link(eta[0], link), links.mean_derivatives(eta[0], link)[0]
+        if link == "identity":
+            value = -((y - mean) ** 2) / 2
+        else:
+            value = y * eta[0] - (mean if link == "log" else eta[0] * mean + slope)
+        return value, (y - mean)[None], slope[None, None]
 
     return terms
 

@@ -11,8 +11,8 @@ from bayes_dr.core import likelihoods, links
 from bayes_dr.core.linear_algebra import cross_products, power, solve
 from bayes_dr.core.newton import climb
 
-_FAR = 4  # robust SDs from the median
-_SHARE = 1 / 3  # of the variance, which the far rows must hold
+_FAR = 6  # robust SDs from the median
+_SHARE = 0.5  # of the variance, which the far rows must hold
 _GROUPS = 6  # the most that are told apart
 _ROWS = 2000  # enough for a median and a spread
 

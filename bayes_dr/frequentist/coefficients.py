@@ -39,6 +39,11 @@ def coefficients(
     to_data_units = target.in_data_units(np.eye(len(z))).T
 
     def solve(context: Context) -> list[Node]:
+        if family is not FAMILIES[settings.family]:
+            context.notes.append(
+                f"The coefficients solve the Poisson quasi-score Σ z (y - exp z'β) = 0, not the "
+                f"{settings.family} score. family={settings.family!r} applies to the y-model only."
+            )
         total, mass = parts(name, context, Estimand(1, "all"), options)
         rows = mass.value > 0
         _check_support(context, target, rows)

@@ -13,7 +13,7 @@ from bayes_dr.frequentist.pi_model import selection_key
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.strata import Quantiles
 from bayes_dr.frequentist.tape import Node
-from bayes_dr.frequentist.y_model import Variant, predict
+from bayes_dr.frequentist.y_model import Variant, canonical, predict
 
 
 class Parts(NamedTuple):
@@ -118,7 +118,10 @@ def bc_ols(p: Population, correction: str = "ipw", classes: int = 5) -> Parts:
 
 
 def wls(p: Population, form: str = "pop", classes: int = 5) -> Parts:
-    """Average the predictions of a y-model fitted under inverse-propensity weights (10)."""
+    """Average the predictions of a y-model fitted under inverse-propensity weights (10).
+
+    Whatever the family and link, the predictions m satisfy Σ t (y - m) / π̂ = 0.
+    """
 
     def weights(arm: Population) -> Node:
         if arm.complete:  # in a pooled model, the arm that is itself the population
@@ -129,18 +132,27 @@ def wls(p: Population, form: str = "pop", classes: int = 5) -> Parts:
 
     key = ("wls", form, classes, p.over, selection_key(p.context))
     prediction = predict(p, Variant(key, weights=weights))
-    return Parts(_completed(p, prediction), p.members) if form == "nr" else _averaged(p, prediction)
+    total = _completed(p, prediction) if form == "nr" else p.members * prediction
+    if not canonical(p.context):  # these add up to 0, but not so when times a covariate
+        total = total + weights(p) * (p.y - prediction)
+    return Parts(total, p.members)
 
 
 def pi_cov(p: Population, basis: str = "quintiles", classes: int = 5) -> Parts:
-    """Average the predictions of a y-model that has functions of η among its terms (11, 12)."""
+    """Average the predictions of a y-model that has functions of η among its terms (11, 12).
+
+    Whatever the family and link, Σ t b(η) (y - m) = 0 for each such function b, and for b = 1.
+    """
     key = ("pi-cov", basis, classes, p.score_key, p.over == "overlap")
     variant = Variant(key, terms=lambda arm: propensity_basis(arm, basis, classes))
     return _averaged(p, predict(p, variant))
 
 
 def inv_pi_cov(p: Population) -> Parts:
-    """Average the predictions of a y-model that has 1/π̂ among its terms (section 3.3)."""
+    """Average the predictions of a y-model that has 1/π̂ among its terms (section 3.3).
+
+    Whatever the family and link, Σ t (y - m) / π̂ = 0 and Σ t (y - m) = 0.
+    """
 
     def terms(arm: Population) -> list[Node]:
         inverse = arm.inverse

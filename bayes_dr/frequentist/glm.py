@@ -13,6 +13,7 @@ from bayes_dr.core.families import POISSON, Family
 from bayes_dr.core.likelihoods import Likelihood, Terms
 from bayes_dr.core.linear_algebra import cross_products, solve
 from bayes_dr.core.newton import climb
+from bayes_dr.core.robit import robit_starts
 from bayes_dr.errors import InputError
 
 MAX_ITERATIONS = 100
@@ -51,6 +52,14 @@ class LikelihoodFit:
             for i, a in enumerate(self.designs)
         ]
         return np.block(blocks) if len(blocks) > 1 else blocks[0][0]
+
+    @cached_property
+    def separated(self) -> np.ndarray:
+        """Which rows' first predictor runs off along `escape`."""
+        if self.escape is None:
+            return np.zeros(len(self.weights), dtype=bool)
+        moves = np.abs(self.predictors(self.escape)[0])
+        return moves > np.clip(1e-3 * moves.max(), 1e-6, 1e-2)
 
 
 def maximize(start: LikelihoodFit) -> LikelihoodFit:
@@ -101,16 +110,40 @@ def _intercept_only(x: np.ndarray, intercept: float) -> np.ndarray:
 def fit_choice(
     x: np.ndarray, category: np.ndarray, count: int, weights: np.ndarray, link: str, nu: float
 ) -> LikelihoodFit:
-    """Fit a binary regression, or for more than two categories a multinomial logit."""
+    """Fit a binary regression, or for more than two categories a multinomial logit.
+
+    A robit is climbed from several starts if it may have several modes, and gives the highest.
+    """
     totals = np.bincount(category, weights, count)
     if count == 2:
         likelihood = likelihoods.binary(category.astype(float), link, nu)
+        if link == "robit":
+            starts = robit_starts(x.T, category, weights, nu)
+            return _highest([maximize(LikelihoodFit(likelihood, (x,), weights, b)) for b in starts])
         intercepts = links.quantile(totals[1:] / totals.sum(), link, nu)
     else:
         likelihood = likelihoods.multinomial(category, count)
         intercepts = np.log(totals[1:] / totals[0])
     start = np.concatenate([_intercept_only(x, intercept) for intercept in intercepts])
     return maximize(LikelihoodFit(likelihood, (x,) * (count - 1), weights, start))
+
+
+def _highest(fits: list[LikelihoodFit]) -> LikelihoodFit:
+    """Return the first of the fits that reach the greatest likelihood, but for rounding."""
+    if len(fits) == 1:
+        return fits[0]
+    heights = np.array([fit.terms[0] @ fit.weights for fit in fits])
+    return fits[np.argmax(heights >= np.nanmax(heights) * (1 + 1e-9) - 1e-6)]
+
+
+def fit_shift(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray, offset: np.ndarray, link: str
+) -> LikelihoodFit:
+    """Solve Σ w x (y - m) = 0, where the link of m is `offset` plus a combination of the terms."""
+    likelihood = likelihoods.residual(y, link)
+    return maximize(
+        LikelihoodFit(lambda eta: likelihood(eta + offset), (x,), weights, np.zeros(len(x)))
+    )
 
 
 def fit_glm(

@@ -14,7 +14,7 @@ from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
 from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.regression import fitted_coefficients, fitted_mean
+from bayes_dr.frequentist.regression import culprits, fitted_coefficients, fitted_mean
 from bayes_dr.frequentist.tape import Node
 
 _TINY = 1e-100  # keeps 1/π and its derivative finite in the rows where they count for nothing
@@ -119,19 +119,12 @@ def _separation(context: Context, design: Design, kept: np.ndarray, escape: np.n
                 "another level, or remove those rows (the estimate then describes the rest only)."
             )
     what = repr(sample.treatment) if sample.treatment else "whether the outcome is missing"
+    names = culprits(np.array(design.names)[kept], escape)
     return (
-        f"Separation in the π-model: {_culprits(design, kept, escape)} can tell {what} perfectly "
+        f"Separation in the π-model: {names} can tell {what} perfectly "
         "in some rows, so the groups do not overlap there and the likelihood has no maximum. "
         "Remove or coarsen these terms in `propensity`, or keep only the rows that overlap."
     )
-
-
-def _culprits(design: Design, kept: np.ndarray, escape: np.ndarray) -> str:
-    """Name the terms that have most to do with the direction of separation."""
-    size = np.abs(escape).reshape(-1, kept.sum()).max(axis=0)[1:]
-    names = np.array(design.names)[kept][1:]
-    chief = [j for j in np.argsort(-size)[:5] if size[j] > 0.1 * size.max()]
-    return ", ".join(repr(str(names[j])) for j in chief) or "the intercept"
 
 
 def responses(context: Context) -> dict[int, Node]:
@@ -158,9 +151,8 @@ def _fit_response(context: Context) -> tuple[dict[int, Node], np.ndarray]:
     fit = glm.fit_choice(terms, observed.astype(int), 2, weights.value, link, nu)
     context.check_convergence(fit, "the model for being observed")
     if fit.escape is not None:
-        said = (
-            f"Separation in the model for being observed, by {_culprits(design, kept, fit.escape)}"
-        )
+        names = culprits(np.array(design.names)[kept], fit.escape)
+        said = f"Separation in the model for being observed, by {names}"
         if links.cdf(fit.coefficients @ terms, link, nu).min() < 1e-6:
             gap = unsupported(sample, design, sample.observed, context.present, "observed rows")
             raise InputError(

@@ -1,18 +1,22 @@
 """The y-model by maximum likelihood: in one arm or pooled, plain, weighted or with added terms."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.linear_algebra import independent, terms_in
-from bayes_dr.data.support import unsupported
+from bayes_dr.core.families import BERNOULLI, FAMILIES, family_of
+from bayes_dr.core.linear_algebra import independent
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm
+from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.regression import fitted_coefficients, fitted_mean
+from bayes_dr.frequentist.regression import culprits, fitted_mean
 from bayes_dr.frequentist.tape import Node
+from bayes_dr.frequentist.y_terms import Terms, formula_terms, without_collinear
 
 
 class Variant(NamedTuple):
@@ -24,6 +28,7 @@ class Variant(NamedTuple):
 
 
 _PLAIN = Variant()
+_BEYOND = 0.2  # share of the predicted total that may lie above the largest outcome
 
 
 def predict(population: Population, variant: Variant = _PLAIN) -> Node:
@@ -40,134 +45,144 @@ def predict(population: Population, variant: Variant = _PLAIN) -> Node:
     return fitted[population.arm]
 
 
+def canonical(context: Context) -> bool:
+    """Return whether the y-model's own score equations make its residuals add up to 0."""
+    family = FAMILIES[context.settings.family]
+    usual = context.settings.outcome_link in (None, family.link) and context.sample.variance is None
+    return family.canonical and usual
+
+
 def fit_arms(population: Population, arms: tuple[int, ...], variant: Variant) -> dict[int, Node]:
     """Fit one y-model to the rows of these arms, and return its predictions in each."""
-    context = population.context
-    sample, family = context.sample, FAMILIES[context.settings.family]
-    link = context.settings.outcome_link or family.link
-    design, each = context.conditioned(sample.outcome), [population.of(arm) for arm in arms]
-    model = "the y-model"
+    context, each = population.context, [population.of(arm) for arm in arms]
+    sample, family = context.sample, family_of(context.settings.family, context.sample)
+    link, model = context.settings.outcome_link or family.link, "the y-model"
     if sample.treatment and not sample.pooled:
         model += f" of arm {sample.labels[population.arm]!r}"
 
-    rows, x, own = context.shared(("terms", design, arms), lambda: _rows_and_terms(each))
-    if len(rows) <= len(x) or not own.all():
-        _check_support(each, rows, own)
-        absent = ", ".join(repr(design.names[j]) for j in np.flatnonzero(~own))
-        context.notes.append(f"Left out of {model}, being collinear in its rows: {absent}.")
-
-    # An added term acts within its own arm, so that each arm's mean is doubly robust.
-    added = [(one.arm, term) for one in each for term in variant.terms(one)]
-    columns = [term[rows] for _, term in added]
-    if sample.pooled:
-        columns = [c * (sample.group[rows] == a) for c, (a, _) in zip(columns, added, strict=True)]
-    if added:
-        x = np.vstack([x, *(column.value for column in columns)])
-        useful = independent(x @ x.T)
-        if not useful.all():
-            _check_added(each, x, own, added, useful)
-            context.notes.append(
-                f"{(~useful).sum()} of the {len(added)} propensity terms were collinear with the "
-                f"rest of {model}, and were dropped. The predictions are the same without them."
-            )
-            x, chosen = x[useful], np.flatnonzero(useful[-len(added) :])
-            added, columns = [added[j] for j in chosen], [columns[j] for j in chosen]
-
-    weights = variant.weights(each[0])
-    for other in each[1:]:
-        weights = weights + variant.weights(other)
-    weights = weights[rows] if sample.variance is None else weights[rows] / sample.variance[rows]
-    fit = glm.fit_glm(x, context.y[rows], weights.value, family, link)
-    p = len(x) - len(added)
-    beta = fitted_coefficients(fit, weights, dict(enumerate(columns, p)))
-
-    predictions = {}
-    for arm in arms:
-        eta = (design.at(arm) if own.all() else design.at(arm)[:, own]) @ beta[:p]
-        for j, (owner, term) in enumerate(added, p):
-            eta = eta + term * beta[j] if owner == arm else eta
-        predictions[arm] = fitted_mean(eta, link)
-    _remark(population, fit, model, link, predictions)
-    return predictions
+    terms = formula_terms(each, model)
+    if added := tuple((one.arm, term) for one in each for term in variant.terms(one)):
+        terms = without_collinear(replace(terms, added=added), each, model)
+    weights = reduce(add, map(variant.weights, each))[terms.rows]
+    precise = weights if sample.variance is None else weights / sample.variance[terms.rows]
+    scale = link
+    if family.hurdle and not context.y[terms.rows].all():
+        means = _two_parts(context, terms, precise, link, model)
+        scale = link if link == "identity" else "log"
+        etas = {
+            a: m if scale == "identity" else m.clip(1e-300, np.inf).log() for a, m in means.items()
+        }
+    else:
+        etas = _regress(context, terms, precise, link, model)
+        means = {arm: fitted_mean(eta, link) for arm, eta in etas.items()}
+    if variant is not _PLAIN and not canonical(context):
+        means = _balanced(context, replace(terms, added=added), weights, etas, scale)
+    _check_predictions(each, [means[arm].value for arm in arms], terms.rows, link, model)
+    return means
 
 
-def _rows_and_terms(each: list[Population]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the rows to fit, the terms not collinear there as (p, rows), and which these are."""
-    context = each[0].context
-    rows = np.flatnonzero(np.any([one.seen for one in each], axis=0))
-    x = terms_in(context.conditioned(context.sample.outcome).matrix, rows)
-    kept = independent(x @ x.T)
-    return rows, x if kept.all() else x[kept], kept
-
-
-def _check_support(each: list[Population], rows: np.ndarray, kept: np.ndarray) -> None:
-    """Refuse to predict in a direction that the fitted rows do not span."""
-    context = each[0].context
-    sample, design = context.sample, context.conditioned(context.sample.outcome)
-    parts = [design.matrix[rows], *(design.at(one.arm)[one.inside] for one in each)]
-    wanted = independent(np.sum([part.T @ part for part in parts], axis=0))
-    if len(rows) > kept.sum() == wanted.sum():
-        return
-    who = "rows with an outcome" if sample.pooled else context.who(each[0].arm)
-    fitted = np.isin(np.arange(sample.n), rows)
-    if gap := unsupported(sample, sample.outcome, fitted, each[0].inside, who):
-        raise InputError(gap)
-    if len(rows) <= len(kept):
-        raise InputError(
-            f"The y-model has {len(kept)} coefficients, but only {len(rows)} {who} show "
-            f"{sample.outcome_name!r}. Use fewer terms."
-        )
-    names = ", ".join(repr(design.names[j]) for j in np.flatnonzero(wanted & ~kept))
-    raise InputError(
-        f"Among the {who}, {names} cannot be told apart from the other terms, but the predictions "
-        "depend on it. Remove that term, or merge its levels."
-    )
-
-
-def _check_added(
-    each: list[Population],
-    x: np.ndarray,
-    own: np.ndarray,
-    added: list[tuple[int, Node]],
-    useful: np.ndarray,
+def _check_predictions(
+    each: list[Population], means: list[np.ndarray], rows: np.ndarray, link: str, model: str
 ) -> None:
-    """Refuse to drop a propensity term that is collinear only where the outcome is seen."""
+    """Warn of predictions outside the family's range, or that a log link has blown up."""
     context = each[0].context
-    design, gram = context.conditioned(context.sample.outcome), x @ x.T
-    for one in each:
-        if not one.complete:
-            terms = [term.value * (arm == one.arm) for arm, term in added]
-            wanted = np.vstack([design.at(one.arm).T[own], *terms])[:, one.inside]
-            gram = gram + wanted @ wanted.T
-    if independent(gram).sum() > useful.sum():
-        raise InputError(
-            f"Over part of the range of π̂, too few rows show {context.sample.outcome_name!r} to "
-            "fit the propensity terms. Use basis='quintiles' with fewer `classes`, or fewer terms."
-        )
-
-
-def _remark(
-    population: Population,
-    fit: glm.LikelihoodFit,
-    model: str,
-    link: str,
-    predictions: dict[int, Node],
-) -> None:
-    context, family = population.context, FAMILIES[population.context.settings.family]
-    context.check_convergence(fit, model)
-    if fit.escape is not None:
+    family, values = FAMILIES[context.settings.family], np.array(means)
+    if outside := ((values < family.low) | (values > family.high)).any(axis=0).sum():
         context.warnings.append(
-            f"Separation in {model}: its terms predict {context.sample.outcome_name!r} perfectly "
-            "in some rows. Predictions there are at the edge of their range, and the standard "
-            "error is too small. Use fewer terms, or a Bayesian method."
+            f"Under the {link} link, {model} predicts outside the range of a {family.name} "
+            f"outcome in {outside} rows. Leave out `outcome_link`."
         )
+    if link == "log" and (top := context.y[rows].max()) > 0:
+        wanted = values[:, each[0].inside]
+        if ((wanted - top).clip(0).sum(axis=1) > _BEYOND * wanted.sum(axis=1)).any():
+            context.warnings.append(
+                f"Under the log link, {model} extrapolates: it predicts up to {wanted.max():.3g} "
+                f"where the largest outcome is {top:.3g}, and {(wanted > top).any(axis=0).sum():,} "
+                "such rows drive its mean. Use fewer terms, or transform skewed covariates. If the "
+                "method adds terms of π̂, try 'wls'."
+            )
+
+
+def _regress(
+    context: Context, terms: Terms, weights: Node, link: str, model: str
+) -> dict[int, Node]:
+    """Fit the family by maximum likelihood, and return the linear predictors."""
+    family = FAMILIES[context.settings.family]
+    fit = glm.fit_glm(terms.x, context.y[terms.rows], weights.value, family, link)
+    context.check_convergence(fit, model)
+    if fit.separated.any():
+        context.warnings.append(_separation(context, terms, fit, model))
     if "dispersion" in family.names and len(fit.designs) == 1:
         context.notes.append(f"The counts are not overdispersed about {model}, so it is Poisson.")
-    if not family.linear and link in ("identity", "log"):
-        values = np.array([node.value for node in predictions.values()])
-        outside = ((values < family.low) | (values > family.high)).any(axis=0)
-        if outside.any():
-            context.warnings.append(
-                f"Under the {link} link, {model} predicts outside the range of a {family.name} "
-                f"outcome in {outside.sum()} rows. Leave out `outcome_link`."
-            )
+    return terms.predictors(fit, weights)
+
+
+def _two_parts(
+    context: Context, terms: Terms, weights: Node, link: str, model: str
+) -> dict[int, Node]:
+    """Return P(y > 0) × E(y | y > 0), from a logit and the family's fit to the rows above 0."""
+    name, above = context.sample.outcome_name, context.y[terms.rows] > 0
+    context.notes.append(
+        f"{name!r} has zeros, so {model} has two parts with the same terms: a logit for being "
+        f"above 0, times a {context.settings.family} regression ({link} link) on the rows above 0."
+    )
+    fit = glm.fit_glm(terms.x, 1.0 * above, weights.value, BERNOULLI, "logit")
+    context.check_convergence(fit, f"the logit part of {model}")
+    never = fit.separated & ~above
+    if never.any():
+        context.warnings.append(_separation(context, terms, fit, f"the logit part of {model}"))
+    elif fit.separated.any():
+        context.notes.append(f"In {model}, {fit.separated.sum():,} rows are of a kind never at 0.")
+    chances = {a: fitted_mean(eta, "logit") for a, eta in terms.predictors(fit, weights).items()}
+    if not above.any():
+        return chances
+
+    positive, possible = terms.within(above), terms.x[:, ~never]
+    kept = independent(positive.x @ positive.x.T)
+    if above.sum() <= kept.sum() or kept.sum() < independent(possible @ possible.T).sum():
+        raise InputError(
+            f"The {above.sum():,} rows with {name!r} above 0 are too few, or too alike, for the "
+            f"{len(kept)} coefficients of {model}. Use fewer terms, or family='gaussian'."
+        )
+    etas = _regress(context, positive.keeping(kept), weights[above], link, model)
+    return {arm: chances[arm] * fitted_mean(eta, link) for arm, eta in etas.items()}
+
+
+def _balanced(
+    context: Context, terms: Terms, weights: Node, etas: dict[int, Node], link: str
+) -> dict[int, Node]:
+    """Return m = g⁻¹(η + ε'h), with the ε that solves Σ w h (y - m) = 0 in each arm.
+
+    η is the fitted predictor, g the link, w the estimator's weights, and h is 1 and the terms that
+    the estimator adds. Double robustness rests on these sums, which a canonical fit has at ε = 0.
+    Any other weights its residuals by a function of its own predictions, or by their variances.
+    """
+    inside = np.array([terms.arm == arm for arm in etas], dtype=float)
+    shape = context.sample.n, len(etas)
+    ones = {a: np.broadcast_to(row, shape) for a, row in zip(etas, np.eye(len(etas)), strict=True)}
+    h = replace(terms, fixed=inside, everywhere=ones)
+    h = h.keeping(independent((h.x * (weights.value > 0)) @ h.x.T))
+    offset = reduce(add, [eta[h.rows] * (h.arm == arm) for arm, eta in etas.items()])
+    fit = glm.fit_shift(h.x, context.y[h.rows], weights.value, offset.value, link)
+    context.check_convergence(fit, "the step that balances the y-model's residuals")
+    context.notes.append(
+        "The y-model's fit weights its residuals unequally, so its predictions were then shifted, "
+        "on the scale of its link, until they balance the residuals as double robustness needs."
+    )
+    shifts = h.predictors(fit, weights, offset)
+    return {arm: fitted_mean(eta + shifts[arm], link) for arm, eta in etas.items()}
+
+
+def _separation(context: Context, terms: Terms, fit: glm.LikelihoodFit, model: str) -> str:
+    assert fit.escape is not None
+    design = context.sample.outcome  # as the user wrote it, where `terms` may be rotated
+    x = np.vstack([design.matrix[terms.rows].T, terms.x[len(terms.fixed) :]])
+    names = np.array([*design.names, *["a propensity term"] * len(terms.added)])
+    kept = independent(x @ x.T)
+    direction = np.linalg.lstsq(x[kept].T, fit.predictors(fit.escape)[0])[0]
+    return (
+        f"Separation in {model}: {culprits(names[kept], direction)} can predict "
+        f"{context.sample.outcome_name!r} perfectly in {fit.separated.sum():,} of its "
+        f"{len(terms.rows):,} rows. Predictions there are at the edge of their range, and the "
+        "standard error is too small. Remove or coarsen these terms, or use a Bayesian method."
+    )

@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.robit import far_groups
 from bayes_dr.core.sample import Sample
 from bayes_dr.data.columns import MISSING_CODES
 from bayes_dr.frequentist import cells, pi_model, y_model
@@ -95,6 +96,8 @@ def _fit_groups(context: Context) -> tuple[list[Node], Node]:
         climbing &= np.abs(step).max(axis=1) >= 1e-7 * (1 + np.abs(beta).max(axis=1))
         if not climbing.any():
             break
+    if link == "robit":  # which may have a higher mode
+        climbing |= [far_groups(terms.T, np.ones(terms.shape[1])).any() for terms in x]
     beta[climbing] = np.nan
     eta = _combined(beta, x).T
     return [Node(links.cdf(side, link, nu)) for side in (-eta, eta)], Node(eta)

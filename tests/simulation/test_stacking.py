@@ -121,3 +121,14 @@ def test_slow_methods_and_wide_tables_keep_their_batches_small():
     wide = pd.DataFrame(np.random.default_rng(0).random((200, 2000))).add_prefix("x")
     assert largest("kang-schafer", 200, 1, ["ols", lambda table: 0]) == 4
     assert largest(wide, 200, 1, "ols", outcome="x0 ~ x1", observe=0.5) == 5
+
+
+def test_a_robit_with_far_off_rows_is_fitted_alone(compared):
+    def outlying(n, rng):
+        x = rng.standard_normal(n)
+        y = np.where(x + rng.logistic(size=n) / 2 > 0, x, np.nan)
+        x[:3], y[:3] = rng.choice([1, 100]), np.nan
+        return pd.DataFrame({"x": x, "y": y})
+
+    _, alone = compared(outlying, 600, 12, ["ipw-pop"], outcome="y ~ x", truth=0, link="robit")
+    assert 0 < alone < 12
