@@ -36,9 +36,9 @@ def unsupported(
     if pooled and spread[0] < _DETERMINED and (names := _determining(sample, rows)):
         return (
             f"Among the {who}, the treatment {sample.treatment!r} is determined by "
-            f"{listing(names)}, for one arm at least, so the y-model cannot tell their effects "
-            f"apart. Remove {listing(names)} from the formula if that is no confounder. If it is "
-            "one, these data cannot give the effect."
+            f"{listing(names)}, for one arm at least. They are collinear, so the y-model cannot "
+            f"tell their effects apart. Remove {listing(names)} from the formula if that is no "
+            "confounder. If it is one, these data cannot give the effect."
         )
     unseen = directions[:, spread < COLLINEAR / width]
     if not unseen.size:

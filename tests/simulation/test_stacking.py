@@ -126,8 +126,8 @@ def test_slow_methods_and_wide_tables_keep_their_batches_small():
 def test_a_robit_with_far_off_rows_is_fitted_alone(compared):
     def outlying(n, rng):
         x = rng.standard_normal(n)
-        y = np.where(x + rng.logistic(size=n) / 2 > 0, x, np.nan)
-        x[:3], y[:3] = rng.choice([1, 100]), np.nan
+        y = np.where(x + rng.logistic(size=n) / 2 > 0, x + rng.standard_normal(n), np.nan)
+        x[:3], y[:3] = rng.choice([1, 100]) * rng.uniform(1, 1.1, 3), np.nan
         return pd.DataFrame({"x": x, "y": y})
 
     _, alone = compared(outlying, 600, 12, ["ipw-pop"], outcome="y ~ x", truth=0, link="robit")
