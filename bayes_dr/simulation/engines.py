@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
 from functools import cache, lru_cache
+from importlib import import_module
 from pickle import PicklingError
 from typing import Any
 
@@ -167,9 +168,7 @@ def _task_for(version: str) -> Callable[..., Any]:
             return "no bayes-dr"
         if found != version:
             return f"bayes-dr {found}"
-        from bayes_dr.simulation.engines import _cluster_task
-
-        return _cluster_task(payload, batch)
+        return import_module(__name__)._cluster_task(payload, batch)
 
     return replicates
 

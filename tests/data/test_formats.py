@@ -131,13 +131,20 @@ def test_a_date_is_known_by_any_of_its_display_formats(suffix, shown, tmp_path):
     assert bd.read(path).day.tolist() == pd.to_datetime(["1960-01-02", "1961-01-01"]).tolist()
 
 
-@pytest.mark.parametrize("day", ["0{}/02/2021", "{}.2.21", "0{}feb2021", "2021-02-3{}"])
+@pytest.mark.parametrize("day", ["0{}/02/2021", "{}-Feb-21"])
 def test_dates_in_an_unclear_spelling_stay_text_with_a_warning(day, tmp_path):
     table = pd.DataFrame({"day": [day.format(1 + i % 2) for i in range(20)], "y": range(20)})
     table.to_csv(path := tmp_path / "data.csv", index=False)
     assert bd.read(path).day.tolist() == table.day.tolist()
     assert not bd.mean(path, "y ~ 1", method="ols").warnings
-    assert "dates" in bd.mean(path, "y ~ C(day)", method="ols").warnings[0]
+    assert "dates" in bd.mean(path, "y ~ day", method="ols").warnings[0]
+
+
+@pytest.mark.parametrize("day", ["1 Feb 2021", "01feb2021", "01-FEB-2021", "February 1, 2021"])
+def test_a_date_with_a_named_month_is_a_date(day, tmp_path):
+    pd.DataFrame({"day": [day, "2021-03-02"], "y": [1, 2]}).to_csv(tmp_path / "a.csv", index=False)
+    expected = [pd.Timestamp(2021, 2, 1), pd.Timestamp(2021, 3, 2)]
+    assert bd.read(tmp_path / "a.csv").day.tolist() == expected
 
 
 def test_labelled_levels_keep_the_order_of_their_codes(tmp_path):

@@ -7,13 +7,12 @@ from contextlib import suppress
 import pandas as pd
 
 from bayes_dr.data.columns import MISSING_WORDS
-from bayes_dr.data.table import remarks
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?")
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_SPELT = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){1,2}"
-    rf"|\d\d?[- ]?{_MONTH}[- ]?(\d\d){{1,2}}|{_MONTH} \d\d?, \d{{4}})([T ]\d\d?:\d\d.*)?",
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# The spellings that leave no doubt of the day, the month or the century.
+_DATE = re.compile(
+    rf"(\d{{4}}-\d\d-\d\d|\d\d?[- ]?{_MONTH}[- ]?\d{{4}}|{_MONTH} \d\d?, \d{{4}})"
+    r"([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(?P<zone>Z|[+-]\d\d:?\d\d)?)?",
     re.IGNORECASE,
 )
 # The display formats by which Stata, and SPSS or SAS, mark a number as a day or as a moment.
@@ -35,30 +34,23 @@ def date_formats(formats: Iterable[str | None]) -> dict[str, list[str]]:
 
 
 def convert_dates(frame: pd.DataFrame) -> None:
-    """Turn columns of date objects or ISO text into datetime64, and doubt other spellings."""
-    for position, (name, column) in enumerate(frame.items()):
+    """Turn columns of date objects or of dates as text into datetime64."""
+    for position, (_, column) in enumerate(frame.items()):
         if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
             continue
         kind = pd.api.types.infer_dtype(column.dropna())
         if kind in ("date", "datetime"):
             frame.isetitem(position, pd.to_datetime(column))
-        elif kind == "string" and any(map(_SPELT.fullmatch, column.dropna().iloc[:100])):
+        elif kind == "string" and any(map(_DATE.fullmatch, column.dropna().iloc[:100])):
             given = column.mask(column.str.casefold().isin([*MISSING_WORDS, ""]))
-            texts = given.dropna().unique()
-            if (dates := _from_iso(given, texts)) is not None:
+            if (dates := _from_text(given)) is not None:
                 frame.isetitem(position, dates)
-            elif 2 * len(spelt := list(filter(_SPELT.fullmatch, texts))) > len(texts):
-                remarks(frame)["doubts"][name] = (
-                    f"Column {name!r} seems to hold dates, such as {spelt[0]!r}, and was read as "
-                    "text, each date a level of its own. For a trend, convert it to numbers, such "
-                    "as days since a fixed date."
-                )
 
 
-def _from_iso(column: pd.Series, texts: Iterable[str]) -> pd.Series | None:
-    matches = [_ISO.fullmatch(text) for text in texts]
+def _from_text(column: pd.Series) -> pd.Series | None:
+    matches = [_DATE.fullmatch(text) for text in column.dropna().unique()]
     zoned = {bool(match["zone"]) for match in matches if match}
     if all(matches) and len(zoned) == 1:
         with suppress(ValueError):  # such as 30 February
-            return pd.to_datetime(column, format="ISO8601", utc=zoned.pop())
+            return pd.to_datetime(column, format="mixed", utc=zoned.pop())
     return None
