@@ -45,7 +45,8 @@ def test_no_files_import_each_other():
     """Directly or through others, and wherever in the file the import stands."""
     paths = {".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p for p in FILES}
     graph = {
-        module: {".".join(name[:end]) for name in names(path) for end in (-1, None)} & paths.keys()
+        module: {".".join(name[:end]) for name in names(path) for end in (-1, None)}
+        & paths.keys() - {module}
         for module, path in paths.items()
     }
     assert sum(map(len, graph.values())) > 300

@@ -14,6 +14,7 @@ from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface
+from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks, tile_width
@@ -91,7 +92,7 @@ def complete(
     found = [
         *_support_warnings(sample, wanted),
         *_clip_warnings(settings, fitted.propensity),
-        *check_draws({"the mean": draws[:, 0]}, settings.chains, "the estimand"),
+        *check_draws(reported(sample, settings, draws), settings.chains, "the estimand"),
         *check_stage(stage, settings.chains, STAGES["outcome"]),
         *(warning for model in models.values() for warning in model.warnings),
     ]

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, expit, gammaln, log_expit, xlogy
 
-from bayes_dr.core import links
+from bayes_dr.core import links, special
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 
@@ -123,13 +122,13 @@ def _t_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
 
 def _negative_binomial_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
     size = noise["dispersion"]
-    odds, ways = eta - np.log(size), -betaln(size, y + 1) - np.log(size + y)
-    return ways + y * log_expit(odds) + size * log_expit(-odds)
+    odds, ways = eta - np.log(size), -special.betaln(size, y + 1) - np.log(size + y)
+    return ways + y * special.log_expit(odds) + size * special.log_expit(-odds)
 
 
 def _gamma_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
     shape = noise["shape"]
-    constant = shape * np.log(shape) - gammaln(shape)
+    constant = shape * np.log(shape) - special.gammaln(shape)
     return constant + (shape - 1) * np.log(y) - shape * (eta + y * np.exp(-eta))
 
 
@@ -161,8 +160,8 @@ STUDENT = Family(
 BERNOULLI = Family(
     "bernoulli",
     "logit",
-    lambda y, eta, n: log_expit((2 * y - 1) * eta),
-    lambda eta, n, rng: (rng.random(eta.shape) < expit(eta)).astype(float),
+    lambda y, eta, n: special.log_expit((2 * y - 1) * eta),
+    lambda eta, n, rng: (rng.random(eta.shape) < special.expit(eta)).astype(float),
     lambda mean, n: mean * (1 - mean),
     lambda pm, eta, n: (pm.Bernoulli, {"logit_p": eta}),
     lambda y, m: (
@@ -179,7 +178,7 @@ BERNOULLI = Family(
 POISSON = Family(
     "poisson",
     "log",
-    lambda y, eta, n: y * eta - np.exp(eta) - gammaln(y + 1),
+    lambda y, eta, n: y * eta - np.exp(eta) - special.gammaln(y + 1),
     lambda eta, n, rng: _count(np.exp(eta), rng),
     lambda mean, n: mean,
     lambda pm, eta, n: (pm.Poisson, {"mu": pm.math.exp(eta)}),
@@ -216,19 +215,19 @@ def _hurdle_gamma(origin: float) -> Family:
 
     def log_density(y: np.ndarray, eta: np.ndarray, n: Noise) -> np.ndarray:
         logit = odds(eta, n)
-        above = log_expit(logit)
+        above = special.log_expit(logit)
         positive = _gamma_density(np.where(y > 0, y, 1.0), eta - above, n)
         return above + np.where(y > 0, positive, -logit)
 
     def draw(eta: np.ndarray, n: Noise, rng: np.random.Generator) -> np.ndarray:
-        above = log_expit(odds(eta, n))
+        above = special.log_expit(odds(eta, n))
         return (rng.random(eta.shape) < np.exp(above)) * _spread(eta - above, n["shape"], rng)
 
     def variance(mean: np.ndarray, n: Noise) -> np.ndarray:
-        return mean**2 * ((1 + 1 / n["shape"]) / expit(odds(np.log(mean), n)) - 1)
+        return mean**2 * ((1 + 1 / n["shape"]) / special.expit(odds(np.log(mean), n)) - 1)
 
     def information(eta: np.ndarray, n: Noise) -> np.ndarray:
-        p, power = expit(odds(eta, n)), n["hurdle_power"]
+        p, power = special.expit(odds(eta, n)), n["hurdle_power"]
         return p * (power**2 * (1 - p) + n["shape"] * (1 - power * (1 - p)) ** 2)
 
     def graph(pm: Any, eta: Any, n: Noise) -> tuple[Any, dict[str, Any]]:
@@ -253,7 +252,7 @@ GAMMA = Family(
     lambda eta, n, rng: _spread(eta, n["shape"], rng),
     lambda mean, n: mean**2 / n["shape"],
     lambda pm, eta, n: (pm.Gamma, {"alpha": n["shape"], "beta": n["shape"] * pm.math.exp(-eta)}),
-    lambda y, m: (xlogy(y > 0, y / m) - y / m, (y - m) / m**2, (2 * y - m) / m**3),
+    lambda y, m: (special.xlogy(y > 0, y / m) - y / m, (y - m) / m**2, (2 * y - m) / m**3),
     (Parameter("shape", Prior("LogNormal", mu=0.5, sigma=2), 1.5),),
     low=0,
     needs="amounts of 0 or more",
@@ -265,7 +264,6 @@ FAMILIES = {
     family.name: family
     for family in (GAUSSIAN, STUDENT, BERNOULLI, POISSON, NEGATIVE_BINOMIAL, GAMMA)
 }
-CONTINUOUS = tuple(name for name, family in FAMILIES.items() if not family.whole)
 
 
 def family_of(name: str, sample: Sample) -> Family:

@@ -5,7 +5,8 @@ array that broadcasts against it; the other links do not read it.
 """
 
 import numpy as np
-from scipy import special
+
+from bayes_dr.core import special
 
 Degrees = float | np.ndarray
 

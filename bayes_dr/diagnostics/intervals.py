@@ -77,7 +77,7 @@ def _few_rows(sample: Sample, settings: Settings) -> list[str]:
 
 def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
     """The design's degrees of freedom count all clusters, however few of them an arm has."""
-    if not sample.survey or len(sample.survey.stratum) == sample.n:
+    if not sample.survey or not sample.survey.clustered:
         return []
     found = []
     for who, rows in _relied_on(sample, settings).items():
@@ -98,7 +98,7 @@ def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
 
 def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
     """The sandwich's interval allows for them by Student's t. Percentiles of draws do not."""
-    if estimate.draws is None or not sample.survey or len(sample.survey.stratum) == sample.n:
+    if estimate.draws is None or not sample.survey or not sample.survey.clustered:
         return []
     if (degrees := sample.survey.degrees_of_freedom) >= FEWEST_DESIGN_DEGREES:
         return []
@@ -110,7 +110,10 @@ def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
 
 def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
     """Even a census would keep the variance that comes from unseen outcomes."""
-    largest = sample.survey.fraction.max() if sample.survey else 0
+    if not sample.survey:
+        return []
+    # Without `fpc`, a stratum of one unit would be refused.
+    largest = sample.survey.fraction[np.bincount(sample.survey.stratum) > 1].max(initial=0)
     if largest <= LARGEST_FRACTION or (sample.treatment is None and sample.observed.all()):
         return []
     share = "that share of all" if estimate.posterior is None else "some of"

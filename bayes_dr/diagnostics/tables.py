@@ -13,6 +13,7 @@ from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
 from bayes_dr.diagnostics.verdicts import judge
 from bayes_dr.methods import Method
+from bayes_dr.output import printable
 
 TITLES = {
     "propensity": "Fitted propensities, by group",
@@ -103,7 +104,7 @@ class Diagnostics:
             f"{title}\n{aligned([list(table), *table.to_numpy()], 1)}"
             for title, table in formatted(self).items()
         ]
-        return "\n\n".join([self.verdict, "\n".join(lines), *tables])
+        return printable("\n\n".join([self.verdict, "\n".join(lines), *tables]))
 
     def __repr__(self) -> str:
         return self.summary()

@@ -45,7 +45,7 @@ def imputations(
             f"{m:,} copies of this table pass the limit of {limits.TABLE_CELLS:,} cells. "
             "Ask for fewer, or fit a table with fewer columns."
         )
-    if sample.survey and len(sample.survey.stratum) < sample.n:
+    if sample.survey and sample.survey.clustered:
         warnings.warn(
             "The imputations ignore what rows of a cluster share, so pooled intervals may be too "
             "narrow. The fit's own interval allows for the clusters.",

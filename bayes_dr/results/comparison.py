@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.sensitivity.comparison import Answer, apart
 
@@ -31,7 +32,9 @@ class Comparison(pd.DataFrame):
 
     def summary(self) -> str:
         """Return the table, the failures and the warnings, as text."""
-        return text.paragraphs(answers(self), text.remarks("Warnings", all_warnings(self)))
+        return printable(
+            text.paragraphs(answers(self), text.remarks("Warnings", all_warnings(self)))
+        )
 
     def plot_forest(self, ax: Any = None) -> Any:
         """Draw each method's estimate and interval, and return the matplotlib axes."""

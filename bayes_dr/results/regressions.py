@@ -13,6 +13,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.fitting import Analysis
+from bayes_dr.output import printable
 from bayes_dr.results import text
 
 if TYPE_CHECKING:
@@ -78,14 +79,16 @@ class Propensity:
     def summary(self) -> str:
         """Return the coefficients and the warnings, as text."""
         sample, settings = self._sample, self._settings
-        return text.paragraphs(
-            f"{text.link_name(settings)} model of {sample.treatment} being "
-            f"{' or '.join(sample.labels[1:])} rather than {sample.labels[0]}; {sample.n:,} rows",
-            text.table(self.tidy(), ["quantity"], settings.level, "sd"),
-            f"{self._fitted.stage.sampler}; {settings.chains} × {settings.draws} draws, "
-            f"seed {settings.seed}",
-            text.remarks("Notes", sample.notes),
-            text.remarks("Warnings", self.warnings),
+        return printable(
+            text.paragraphs(
+                f"{text.link_name(settings)} model of {sample.treatment} being "
+                f"{' or '.join(sample.labels[1:])} rather than {sample.labels[0]}; {sample.n:,} rows",
+                text.table(self.tidy(), ["quantity"], settings.level, "sd"),
+                f"{self._fitted.stage.sampler}; {settings.chains} × {settings.draws} draws, "
+                f"seed {settings.seed}",
+                text.remarks("Notes", sample.notes),
+                text.remarks("Warnings", self.warnings),
+            )
         )
 
     def __repr__(self) -> str:
@@ -136,7 +139,7 @@ class Coefficients:
 
     def summary(self) -> str:
         """Return the coefficients and the warnings, as text."""
-        return self._text
+        return printable(self._text)
 
     def __repr__(self) -> str:
         return self.summary()

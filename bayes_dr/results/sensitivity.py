@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.fitting import Analysis
+from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.sensitivity.sweep import Sweep, prior_quantiles
 
@@ -42,7 +43,7 @@ class Sensitivity(Sweep):
                     if point is None
                     else f"{subject} reaches {self._threshold:g} at {self._form} = {point:.4g}."
                 )
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return printable("\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)]))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate and its interval against the departure, and return the axes."""

@@ -4,7 +4,8 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import fields, replace
-from itertools import chain, groupby
+from functools import partial
+from itertools import chain, compress, groupby
 from os import PathLike
 from typing import Any
 
@@ -229,13 +230,19 @@ def _resume(plan: Plan, store: Checkpoint) -> tuple[dict[Key, Replicate], list[s
         # does not even agree with itself cannot be told from another.
         saved = done[min(done)]
         (again,) = run_batch(plan, [saved.key], {})
-        if not _alike(again, saved) and _alike(again, run_batch(plan, [saved.key], {})[0]):
+        # Another version may have corrected our own methods.
+        fixed = [store.version == __version__ or isinstance(fit[1], Function) for fit in plan.fits]
+        alike = partial(_alike, again, compared=fixed)
+        if not alike(saved) and alike(run_batch(plan, [saved.key], {})[0]):
             raise store.refusal("holds results that these functions no longer give")
     return done, notes
 
 
-def _alike(one: Replicate, other: Replicate) -> bool:
-    first, second = ([fit[:4] for fit in replicate.fits] for replicate in (one, other))
+def _alike(one: Replicate, other: Replicate, compared: Sequence[bool]) -> bool:
+    first, second = (
+        [[each.full_data] * 4, *(fit[:4] for fit in compress(each.fits, compared))]
+        for each in (one, other)
+    )
     return np.allclose(first, second, rtol=1e-7, atol=0, equal_nan=True)
 
 

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from os import PathLike
 
+from bayes_dr.core.text import aligned
 from bayes_dr.output import write_atomically
 
 _LATEX: dict[str, str] = {
@@ -26,10 +27,7 @@ class Table:
     def text(self) -> str:
         """Return aligned columns."""
         cells = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        sides = ["<" if j < self.labels else ">" for j in range(len(widths))]
-        line = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
-        return "\n".join(line.format(*row).rstrip() for row in cells)
+        return aligned(cells, self.labels)
 
     def markdown(self) -> str:
         """Return a pipe table."""

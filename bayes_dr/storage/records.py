@@ -121,16 +121,22 @@ def _table_parts(table: pd.DataFrame) -> dict[str, Any]:
         "columns": [_column_parts(column) for _, column in table.items()],
         "index_names": [_cell(name) for name in table.index.names],
         "index": [_column_parts(pd.Series(level)) for level in levels],
+        "remarks": table.attrs.get("bayes_dr"),  # such as the codes behind labels
     }
 
 
 def _table(
-    names: list[Any], columns: list[Any], index_names: list[Any], index: list[Any]
+    names: list[Any],
+    columns: list[Any],
+    index_names: list[Any],
+    index: list[Any],
+    remarks: Any = None,
 ) -> pd.DataFrame:
     limits.check_table(len(index[0]["values"]), len(columns))
     table = pd.DataFrame({j: _column(**parts) for j, parts in enumerate(columns)})
     levels = [_column(**parts) for parts in index]
     rows = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    table.attrs = {} if remarks is None else {"bayes_dr": remarks}
     return table.set_axis(names, axis=1).set_axis(rows.set_names(index_names), axis=0)
 
 
