@@ -18,14 +18,11 @@ import flex_peers
 import numpy as np
 import pandas as pd
 import populations
+import surfaces
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 import bayes_dr as bd
-from bayes_dr import methods
-from bayes_dr.core.estimate import Cache
-from bayes_dr.core.settings import Settings
-from bayes_dr.data.prepare import prepare
 from bayes_dr.simulation.populations import kang_schafer
 
 SEED = 20_070_523
@@ -54,11 +51,10 @@ def fit(method: str, table: pd.DataFrame, columns: list[str], seed: int) -> tupl
         mean, se = flex_peers.doubleml_mean(x, y, seed)
         draws = None
     else:
-        sample = prepare(table, "y ~ " + " + ".join(columns))
-        settings = Settings(seed=seed, draws=DRAWS, chains=1)
-        found = methods.estimate(sample, methods.as_method(method), settings, Cache())
-        mean, se = found.means[0], found.covariance[0, 0] ** 0.5
-        draws = None if found.draws is None else found.draws[:, 0]
+        short = {"draws": DRAWS, "chains": 1} if method.startswith("bayes") else {}
+        formula = "y ~ " + " + ".join(columns)
+        found = bd.mean(table, formula, method=method, random_seed=seed, progressbar=False, **short)
+        return found.estimate, *found.interval
     if draws is None:
         return mean, mean - 1.96 * se, mean + 1.96 * se
     return draws.mean(), *np.quantile(draws, [0.025, 0.975])
@@ -149,6 +145,8 @@ def effect_sets(data: Path) -> Iterator[tuple[str, pd.DataFrame, float]]:
         one = pd.read_csv(data / "acic2016" / f"zymu_{number}.csv")
         table = x.assign(t=one["z"], y=one["y1"].where(one["z"] == 1, one["y0"]))
         yield "ACIC 2016", table, (one["mu1"] - one["mu0"])[one["z"] == 1].mean()
+    for number in range(24):
+        yield "ACIC's covariates, our surfaces", *surfaces.draw(x, number)
     for number in range(1, 6):
         one = pd.read_csv(data / "ihdp" / f"ihdp_{number}.csv")
         table = one.filter(regex=r"^x\d+$").assign(t=one["treatment"], y=one["y"])

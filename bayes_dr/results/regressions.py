@@ -82,7 +82,8 @@ class Propensity:
         return printable(
             text.paragraphs(
                 f"{text.link_name(settings)} model of {sample.treatment} being "
-                f"{' or '.join(sample.labels[1:])} rather than {sample.labels[0]}; {sample.n:,} rows",
+                f"{' or '.join(sample.labels[1:])} rather than {sample.labels[0]}; "
+                f"{sample.n:,} rows",
                 text.table(self.tidy(), ["quantity"], settings.level, "sd"),
                 f"{self._fitted.stage.sampler}; {settings.chains} × {settings.draws} draws, "
                 f"seed {settings.seed}",
