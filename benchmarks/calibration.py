@@ -42,7 +42,7 @@ CASES = {
     "probit": Case(("alpha",), {"link": "probit"}),
     "robit": Case(("alpha",), {"link": "robit"}),
     "bernoulli": Case(("beta",), {"family": "bernoulli"}),
-    "t": Case(("beta", "sigma", "df"), {"family": "t"}, nuts=True),
+    "t": Case(("beta", "sigma", "df"), {"family": "t"}),
     "robit, prior on ν": Case(
         ("alpha", "nu"), {"link": "robit", "nu": bd.Prior("Gamma", alpha=2, beta=0.1)}, nuts=True
     ),

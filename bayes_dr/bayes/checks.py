@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.bayes.linearisation import Fitted, linearise
+from bayes_dr.bayes.prior_draws import draw_prior
 from bayes_dr.bayes.regression_surface import RegressionSurface
-from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, family_of
@@ -108,31 +108,9 @@ def prior_predictive(
     """Draw the outcome in these observed rows from the PyMC model's prior, (up to count, rows)."""
     model, observed = posterior.surface.model(sample, settings), np.flatnonzero(sample.observed)
     count = min(count, max(_MOST_PRIOR_VALUES // len(observed), 20))
-    with quietly():
-        import pymc as pm
-
-        # Under a wide prior, the rates of counts overflow PyMC's generator, but not ours.
-        outcome, rng = model["y"], settings.rng("prior predictive")
-        family = FAMILIES[settings.family]
-        counts = family.whole and not family.binary
-        wanted = list(outcome.owner.op.dist_params(outcome.owner)) if counts else [outcome]
-        try:
-            drawn = pm.draw(wanted, count, random_seed=rng, mode="FAST_COMPILE")
-        except NotImplementedError as error:
-            raise InputError(
-                "A flat prior has no prior predictive distribution. Give proper `priors`."
-            ) from error
-    places = np.searchsorted(observed, rows)
-    shape = (count, len(observed))
-    values = [np.broadcast_to(np.reshape(v, (count, -1)), shape)[:, places] for v in drawn]
-    if not counts:
-        return values[0].astype(float)
-    with np.errstate(all="ignore"):
-        if not family.parameters:
-            return family.draw(np.log(values[0]), {}, rng)
-        size, chance = values
-        log_mean = np.log(size) + np.log1p(-chance) - np.log(chance)
-        return family.draw(log_mean, {"dispersion": size}, rng)
+    family, rng = FAMILIES[settings.family], settings.rng("prior predictive")
+    drawn = draw_prior(model, (), count, rng, family)["y"]
+    return drawn[:, np.searchsorted(observed, rows)].astype(float)
 
 
 def influence(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:

@@ -1,17 +1,23 @@
-"""The regressions that make up the selection model, as plain data."""
+"""The regressions that make up the selection model, and their likelihoods."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
+from scipy.special import log_softmax
 
 from bayes_dr.bayes.priors import coefficient_keys
+from bayes_dr.bayes.samplers.laplace import Likelihood
+from bayes_dr.core import links
 from bayes_dr.core.design import Design
+from bayes_dr.core.likelihoods import binary, multinomial
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
 SYMBOLS = {"propensity": "alpha", "response": "gamma"}
+NU_NAMES = {"propensity": "nu", "response": "response_nu"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +67,29 @@ def selection_keys(sample: Sample, settings: Settings) -> list[str]:
 def arms_with_gaps(sample: Sample) -> tuple[int, ...]:
     """Return the arms in which some outcomes are missing."""
     return tuple(np.unique(sample.group[~sample.observed]).tolist())
+
+
+def with_reference(eta: np.ndarray) -> np.ndarray:
+    """Put the reference category's predictor, 0, before those of the others."""
+    return np.concatenate([np.zeros_like(eta[:1]), eta])
+
+
+def log_likelihood(eta: np.ndarray, category: np.ndarray, link: str, nu: Any) -> np.ndarray:
+    """Return the log probability of each row's own category, (draws, rows)."""
+    if len(eta) == 1:
+        return links.log_cdf(eta[0] * (2.0 * category - 1), link, nu)
+    logs = log_softmax(with_reference(eta), axis=0)
+    return np.take_along_axis(logs, category[None, None], axis=0)[0]
+
+
+def posterior(choice: Choice, factor: np.ndarray) -> Likelihood:
+    """Return the posterior under a fixed ν and the default prior, whose factor is given."""
+    k, link, nu = len(choice.labels) - 1, choice.link, cast(float, choice.nu)
+    category = choice.category
+    terms = binary(category * 1.0, link, nu) if k == 1 else multinomial(category, k + 1)
+
+    def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return log_likelihood(eta, category[rows], link, nu)
+
+    x = choice.design.matrix[choice.rows] @ factor
+    return Likelihood(x, choice.weights, value, terms, k)

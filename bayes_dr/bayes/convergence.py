@@ -1,6 +1,6 @@
 """ArviZ's convergence statistics on plain arrays, and the warnings that follow from them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 
 import numpy as np
@@ -69,13 +69,30 @@ def check_draws(named: dict[str, np.ndarray], chains: int, what: str) -> list[st
     return found
 
 
+def describe_sampler(name: str, stats: Mapping[str, np.ndarray], fell_back: bool = False) -> str:
+    """Return a sampler in words, with its failures, and whether it stood in for a shortcut.
+
+    >>> describe_sampler("NUTS", {"diverging": np.array([True, False])})
+    'NUTS, 1 divergence'
+    """
+    if fell_back:
+        name += ", because the Laplace approximation fitted too poorly"
+    if "diverging" not in stats:
+        return name
+    count = int(stats["diverging"].sum())
+    return f"{name}, {count} divergence{'s' * (count != 1)}"
+
+
 def check_stage(stage: Stage, chains: int, what: str) -> list[str]:
     """Return every warning about how one model was sampled."""
     found = check_draws(dict(columns(stage)), chains, what)
     if divergences := int(np.sum(stage.stats.get("diverging", 0))):
+        name, cure = "NUTS", "Raise `target_accept`"
+        if "NUTS" not in stage.sampler:
+            name, cure = "Hamiltonian Monte Carlo", "Use sampler='nutpie'"
         found.append(
-            f"NUTS had {divergences} divergences in {what}, so part of the posterior may be "
-            "missed. Raise `target_accept`, or tighten `priors`."
+            f"{name} had {divergences} divergences in {what}, so part of the posterior may be "
+            f"missed. {cure}, or tighten `priors`."
         )
     if (
         "energy" in stage.stats

@@ -2,21 +2,30 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.bayes.choices import choices
+from bayes_dr.bayes.prior_draws import draw_prior
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws
-from bayes_dr.core.families import family_of
+from bayes_dr.core.families import Family, family_of
 from bayes_dr.core.posterior import Posterior, Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
+from bayes_dr.errors import InputError
 
 # Above this many draws × rows (400 MB a group), the pointwise groups are left out.
 MOST_POINTWISE_VALUES = 50_000_000
+_LARGEST_COUNT = 2**62
+_WEIGHTED = (
+    "Each value is one row's own log-likelihood, without the survey weight that the fit gave it. "
+    "So ArviZ's LOO is that of the sample's rows counted equally, not of the population, and takes "
+    "each out as if its weight were 1. The table `diagnostics().loo` allows for the weights."
+)
 
 
 def import_arviz() -> Any:
@@ -51,7 +60,10 @@ def outcome_inference_data(
         return {"log_likelihood": density, "posterior_predictive": replicated}
 
     stages = {"estimand": estimands, **posterior.stages}
-    return _assemble(stages, settings, "y", sample.y[rows], sample.rows[rows], pointwise)
+    others = getattr(surface, "other_variables", dict)()
+    stages["outcome"] = replace(stages["outcome"], variables=stages["outcome"].variables | others)
+    y = sample.y[rows].astype(np.int64 if family.whole else float)
+    return _assemble(stages, sample, settings, "y", y, rows, pointwise)
 
 
 def propensity_inference_data(sample: Sample, settings: Settings, fitted: ChoiceDraws) -> Any:
@@ -66,7 +78,7 @@ def propensity_inference_data(sample: Sample, settings: Settings, fitted: Choice
         return {"log_likelihood": density}
 
     stages = {"propensity": fitted.stage}
-    return _assemble(stages, settings, "t", sample.group, sample.rows, pointwise)
+    return _assemble(stages, sample, settings, "t", sample.group, np.arange(sample.n), pointwise)
 
 
 def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
@@ -74,38 +86,85 @@ def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
     with quietly():
         from bayes_dr.bayes.models.choice import choice_model
 
-        return {role: choice_model(choice) for role, choice in choices(sample, settings).items()}
+        found = choices(sample, settings).items()
+        return {role: choice_model(choice, sample.rows[choice.rows]) for role, choice in found}
+
+
+def add_prior(
+    idata: Any,
+    models: Mapping[str, Any],
+    stages: Mapping[str, Stage],
+    family: Family | None,
+    count: int,
+    rng: np.random.Generator,
+) -> Any:
+    """Give `idata` the group ``prior`` and, if it has a y-model, ``prior_predictive``."""
+    rows = idata["observed_data"]["row"].values
+    if family and count * len(rows) > MOST_POINTWISE_VALUES:
+        raise InputError(
+            f"{count:,} draws for {len(rows):,} rows are more than {MOST_POINTWISE_VALUES:,} "
+            f"values. Ask for draws={MOST_POINTWISE_VALUES // len(rows)} or fewer."
+        )
+    variables, coords, groups = {}, {}, {}
+    for role, stage in stages.items():
+        own = family if role == "outcome" else None
+        drawn = draw_prior(models[role], stage.variables, count, rng, own)
+        if own:
+            groups["prior_predictive"] = _by_row("y", drawn.pop("y"), rows, 1, own.whole)
+        variables |= {name: Variable(v, stage.variables[name].dims) for name, v in drawn.items()}
+        coords |= stage.coords
+    for name, group in {"prior": _dataset(variables, coords, 1, count), **groups}.items():
+        idata[name] = group
+    return idata
+
+
+def _dataset(
+    variables: Mapping[str, Variable],
+    coords: Mapping[str, Sequence | np.ndarray],
+    chains: int,
+    draws: int,
+) -> Any:
+    import xarray as xr
+
+    arrays = {
+        key: (("chain", "draw", *v.dims), v.values.reshape(chains, -1, *v.values.shape[1:]).copy())
+        for key, v in variables.items()
+    }
+    used = {dim for variable in variables.values() for dim in variable.dims}
+    labels = {dim: np.asarray(values) for dim, values in coords.items() if dim in used}
+    return xr.Dataset(arrays, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
+
+
+def _by_row(name: str, values: np.ndarray, rows: np.ndarray, chains: int, whole: bool) -> Any:
+    """Return (draws, rows) as a group, in integers if `whole`."""
+    beyond = int((~(values <= _LARGEST_COUNT)).sum()) if whole else 0
+    if whole:
+        values = np.fmin(values, _LARGEST_COUNT).astype(np.int64)
+    group = _dataset(
+        {name: Variable(values, ("row",))}, {"row": rows}, chains, len(values) // chains
+    )
+    if beyond:
+        group.attrs["capped"] = f"{beyond:,} counts were too large for an integer, and are 2**62."
+    return group
 
 
 def _assemble(
     stages: Mapping[str, Stage],
+    sample: Sample,
     settings: Settings,
     name: str,
     observed: np.ndarray,
-    rows: np.ndarray,
+    positions: np.ndarray,
     pointwise: Callable[[], dict[str, np.ndarray]],
 ) -> Any:
     import xarray as xr
 
-    az, shape = import_arviz(), (settings.chains, settings.draws)
-
-    def dataset(
-        variables: Mapping[str, Variable], coords: Mapping[str, Sequence | np.ndarray]
-    ) -> Any:
-        arrays = {
-            key: (("chain", "draw", *v.dims), v.values.reshape(*shape, *v.values.shape[1:]).copy())
-            for key, v in variables.items()
-        }
-        used = {dim for variable in variables.values() for dim in variable.dims}
-        labels = {dim: np.asarray(values) for dim, values in coords.items() if dim in used}
-        return xr.Dataset(
-            arrays, {"chain": np.arange(shape[0]), "draw": np.arange(shape[1]), **labels}
-        )
-
+    az, shape, rows = import_arviz(), (settings.chains, settings.draws), sample.rows[positions]
     every = stages.values()
-    posterior = dataset(
+    posterior = _dataset(
         {key: variable for stage in every for key, variable in stage.variables.items()},
         {dim: labels for stage in every for dim, labels in stage.coords.items()},
+        *shape,
     )
     posterior.attrs = {f"{role}_sampler": stage.sampler for role, stage in stages.items()}
 
@@ -118,12 +177,15 @@ def _assemble(
 
     groups = {
         "posterior": posterior,
-        "sample_stats": dataset({key: Variable(values) for key, values in stats.items()}, {}),
+        "sample_stats": _dataset({key: Variable(v) for key, v in stats.items()}, {}, *shape),
         "observed_data": xr.Dataset({name: ("row", observed.copy())}, {"row": rows}),
     }
     if np.prod(shape) * len(rows) <= MOST_POINTWISE_VALUES:
         for group, values in pointwise().items():
-            groups[group] = dataset({name: Variable(values, ("row",))}, {"row": rows})
+            whole = group != "log_likelihood" and observed.dtype.kind == "i"
+            groups[group] = _by_row(name, values, rows, settings.chains, whole)
+        if np.any(sample.weights[positions] != 1):
+            groups["log_likelihood"].attrs["survey_weights"] = _WEIGHTED
     else:
         posterior.attrs["omitted"] = (
             f"Pointwise groups are left out above {MOST_POINTWISE_VALUES:,} draws × rows. "

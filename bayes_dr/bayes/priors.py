@@ -1,11 +1,12 @@
 """The default prior on regression coefficients, and any `Prior` as a PyMC variable."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.core.design import Design
+from bayes_dr.core.links import log_t_density
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError, suggestion
 
@@ -42,6 +43,16 @@ def declare(prior: Prior, name: str, *, positive: bool = False, **keywords: Any)
             "Use a prior such as HalfNormal, Gamma or Exponential."
         )
     return known[prior.name](name, **prior.parameters, **keywords)
+
+
+def log_density(prior: Prior, x: np.ndarray) -> np.ndarray:
+    """Return the log density of a family's default prior, up to a constant, without PyMC."""
+    forms: dict[str, Callable[..., np.ndarray]] = {
+        "HalfStudentT": lambda nu, sigma: log_t_density(x / sigma, nu),
+        "Gamma": lambda alpha, beta: (alpha - 1) * np.log(x) - beta * x,
+        "LogNormal": lambda mu, sigma: -(((np.log(x) - mu) / sigma) ** 2) / 2 - np.log(x),
+    }
+    return forms[prior.name](**prior.parameters)
 
 
 def coefficient_keys(symbol: str, design: Design) -> list[str]:

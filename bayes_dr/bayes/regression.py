@@ -48,6 +48,19 @@ class Regression:
         sizes = np.array([len(basis.penalised) for basis in self.bases], dtype=int)
         return np.repeat(np.array(sample.arms[: len(sizes)], dtype=int), sizes)
 
+    def column_labels(self, sample: Sample) -> tuple[str, ...]:
+        """Return a name for each of the splines' coefficients."""
+        return tuple(
+            f"{sample.labels[arm]}: {j}" if sample.treatment else str(j)
+            for arm, basis in zip(sample.arms, self.bases, strict=True)
+            for j in range(len(basis.penalised))
+        )
+
+    @property
+    def varies(self) -> bool:
+        """Whether there is a spline whose columns differ between draws of the π-model."""
+        return bool(self.penalised.size and self.selection and self.selection.fitted)
+
     def spline_design(self, sample: Sample, draw: int) -> np.ndarray:
         """Return the splines' columns on the observed rows, under one draw of the π-model."""
         rows = np.flatnonzero(sample.observed)

@@ -4,13 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bayes_dr.bayes.convergence import describe_sampler
 from bayes_dr.bayes.priors import SLOPE_SD, coefficient_keys, describe_coefficients, prior_factor
 from bayes_dr.bayes.regression import Regression, part_labels, part_of, part_rows
 from bayes_dr.bayes.regression_surface import RegressionSurface, build_model
 from bayes_dr.bayes.samplers import conjugate, laplace
+from bayes_dr.bayes.samplers.noise import WithNoise
 from bayes_dr.bayes.samplers.nuts import Chains, sample_nuts
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
+from bayes_dr.core.families import GAUSSIAN, family_of
 from bayes_dr.core.likelihoods import one_parameter
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
@@ -48,13 +50,16 @@ def fit_outcome(
     """Return the y-model's posterior."""
     rng, family, drawn = settings.rng("outcome"), family_of(regression.family, sample), None
     priors = {k: v for k, v in settings.priors.items() if k in outcome_keys(regression, sample)}
-    if settings.sampler == "auto" and not priors:
-        if family is GAUSSIAN:
-            drawn = _conjugate(regression, sample, settings, rng)
-        elif not family.parameters and not regression.penalised.size:
-            drawn = _laplace(regression, sample, settings, rng)
+    quick = settings.sampler == "auto" and not priors
+    tried = quick and family is not GAUSSIAN and not regression.penalised.size
+    if tried:
+        drawn = _laplace(regression, sample, settings, rng)
+    elif quick and family is GAUSSIAN:
+        drawn = _conjugate(regression, sample, settings, rng)
+    fell_back = tried and drawn is None
     if drawn is None:
         drawn = _nuts(regression, sample, replace(settings, priors=priors), cache, rng)
+    drawn = replace(drawn, sampler=describe_sampler(drawn.sampler, drawn.stats, fell_back))
     noise = {name: drawn.parameters[name] for name in family.names}
     surface = RegressionSurface(regression, drawn.coefficients, drawn.spline, noise, drawn.paired)
     return surface, _stage(regression, sample, drawn, _describe(regression, sample, priors))
@@ -114,30 +119,52 @@ def _cross_products(
 def _laplace(
     regression: Regression, sample: Sample, settings: Settings, rng: np.random.Generator
 ) -> _Draws | None:
-    factor, parts = prior_factor(sample.outcome), []
-    for rows in part_rows(sample):
-        likelihood = _likelihood(regression, sample, rows, factor)
+    factor, parts, noises = prior_factor(sample.outcome), [], []
+    for rows, guess in zip(part_rows(sample), regression.guess, strict=True):
+        target = _posterior(regression, sample, rows, factor, guess)
         drawn = laplace.sample_laplace(
-            likelihood, settings.chains, settings.draws, rng, settings.progressbar
+            target, settings.chains, settings.draws, rng, settings.progressbar
         )
-        if drawn is None:
+        if drawn is None or (
+            isinstance(target, WithNoise) and np.any(drawn.stats.get("diverging", False))
+        ):
             return None
-        parts.append(drawn @ factor.T)
-    total = len(parts[0])
-    return _Draws(laplace.SAMPLER, np.hstack(parts), np.empty((total, 0)), {}, np.arange(total))
+        parts.append(drawn)
+        logs = drawn.theta.T[len(factor) :]
+        noises.append(target.noise(logs) if isinstance(target, WithNoise) else {})
+    total = settings.chains * settings.draws
+    diverging = [part.stats["diverging"] for part in parts if part.stats]
+    return _Draws(
+        " and ".join(dict.fromkeys(part.sampler for part in parts)),
+        np.stack([part.theta[:, : len(factor)] @ factor.T for part in parts], axis=1),
+        np.empty((total, 0)),
+        {name: np.column_stack([noise[name] for noise in noises]) for name in noises[0]},
+        np.arange(total),
+        {"diverging": np.logical_or.reduce(diverging)} if diverging else {},
+    )
 
 
-def _likelihood(
-    regression: Regression, sample: Sample, fitted: np.ndarray, factor: np.ndarray
-) -> laplace.Likelihood:
-    y, family, origin = sample.y[fitted], FAMILIES[regression.family], regression.origin
+def _posterior(
+    regression: Regression, sample: Sample, fitted: np.ndarray, factor: np.ndarray, guess: float
+) -> laplace.Target:
+    y, family, origin = sample.y[fitted], family_of(regression.family, sample), regression.origin
+    x, weights = sample.outcome.matrix[fitted] @ factor, sample.weights[fitted]
+    if family.parameters:
+        relative = np.ones(len(y)) if sample.variance is None else np.sqrt(sample.variance[fitted])
+        start = np.zeros(len(factor))
+        if family.linear:  # heavy tails would take most rows for outliers, seen from afar
+            centred = (y - origin) / regression.unit
+            start = np.linalg.solve(x.T @ x + guess**2 * np.eye(len(factor)), x.T @ centred)
+        logs = np.log([each.start * (guess if each.scaled else 1) for each in family.parameters])
+        return WithNoise(
+            x, weights, y, family, origin, regression.unit, relative, np.append(start, logs)
+        )
 
     def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return family.log_density(y[rows], origin + eta[0], {})
 
     terms = one_parameter(y, family, family.link)
-    x = sample.outcome.matrix[fitted] @ factor
-    return laplace.Likelihood(x, sample.weights[fitted], value, lambda eta: terms(origin + eta))
+    return laplace.Likelihood(x, weights, value, lambda eta: terms(origin + eta))
 
 
 def _nuts(
@@ -147,21 +174,20 @@ def _nuts(
     cache: Cache,
     rng: np.random.Generator,
 ) -> _Draws:
-    model = build_model(regression, sample, settings)
+    model = build_model(regression, sample, settings, reusable=True)
     key = (
         regression.family, len(regression.guess), sample.outcome.names, *settings.priors.items(),
         tuple(regression.column_arms(sample)), tuple(regression.penalised),
     )  # fmt: skip
     chains, total = settings.chains, settings.chains * settings.draws
-    varies = regression.penalised.size and regression.selection and regression.selection.fitted
-    count = min(NUTS_RUNS, settings.draws) if varies else 1
+    count = min(NUTS_RUNS, settings.draws) if regression.varies else 1
     given = np.arange(count) * total // count
     each = settings
     if count > 1:
         each = replace(settings, draws=-(-settings.draws // count), progressbar=False)
 
     def run(draw: int) -> Chains:
-        data = {"basis": regression.spline_design(sample, draw)} if count > 1 else None
+        data = {"columns": regression.spline_design(sample, draw)} if count > 1 else None
         return sample_nuts(model, each, rng, data=data, programs=cache.programs, key=key)
 
     runs = [
@@ -176,12 +202,18 @@ def _nuts(
 
     values = {name: merged([one.variables[name] for one in runs]) for name in runs[0].variables}
     sampler, stats = runs[0].sampler, runs[0].stats
-    if count > 1:  # energies from different runs do not form one sequence
+    if count > 1:
         sampler += f", run once for each of {count} draws of the π-model"
-        stats = {"diverging": merged([one.stats["diverging"] for one in runs])}
-    spline = values.get("standardised_spline", np.empty((total, 0)))
+        # Energies tell of the sampler only in their own order, and each run has its own level.
+        energies = [one.stats["energy"].reshape(chains, -1) for one in runs]
+        level = np.mean(energies)
+        energy = np.hstack([e - e.mean() + level for e in energies])[:, : settings.draws]
+        diverging = merged([one.stats["diverging"] for one in runs])
+        stats = {"diverging": diverging, "energy": energy.ravel()}
+    spline = values.get("spline", np.empty((total, 0))) / regression.unit
+    parameters = {n: values[n].reshape(total, -1) for n in _parameters(regression, sample)}
     paired = merged([np.full(chains * each.draws, draw) for draw in given])
-    return _Draws(sampler, values["standardised"], spline, values, paired, stats)
+    return _Draws(sampler, values["standardised"], spline, parameters, paired, stats)
 
 
 def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[str, str]) -> Stage:
@@ -198,11 +230,7 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
         coords["arm"] = part_labels(sample)
     if regression.penalised.size:
         variables["spline"] = Variable(regression.unit * drawn.spline, ("basis",))
-        coords["basis"] = tuple(
-            f"{sample.labels[arm]}: {j}" if sample.treatment else str(j)
-            for arm, basis in zip(sample.arms, regression.bases, strict=True)
-            for j in range(len(basis.penalised))
-        )
+        coords["basis"] = regression.column_labels(sample)
     return Stage(drawn.sampler, variables, coords, drawn.stats, priors)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_dr.bayes.regression import Regression, part_of
 from bayes_dr.bayes.samplers.nuts import quietly
+from bayes_dr.core.posterior import Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
@@ -45,14 +46,30 @@ class RegressionSurface:
             found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
         return found
 
+    @property
+    def _prefix(self) -> str:
+        """Marks the π-model's parameters, if draws are not paired with its own in their order."""
+        return "" if np.array_equal(self.paired, np.arange(len(self.paired))) else "paired_"
+
+    def other_variables(self) -> dict[str, Variable]:
+        """Return the draws of those free variables of `model` that no stage has."""
+        selection = self.regression.selection
+        if not (selection and self.regression.varies and self._prefix):
+            return {}
+        return {
+            self._prefix + name: Variable(variable.values[self.paired], variable.dims)
+            for fitted in selection.fitted.values()
+            for name, variable in fitted.stage.variables.items()
+        }
+
     def model(self, sample: Sample, settings: Settings) -> Any:
-        """Return the PyMC model, with any spline evaluated at the first draw of the π-model."""
-        return build_model(self.regression, sample, settings)
+        """Return the PyMC model, whose free variables are those of `idata`."""
+        return build_model(self.regression, sample, settings, prefix=self._prefix)
 
 
-def build_model(regression: Regression, sample: Sample, settings: Settings) -> Any:
-    """Return the PyMC model of a regression."""
+def build_model(regression: Regression, sample: Sample, settings: Settings, **options: Any) -> Any:
+    """Return the PyMC model of a regression. The options are those of `outcome_model`."""
     with quietly():
         from bayes_dr.bayes.models.regression import outcome_model
 
-        return outcome_model(regression, sample, settings.priors)
+        return outcome_model(regression, sample, settings.priors, **options)

@@ -8,17 +8,26 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import log_softmax, logit, softmax
+from scipy.special import logit, softmax
 
-from bayes_dr.bayes.choices import SYMBOLS, Choice, arms_with_gaps, choices
-from bayes_dr.bayes.convergence import check_stage
+from bayes_dr.bayes import modes
+from bayes_dr.bayes.choices import (
+    NU_NAMES,
+    SYMBOLS,
+    Choice,
+    arms_with_gaps,
+    choices,
+    log_likelihood,
+    posterior,
+    with_reference,
+)
+from bayes_dr.bayes.convergence import check_stage, describe_sampler
 from bayes_dr.bayes.priors import describe_coefficients, prior_factor
 from bayes_dr.bayes.samplers import laplace
-from bayes_dr.bayes.samplers.nuts import quietly, sample_nuts
+from bayes_dr.bayes.samplers.nuts import Chains, quietly, sample_nuts
 from bayes_dr.core import links
 from bayes_dr.core.estimands import clipped
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.likelihoods import binary, multinomial
 from bayes_dr.core.posterior import STAGES, Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
@@ -43,12 +52,12 @@ class ChoiceDraws:
         """Return each category's probability, (categories, draws, rows)."""
         eta = self.linear(x, draws)
         if len(eta) > 1:
-            return softmax(_with_reference(eta), axis=0)
+            return softmax(with_reference(eta), axis=0)
         return links.cdf(np.concatenate([-eta, eta]), self.link, self._nu(draws))
 
     def log_likelihood(self, x: np.ndarray, category: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Return the log probability of each row's own category, (draws, rows)."""
-        return _log_likelihood(self.linear(x, draws), category, self.link, self._nu(draws))
+        return log_likelihood(self.linear(x, draws), category, self.link, self._nu(draws))
 
     def _nu(self, draws: np.ndarray) -> Any:
         return self.nu[draws, None] if isinstance(self.nu, np.ndarray) else self.nu
@@ -120,40 +129,49 @@ def fit_selection(sample: Sample, settings: Settings, cache: Cache) -> Selection
     return Selection(fitted.get("propensity"), fitted.get("response"), settings.clip, gaps)
 
 
+def _laplace(
+    choice: Choice, settings: Settings, rng: np.random.Generator
+) -> tuple[Chains, list[str]] | None:
+    factor = prior_factor(choice.design)
+    found = modes.default_modes(choice, factor)
+    drawn = laplace.sample_laplace(
+        posterior(choice, factor), settings.chains, settings.draws, rng, settings.progressbar, found
+    )
+    if drawn is None:
+        return None
+    values = {"standardised": drawn.theta.reshape(len(drawn.theta), -1, len(factor)) @ factor.T}
+    missed = [] if drawn.sampler == laplace.METROPOLIS else modes.unvisited(choice, found)
+    return Chains(drawn.sampler, values, drawn.stats), missed
+
+
+def _nuts(
+    choice: Choice, settings: Settings, cache: Cache, rng: np.random.Generator
+) -> tuple[Chains, list[str]]:
+    with quietly():
+        from bayes_dr.bayes.models.choice import choice_model
+
+        model = choice_model(choice)
+        start, found = modes.nuts_start(choice, model)
+        model = choice_model(choice, start=start) if start else model
+    key = (
+        choice.role, choice.link, choice.nu, len(choice.labels), choice.design.names,
+        *choice.priors.items(), start and start.nu,
+    )  # fmt: skip
+    chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
+    return chains, modes.unvisited(choice, found)
+
+
 def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
     symbol, design, rng = SYMBOLS[choice.role], choice.design, settings.rng(choice.role)
-    nu_name = "nu" if choice.role == "propensity" else "response_nu"
     priors = describe_coefficients(symbol, choice.priors, "the link's units")
-    coefficients, sampler, stats = None, laplace.SAMPLER, {}
-    nu: float | Prior | np.ndarray = choice.nu
-
-    if settings.sampler == "auto" and not choice.priors and not isinstance(nu, Prior):
-        factor = prior_factor(design)
-        drawn = laplace.sample_laplace(
-            _likelihood(choice, factor), settings.chains, settings.draws, rng, settings.progressbar
-        )
-        coefficients = None if drawn is None else drawn @ factor.T
-    if coefficients is None:
-        with quietly():
-            from bayes_dr.bayes.models.choice import choice_model
-
-            model = choice_model(choice)
-        key = (
-            choice.role,
-            choice.link,
-            nu,
-            len(choice.labels),
-            design.names,
-            *choice.priors.items(),
-        )
-        chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
-        coefficients, sampler, stats = (
-            chains.variables["standardised"],
-            chains.sampler,
-            chains.stats,
-        )
-        if isinstance(nu, Prior):
-            priors[nu_name], nu = repr(nu), chains.variables["nu"]
+    nu_name, nu = NU_NAMES[choice.role], cast(Any, choice.nu)
+    tried = settings.sampler == "auto" and not choice.priors and not isinstance(nu, Prior)
+    quick = _laplace(choice, settings, rng) if tried else None
+    chains, missed = quick or _nuts(choice, settings, cache, rng)
+    coefficients, stats = chains.variables["standardised"], chains.stats
+    sampler = describe_sampler(chains.sampler, stats, fell_back=tried and not quick)
+    if isinstance(nu, Prior):
+        priors[nu_name], nu = repr(nu), chains.variables[nu_name]
 
     term = f"{choice.role}_term"
     raw, coords = design.in_data_units(coefficients), {term: design.names}
@@ -166,28 +184,4 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
         variables[nu_name] = Variable(nu)
     stage = Stage(sampler, variables, coords, stats, priors)
     found = check_stage(stage, settings.chains, STAGES[choice.role])
-    assert not isinstance(nu, Prior)
-    return ChoiceDraws(coefficients, choice.link, nu, stage, tuple(found))
-
-
-def _with_reference(eta: np.ndarray) -> np.ndarray:
-    return np.concatenate([np.zeros_like(eta[:1]), eta])
-
-
-def _log_likelihood(eta: np.ndarray, category: np.ndarray, link: str, nu: Any) -> np.ndarray:
-    if len(eta) == 1:
-        return links.log_cdf(eta[0] * (2.0 * category - 1), link, nu)
-    logs = log_softmax(_with_reference(eta), axis=0)
-    return np.take_along_axis(logs, category[None, None], axis=0)[0]
-
-
-def _likelihood(choice: Choice, factor: np.ndarray) -> laplace.Likelihood:
-    k, link, nu = len(choice.labels) - 1, choice.link, cast(float, choice.nu)
-    category = choice.category
-    terms = binary(category * 1.0, link, nu) if k == 1 else multinomial(category, k + 1)
-
-    def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return _log_likelihood(eta, category[rows], link, nu)
-
-    x = choice.design.matrix[choice.rows] @ factor
-    return laplace.Likelihood(x, choice.weights, value, terms, k)
+    return ChoiceDraws(coefficients, choice.link, nu, stage, (*found, *missed))

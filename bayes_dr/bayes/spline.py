@@ -5,6 +5,7 @@ at each draw of η, which is how the π-model's uncertainty reaches the y-model.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Basis:
     def _free(self, eta: np.ndarray) -> np.ndarray:
         if not self.kept.size:
             return np.empty((*eta.shape, 0))
-        return (_raw_columns(self.kind, eta, self.knots)[..., self.kept] - self.center) / self.scale
+        return (raw_columns(self.kind, eta, self.knots)[..., self.kept] - self.center) / self.scale
 
     def _locate(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the knot left of η, and how far η is toward the next. Flat beyond the ends."""
@@ -67,14 +68,15 @@ class Basis:
         return left, position - left
 
 
-def _raw_columns(kind: str, eta: np.ndarray, knots: np.ndarray) -> np.ndarray:
+def raw_columns(kind: str, eta: Any, knots: np.ndarray, xp: Any = np) -> Any:
+    """Return a kind's unpenalised columns. `xp` is NumPy, or PyTensor's like of it."""
     eta = eta[..., None]
     if kind == "quintiles":
-        return (eta > knots).astype(float)
+        return (eta > knots).astype("float64")
     if kind == "linear":
-        return np.concatenate([eta, np.maximum(eta - knots, 0)], axis=-1)
+        return xp.concatenate([eta, xp.maximum(eta - knots, 0)], axis=-1)
     if kind == "quadratic":
-        return np.concatenate([eta, eta**2, np.maximum(eta - knots, 0) ** 2], axis=-1)
+        return xp.concatenate([eta, eta**2, xp.maximum(eta - knots, 0) ** 2], axis=-1)
     return eta
 
 
@@ -86,7 +88,7 @@ def make_basis(kind: str, eta: np.ndarray, seen: np.ndarray, x: np.ndarray) -> B
     else:
         knots = np.unique(np.quantile(eta, _KNOT_QUANTILES[kind]))
         curves = np.empty((len(knots), 0))
-    raw = _raw_columns(kind, eta, knots)
+    raw = raw_columns(kind, eta, knots)
     center, scale = raw.mean(axis=0), raw.std(axis=0)
     centred = raw - center
     unexplained = centred - x @ np.linalg.lstsq(x.T @ x, x.T @ centred, rcond=None)[0]

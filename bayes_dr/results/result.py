@@ -1,6 +1,7 @@
 """The result of `mean` and `effect`, whatever the method."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -9,8 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.arguments import at_least, check_seed
+from bayes_dr.core.families import family_of
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.quantities import Quantity, quantities
+from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import Method
 from bayes_dr.results import text
@@ -109,6 +113,30 @@ class Result:
 
         others = selection_models(sample, settings) if posterior.selection else {}
         return {"outcome": posterior.surface.model(sample, settings), **others}
+
+    def sample_prior(self, draws: int = 500, random_seed: Any = None) -> Any:
+        """Add the groups ``prior`` and ``prior_predictive`` to `idata`, and return it.
+
+        Parameters
+        ----------
+        draws
+            How many, in one chain.
+        random_seed
+            By default, the fit's own.
+        """
+        sample, settings = self._analysis.sample, self._analysis.settings
+        if (posterior := self._analysis.estimate.posterior) is None:
+            raise InputError(
+                f"{self.method!r} is a frequentist method, so it has no prior. "
+                "Fit a Bayesian one, such as 'bayes-flex'."
+            )
+        from bayes_dr.bayes.inference_data import add_prior
+
+        if random_seed is not None:
+            settings = replace(settings, seed=check_seed(random_seed))
+        family, draws = family_of(settings.family, sample), at_least(1)("draws", draws)
+        rng = settings.rng("prior")
+        return add_prior(self.idata, self.models, posterior.stages, family, draws, rng)
 
     def tidy(self) -> pd.DataFrame:
         """Return one row per quantity, the estimand first."""

@@ -12,6 +12,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.fitting import run
 from tests.bayes.agreement import assert_same_posterior
+from tests.bayes.grid import assert_log_likelihood, outcomes
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 pytestmark = pytest.mark.slow
@@ -53,6 +54,8 @@ def test_penalised_spline():
 def test_spline_over_draws_of_the_propensity():
     fast, slow = both(bd.mean, nonresponse(200, bend=0.5), FORMULA, method="bayes-spline")
     assert_same_posterior(fast, slow, ["mu", "mu0"])
+    assert slow.diagnostics().samplers.bfmi[0] == pytest.approx(1, abs=0.4)  # interleaved, it is 2
+    assert_log_likelihood(slow)
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
@@ -60,6 +63,13 @@ def test_generalised_regression(family):
     table = with_family(nonresponse(120), family)
     fits = both(bd.mean, table, FORMULA, method="bayes-linear", family=family)
     assert_same_posterior(*fits, ["beta", "mu"])
+
+
+@pytest.mark.parametrize("family", ["t", "negativebinomial", "hurdle"])
+def test_regression_with_the_familys_own_parameters(family):
+    table, name = outcomes(nonresponse(150), family)
+    fits = both(bd.mean, table, FORMULA, method="bayes-linear", family=name)
+    assert_same_posterior(*fits, [v.name for v in fits[0].models["outcome"].free_RVs])
 
 
 def walls(steepness, count):
@@ -75,13 +85,11 @@ def walls(steepness, count):
     return laplace.Likelihood(np.eye(count), np.ones(count), value, derivatives)
 
 
-def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail(monkeypatch):
-    used, paths = [], laplace._hamiltonian
-    monkeypatch.setattr(laplace, "_hamiltonian", lambda *args: used.append(1) or paths(*args))
-    theta = laplace.sample_laplace(walls(5, 60), 4, 500, np.random.default_rng(0))[:, 0]
+def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail():
+    theta, name, stats = laplace.sample_laplace(walls(5, 60), 4, 500, np.random.default_rng(0))
     grid = np.linspace(-8, 8, 4001)
     mass = softmax(log_expit(5 * grid) - grid**2 / 2)
-    assert used
+    assert name.startswith("Hamiltonian") and stats["diverging"].shape == (2000,)
     for power in (1, 2):
         moment = (theta**power).mean(axis=1, keepdims=True)
         error = statistic("mcse_mean", moment, 4)[0]

@@ -4,12 +4,14 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
+from scipy.special import expit
 
 import bayes_dr as bd
 from bayes_dr.bayes.convergence import check_stage
 from bayes_dr.bayes.inference_data import import_arviz
 from bayes_dr.bayes.spline import make_basis
 from bayes_dr.core.posterior import Stage, Variable
+from tests.bayes.grid import outcomes
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -54,7 +56,28 @@ def test_near_flat_priors_agree_with_least_squares_and_a_named_one_is_in_the_dat
     assert beta[:, 2].mean() == pytest.approx(-0.02, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", ["bayes-linear", "bayes-dr", pytest.param("bayes-spline", marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize("kind", ["gamma", "hurdle"])
+def test_gamma_recovers_known_parameters(kind, method):
+    slow = method == "bayes-spline"
+    table, _ = outcomes(nonresponse(400 if slow else 2000), kind)
+    known = {"known_propensity": "p"} if slow else {}
+    table["p"] = expit(0.5 + 0.8 * table.x1)
+    fit = bd.mean(table, FORMULA, method=method, family="gamma", draws=500, **known, **QUIET)
+    truth = {"beta": [0.3, 0.5, -0.3], "shape": 3, "mu": np.exp(0.3 + (0.5**2 + 0.3**2) / 2)}
+    if kind == "hurdle":
+        truth |= {"hurdle_power": 0.8, "hurdle_odds": np.exp(0.5) * table.y.mean() ** 0.8}
+    for name, value in truth.items():
+        found = draws(fit, name)
+        np.testing.assert_array_less(np.abs(found.mean(axis=0) - value), 3.5 * found.std(axis=0))
+        np.testing.assert_array_less(found.std(axis=0), 0.4 * np.abs(value))
+    replicated = np.asarray(fit.idata.posterior_predictive["y"])
+    zeros = (replicated == 0).mean(axis=-1)
+    assert zeros.min() <= (table.y.dropna() == 0).mean() <= zeros.max() and replicated.min() >= 0
+
+
 def test_negative_binomial_agrees_with_statsmodels():
     table = with_family(nonresponse(2000), "negativebinomial")
     fit = bd.mean(table, FORMULA, method="bayes-linear", family="negativebinomial", **QUIET)
@@ -62,7 +85,6 @@ def test_negative_binomial_agrees_with_statsmodels():
     assert_near_maximum_likelihood(posterior, smf.negativebinomial(FORMULA, table).fit(disp=0))
 
 
-@pytest.mark.slow
 def test_student_t_agrees_with_statsmodels():
     from statsmodels.miscmodels.tmodel import TLinearModel
 

@@ -6,8 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_dr.bayes.choices import SYMBOLS, Choice
+from bayes_dr.bayes.choices import NU_NAMES, SYMBOLS, Choice
 from bayes_dr.bayes.models import graph
+from bayes_dr.bayes.models.coefficients import coefficients
+from bayes_dr.bayes.modes import Start
 from bayes_dr.bayes.priors import declare
 from bayes_dr.core.priors import Prior
 
@@ -61,24 +63,32 @@ def log_odds(eta: Any, link: str, nu: Any) -> Any:
     return pt.switch(eta < 0, odds, -odds)
 
 
-def choice_model(choice: Choice) -> Any:
-    """Return the PyMC model of one regression of the selection model."""
-    term = f"{choice.role}_term"
-    with pm.Model(coords={"level": choice.labels[1:], term: choice.design.names}) as model:
+def choice_model(choice: Choice, rows: np.ndarray | None = None, start: Start | None = None) -> Any:
+    """Return the PyMC model of one regression of the selection model.
+
+    It is reusable, unless it is given the `rows` that label its observations.
+    """
+    term, data = f"{choice.role}_term", pm.Data if rows is None else graph.constant
+    coords = {"level": choice.labels[1:]} if len(choice.labels) > 2 else {}
+    coords[term] = choice.design.names
+    with pm.Model(coords=coords) as model:
         x = pm.Data("x", choice.design.matrix[choice.rows])
-        category = pm.Data("category", choice.category)
-        matrix = graph.coefficients(
-            SYMBOLS[choice.role], choice.design, choice.priors, ("level", term)
-        )
+        matrix = coefficients(
+            SYMBOLS[choice.role], choice.design, choice.priors, tuple(coords), data,
+            start=start[:2] if start else None,
+        )  # fmt: skip
+        if rows is None:
+            pm.Deterministic("standardised", pt.atleast_2d(matrix))
         if len(choice.labels) == 2:
             nu = choice.nu
             if isinstance(nu, Prior):
-                nu = declare(nu, "nu", positive=True)
-            t = pm.Bernoulli(
-                "t", logit_p=log_odds(x @ matrix[0], choice.link, nu), observed=category
-            )
+                nu = declare(nu, NU_NAMES[choice.role], positive=True)
+                if start and pm.logp(nu, start.nu).eval(mode="FAST_COMPILE") > -np.inf:
+                    model.set_initval(nu, start.nu)
+            likelihood = pm.Bernoulli, {"logit_p": log_odds(x @ matrix, choice.link, nu)}
         else:
             eta = pt.concatenate([pt.zeros((x.shape[0], 1)), x @ matrix.T], axis=1)
-            t = pm.Categorical("t", logit_p=eta, observed=category)
-        graph.weight_likelihood(t, category, choice.weights)
+            likelihood = pm.Categorical, {"logit_p": eta}
+        name = "t" if choice.role == "propensity" else "observed"
+        graph.observe(name, likelihood, choice.category, choice.weights, rows)
     return model

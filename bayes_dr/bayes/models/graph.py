@@ -1,62 +1,86 @@
 """Pieces that the PyMC models share. Importing this module imports PyMC.
 
-Every array enters as `pm.Data`, so one compiled sampler serves data sets of any length.
+A model's free variables are those of `idata`, with the same names, axes and units. Whatever NUTS
+needs for its geometry is in their transforms.
+
+A *reusable* model takes every array as `pm.Data`, so that one compiled sampler serves data sets of
+any length. In the model that users get, priors rest on constants: PyMC 5 takes a `pm.Data` that
+`idata` lacks for a changed one, and would silently draw whatever depends on it from the prior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
+from pymc.logprob.transforms import Transform
 
-from bayes_dr.bayes.priors import INTERCEPT_SD, SLOPE_SD, declare, prior_factor
-from bayes_dr.core.design import Design
+from bayes_dr.bayes.priors import declare
 from bayes_dr.core.priors import Prior
 
+Data = Callable[[str, Any], Any]  # `pm.Data` or `constant`
 
-def coefficients(
-    symbol: str,
-    design: Design,
-    priors: Mapping[str, Prior],
-    dims: tuple[str, str],
-    *,
-    origin: Any = 0.0,
-    unit: Any = 1.0,
-    spread: Any = 1.0,
-) -> Any:
-    """Declare a matrix of coefficients on standardised columns, with one row per regression.
 
-    The linear predictor in the data's units is ``origin + unit * (x @ row)``. `spread` multiplies
-    the default prior's scale. The variable named `symbol` reports them in the data's units.
-    """
-    center, scale = pm.Data("column_center", design.center), pm.Data("column_scale", design.scale)
-    if not any(key.split("[")[0] == symbol for key in priors):
-        decorrelated = pm.Normal("decorrelated", 0, spread, dims=dims)
-        matrix = decorrelated @ pm.Data("prior_factor", prior_factor(design)).T
-    else:
-        columns = []
-        for j, name in enumerate(design.names):
-            if prior := priors.get(f"{symbol}[{name}]"):
-                stated = declare(prior, f"{symbol}_{j}", dims=dims[0])
-                columns.append((stated - origin) / unit if j == 0 else stated * scale[j] / unit)
-            else:
-                default = Prior("Normal", mu=0, sigma=SLOPE_SD if j else INTERCEPT_SD)
-                prior = priors.get(symbol, default) if j else default
-                columns.append(declare(prior, f"{symbol}_{j}", dims=dims[0]))
-        matrix = pt.stack(columns, axis=1)
-    matrix = pm.Deterministic("standardised", matrix, dims=dims)
-    raw = unit * matrix / scale
-    pm.Deterministic(symbol, pt.inc_subtensor(raw[:, 0], origin - raw @ center), dims=dims)
-    return matrix
+def constant(name: str, value: Any) -> Any:
+    """Return numbers as a fixed part of a graph."""
+    return pt.constant(np.asarray(value, dtype=float), name=name)
+
+
+class NonCentred(Transform):
+    """Lets a sampler move a normal variable in units of its own SD, which avoids a funnel."""
+
+    name = "standard"
+    ndim_supp = 0
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        """Divide by the SD, which is a normal's last input."""
+        return value / inputs[-1]
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        """Multiply by the SD."""
+        return value * inputs[-1]
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        """Return the log of the SD, for each value."""
+        return pt.zeros_like(value) + pt.log(inputs[-1])
+
+
+def parameter(name: str, prior: Prior, least: float, dims: Any) -> Any:
+    """Declare a free variable whose excess over `least` has this prior."""
+    if not least:
+        return declare(prior, name, positive=True, dims=dims)
+
+    def dist(least: Any, size: Any) -> Any:
+        return least + getattr(pm, prior.name).dist(**prior.parameters, size=size)
+
+    return pm.CustomDist(name, least, dist=dist, default_transform=Interval(least), dims=dims)
 
 
 def positive(name: str, prior: Prior, least: float, dims: str | None) -> Any:
-    """Declare a parameter whose excess over `least` has this prior."""
+    """Declare a parameter whose excess over `least` is a free variable with this prior."""
     if not least:
         return declare(prior, name, positive=True, dims=dims)
     extra = declare(prior, f"extra_{name}", positive=True, dims=dims)
     return pm.Deterministic(name, least + extra, dims=dims)
+
+
+def observe(
+    name: str,
+    likelihood: tuple[Any, Mapping[str, Any]],
+    values: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray | None,
+) -> None:
+    """Declare a weighted likelihood from a class and its arguments. `rows` label it, if given."""
+    if rows is not None:
+        pm.modelcontext(None).add_coord("row", rows)
+    observed, (distribution, arguments) = pm.Data(f"{name}_observed", values), likelihood
+    variable = distribution(
+        name, **arguments, observed=observed, dims=None if rows is None else "row"
+    )
+    weight_likelihood(variable, observed, weights)
 
 
 def weight_likelihood(variable: Any, observed: Any, weights: np.ndarray) -> None:

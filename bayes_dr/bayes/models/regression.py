@@ -8,86 +8,102 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dr.bayes.models import graph
+from bayes_dr.bayes.models.coefficients import coefficients
+from bayes_dr.bayes.models.spline import spline_design
 from bayes_dr.bayes.priors import SLOPE_SD, declare
 from bayes_dr.bayes.regression import Regression, part_labels, part_of
 from bayes_dr.bayes.samplers.conjugate import PRIOR_ROWS, ROUGHNESS_DF
-from bayes_dr.core.families import GAUSSIAN, Family, family_of
+from bayes_dr.core.families import GAUSSIAN, family_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 
 
-def outcome_model(regression: Regression, sample: Sample, priors: Mapping[str, Prior]) -> Any:
-    """Return the model of the observed outcomes. Its likelihood is in the data's own units."""
+def outcome_model(
+    regression: Regression,
+    sample: Sample,
+    priors: Mapping[str, Prior],
+    *,
+    reusable: bool = False,
+    prefix: str = "",
+) -> Any:
+    """Return the model of the observed outcomes, in the data's own units.
+
+    A reusable model has a spline's columns as the data ``columns``. Any other computes them from
+    the π-model's parameters, which it names with `prefix`.
+    """
     rows, family = np.flatnonzero(sample.observed), family_of(regression.family, sample)
-    coords = {"arm": part_labels(sample), "term": sample.outcome.names}
-    with pm.Model(coords=coords) as model:
-        origin, unit = pm.Data("origin", regression.origin), pm.Data("unit", regression.unit)
+    data, labels = pm.Data if reusable else graph.constant, part_labels(sample)
+    arm = ("arm",) * (len(labels) > 1)  # a single regression has no such axis
+    with pm.Model(coords={"term": sample.outcome.names} | dict.fromkeys(arm, labels)) as model:
+        origin, unit = data("origin", regression.origin), data("unit", regression.unit)
         x = pm.Data("x", sample.outcome.matrix[rows])
-        single = len(coords["arm"]) == 1  # then nothing is indexed by row, which compiles faster
-        part = 0 if single else pm.Data("part", part_of(sample, sample.group[rows]).astype("int64"))
-        observed = pm.Data("observed", sample.y[rows].astype("int64" if family.whole else float))
+        part = pm.Data("part", part_of(sample, sample.group[rows]).astype("int64")) if arm else None
 
-        sigma, spread = _scales(regression, family, priors, unit)
-        matrix = graph.coefficients(
-            "beta", sample.outcome, priors, ("arm", "term"),
-            origin=origin, unit=unit, spread=spread[:, None],
+        noise, spread = {}, pt.ones((len(labels),) * len(arm))
+        for each in family.parameters:
+            if each.name in priors:
+                value = declare(priors[each.name], each.name, positive=True, dims=arm or None)
+            elif family is GAUSSIAN and not any(key.startswith("beta") for key in priors):
+                guess = data("sigma_guess", regression.unit * np.squeeze(regression.guess))
+                value = _conjugate_sigma(guess, arm)
+                spread = value / guess
+            elif each.scaled:
+                given = each.prior.parameters | {"sigma": each.prior.parameters["sigma"] * unit}
+                value = getattr(pm, each.prior.name)(each.name, **given, dims=arm or None)
+            else:
+                value = graph.parameter(each.name, each.prior, each.least, arm or None)
+            noise[each.name] = value
+
+        matrix = coefficients(
+            "beta", sample.outcome, priors, (*arm, "term"), data,
+            origin=regression.origin, unit=regression.unit, spread=spread,
         )  # fmt: skip
-        eta = x @ matrix[0] if single else (x * matrix[part]).sum(axis=1)
+        eta = origin + unit * ((x * matrix[part]).sum(axis=1) if arm else x @ matrix)
+        if reusable:
+            pm.Deterministic("standardised", pt.atleast_2d(matrix))
         if regression.penalised.size:
-            spline = _spline(regression, sample, priors, unit, sigma, spread)
-            eta += pm.Data("basis", regression.spline_design(sample, 0)) @ spline
-        eta = origin + unit * eta
+            model.add_coord("basis", regression.column_labels(sample))
+            columns = (
+                pm.Data("columns", regression.spline_design(sample, 0))
+                if reusable
+                else spline_design(regression, sample, prefix)
+            )
+            sigma = noise.get("sigma", 1.0)
+            eta += columns @ _spline(regression, sample, priors, arm, sigma, unit * spread)
 
-        noise = {"sigma": sigma[part]}
+        noise = {name: value[part] if arm else value for name, value in noise.items()}
         if sample.variance is not None:
             noise["sigma"] *= pm.Data("relative_sd", np.sqrt(sample.variance[rows]))
-        for each in family.parameters:
-            if not each.scaled:
-                prior, least = (
-                    priors.get(each.name, each.prior),
-                    each.least * (each.name not in priors),
-                )
-                noise[each.name] = graph.positive(each.name, prior, least, "arm")[part]
-        y = family.declare(pm, eta, noise, observed)
-        graph.weight_likelihood(y, observed, sample.weights[rows])
+        y = sample.y[rows].astype("int64" if family.whole else float)
+        named = None if reusable else sample.rows[rows]
+        graph.observe("y", family.graph(pm, eta, noise), y, sample.weights[rows], named)
     return model
 
 
-def _scales(
-    regression: Regression, family: Family, priors: Mapping[str, Prior], unit: Any
-) -> tuple[Any, Any]:
-    """Return σ, and the factor on the scale of the coefficients' prior, for each part."""
-    ones = pt.ones(len(regression.guess))
-    if not family.linear:
-        return ones, ones
-    if "sigma" in priors:
-        return declare(priors["sigma"], "sigma", positive=True, dims="arm"), ones
-    if family is not GAUSSIAN or any(key.startswith("beta") for key in priors):
-        standard = pm.HalfStudentT("standardised_sigma", nu=3, sigma=1, dims="arm")
-        return pm.Deterministic("sigma", unit * standard, dims="arm"), ones
-    half = PRIOR_ROWS / 2
-    ratio = pt.sqrt(pm.InverseGamma("variance_ratio", half, half, dims="arm"))
-    guess = pm.Data("sigma_guess", regression.guess)
-    return pm.Deterministic("sigma", unit * guess * ratio, dims="arm"), ratio
+def _conjugate_sigma(guess: Any, dims: tuple[str, ...]) -> Any:
+    def dist(guess: Any, size: Any) -> Any:
+        return guess * pt.sqrt(pm.InverseGamma.dist(PRIOR_ROWS / 2, PRIOR_ROWS / 2, size=size))
+
+    log = pm.distributions.transforms.log
+    return pm.CustomDist("sigma", guess, dist=dist, default_transform=log, dims=dims or None)
 
 
 def _spline(
     regression: Regression,
     sample: Sample,
     priors: Mapping[str, Prior],
-    unit: Any,
+    arm: tuple[str, ...],
     sigma: Any,
-    spread: Any,
+    unit: Any,
 ) -> Any:
-    part, penalised = part_of(sample, regression.column_arms(sample)), regression.penalised
-    if not part.any():
-        part = 0
-    scale = SLOPE_SD * spread[part]
-    if penalised.any():
+    def by_column(value: Any) -> Any:
+        return value[part_of(sample, regression.column_arms(sample))] if arm else value
+
+    scale = SLOPE_SD * by_column(unit)
+    if regression.penalised.any():
         if "spline_sd" in priors:
-            size = declare(priors["spline_sd"], "spline_sd", positive=True, dims="arm")
+            size = declare(priors["spline_sd"], "spline_sd", positive=True, dims=arm or None)
         else:
-            roughness = pm.HalfStudentT("roughness", nu=ROUGHNESS_DF, sigma=1, dims="arm")
-            size = pm.Deterministic("spline_sd", sigma * roughness, dims="arm")
-        scale = pt.switch(penalised, size[part] / unit, scale)
-    return pm.Deterministic("standardised_spline", scale * pm.Normal("bend", shape=len(penalised)))
+            size = pm.HalfStudentT("spline_sd", nu=ROUGHNESS_DF, sigma=sigma, dims=arm or None)
+        scale = pt.switch(regression.penalised, by_column(size), scale)
+    return pm.Normal("spline", 0, scale, dims="basis", default_transform=graph.NonCentred())
