@@ -60,7 +60,7 @@ def outcome_inference_data(
         return {"log_likelihood": density, "posterior_predictive": replicated}
 
     stages = {"estimand": estimands, **posterior.stages}
-    others = getattr(surface, "other_variables", dict)()
+    others: dict[str, Variable] = getattr(surface, "other_variables", dict)()
     stages["outcome"] = replace(stages["outcome"], variables=stages["outcome"].variables | others)
     y = sample.y[rows].astype(np.int64 if family.whole else float)
     return _assemble(stages, sample, settings, "y", y, rows, pointwise)
@@ -105,7 +105,7 @@ def add_prior(
             f"{count:,} draws for {len(rows):,} rows are more than {MOST_POINTWISE_VALUES:,} "
             f"values. Ask for draws={MOST_POINTWISE_VALUES // len(rows)} or fewer."
         )
-    variables, coords, groups = {}, {}, {}
+    variables, coords, groups = dict[str, Variable](), dict[str, Sequence](), {}
     for role, stage in stages.items():
         own = family if role == "outcome" else None
         drawn = draw_prior(models[role], stage.variables, count, rng, own)

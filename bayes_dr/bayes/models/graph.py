@@ -28,23 +28,32 @@ def constant(name: str, value: Any) -> Any:
     return pt.constant(np.asarray(value, dtype=float), name=name)
 
 
-class NonCentred(Transform):
-    """Lets a sampler move a normal variable in units of its own SD, which avoids a funnel."""
+class _NonCentred(Transform):
+    """Divides a variable by its one parameter, which follows the size among its inputs."""
 
     name = "standard"
     ndim_supp = 0
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        """Divide by the SD, which is a normal's last input."""
-        return value / inputs[-1]
+        return value / inputs[1]
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        """Multiply by the SD."""
-        return value * inputs[-1]
+        return value * inputs[1]
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        """Return the log of the SD, for each value."""
-        return pt.zeros_like(value) + pt.log(inputs[-1])
+        return pt.zeros_like(value) + pt.log(inputs[1])
+
+
+def non_centred(name: str, sd: Any, dims: Any) -> Any:
+    """Declare a Normal(0, sd) that samplers move in units of `sd`, which avoids a funnel."""
+
+    def dist(sd: Any, size: Any) -> Any:
+        return pm.Normal.dist(0, sd, size=size)
+
+    def logp(value: Any, sd: Any) -> Any:  # PyTensor 2 never ends simplifying pm.Normal's own
+        return -((value / sd) ** 2 + np.log(2 * np.pi)) / 2 - pt.log(sd)
+
+    return pm.CustomDist(name, sd, dist=dist, logp=logp, default_transform=_NonCentred(), dims=dims)
 
 
 def parameter(name: str, prior: Prior, least: float, dims: Any) -> Any:

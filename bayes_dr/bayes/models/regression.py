@@ -106,4 +106,4 @@ def _spline(
         else:
             size = pm.HalfStudentT("spline_sd", nu=ROUGHNESS_DF, sigma=sigma, dims=arm or None)
         scale = pt.switch(regression.penalised, by_column(size), scale)
-    return pm.Normal("spline", 0, scale, dims="basis", default_transform=graph.NonCentred())
+    return graph.non_centred("spline", scale, "basis")

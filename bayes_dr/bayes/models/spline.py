@@ -29,7 +29,7 @@ class _Fitted:
         count, size = len(shown.values), len(design.names)
         offsets = np.moveaxis(shown.values - shown.values.mean(axis=0), 0, -2) / np.sqrt(count)
         ridge = np.broadcast_to(np.diag(1e-6 / design.scale), (*offsets.shape[:-2], size, size))
-        root = np.linalg.qr(np.concatenate([offsets, ridge], axis=-2), mode="r").mT
+        root = np.linalg.qr(np.concatenate([offsets, ridge], axis=-2)).R.mT
         root = root * np.sign(np.diagonal(root, axis1=-2, axis2=-1))[..., None, :]
         self.coefficients = pm.MvNormal(
             prefix + SYMBOLS[role], shown.values.mean(axis=0), chol=root, dims=shown.dims
