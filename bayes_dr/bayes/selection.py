@@ -155,7 +155,7 @@ def _nuts(
         model = choice_model(choice, start=start) if start else model
     key = (
         choice.role, choice.link, choice.nu, len(choice.labels), choice.design.names,
-        *choice.priors.items(), start and start.nu,
+        *choice.priors.items(), start and (start.nu, *start.coefficients),
     )  # fmt: skip
     chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
     return chains, modes.unvisited(choice, found)

@@ -80,6 +80,7 @@ def test_nuts_begins_at_the_highest_mode_under_its_own_prior(settings, low, high
     choice, best, _ = start(table(5), **settings)
     model = choice_model(choice, start=best)
     point = model.initial_point()
+    assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(point))
     alpha = model.replace_rvs_by_values([model["alpha"]])[0]
     for jitter in (-1, 0, 1):
         value = {model.value_vars[0]: point["alpha_sources__"] + jitter}

@@ -85,7 +85,7 @@ def coefficients(
 
     The linear predictor is ``origin + unit * (x @ standardised)``. `spread` multiplies the prior's
     scale. `start` is where chains begin, on standardised columns, and the posterior's precision
-    there, which scales the jitter that samplers add to it.
+    there, which scales the jitter that samplers add to it. Both are constants of the graph.
     """
     runs, factor, shift = _sources(symbol, design, priors, origin, unit)
     first = np.eye(len(factor))[0]
@@ -98,8 +98,8 @@ def coefficients(
     if start:
         sources = np.linalg.solve(factor, start[0] + first * (origin - shift) / unit)
         beside = sources + np.diag(factor.T @ start[1] @ factor) ** -0.5
-        middle = transform.each("forward", data(f"{symbol}_start", sources))
-        step = pt.abs(transform.each("forward", data(f"{symbol}_beside", beside)) - middle)
+        middle = transform.each("forward", pt.constant(sources))
+        step = pt.abs(transform.each("forward", pt.constant(beside)) - middle)
         inside = pt.lt(step, np.inf)  # or else the prior rules that start out
         transform.middle, transform.step = pt.switch(inside, middle, 0), pt.switch(inside, step, 1)
 
