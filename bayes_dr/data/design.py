@@ -4,7 +4,7 @@ The products are formed here, not by formulaic, so that the size is known before
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any
@@ -38,6 +38,97 @@ class Built:
     notes: tuple[str, ...]
 
 
+class Recipe:
+    """A formula's columns, with the levels, knots and origins that it finds in some rows."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        columns: Mapping[str, Column],
+        rows: np.ndarray,
+        arms: Arms | None,
+        shift: bool = True,
+    ) -> None:
+        n, width, self._arms = len(rows), 0, arms
+        self._states: dict[Atom, dict[str, Any]] = {atom: {} for atom in formula.atoms}
+        self.blocks = blocks = dict[Atom, Block]()
+        for atom in sorted(self._states, key=_simplicity):
+            bare = arms and atom.code is None and atom.columns == (arms.name,)
+            state = self._states[atom]
+            blocks[atom] = _arm_block(arms) if arms and bare else block(atom, columns, rows, state)
+            width += len(blocks[atom].names)
+            limits.check_design(formula.text, n, width)
+        products = _products(formula, blocks)
+        self.spans_constant = formula.intercept or () in products
+        self.products = products = [atoms for atoms in products if atoms]
+        width = 1 + sum(math.prod(len(blocks[a].names) for a in atoms) for atoms in products)
+        limits.check_design(formula.text, n * (1 + len(arms.labels) if arms else 1), width)
+
+        self._origins, self.notes = _origins(products, blocks, columns, arms) if shift else ({}, [])
+        self.layout = [
+            (atoms, picks)
+            for atoms in products
+            for picks in product(*(range(len(blocks[atom].names)) for atom in atoms))
+        ]
+        self.names = ["Intercept"] + [
+            ":".join(part.names[j] for part, j in parts) for parts in self._factors(blocks, columns)
+        ]
+
+    def _factors(
+        self, blocks: Mapping[Atom, Block], columns: Mapping[str, Column]
+    ) -> Iterator[Iterable[tuple[Block, int]]]:
+        """Yield the factors of each column but the intercept: a block, and a column of it."""
+        shifted = {
+            atom: Block((shown,), (columns[atom.columns[0]].values - origin)[None] ** atom.power)
+            for atom, (shown, origin) in self._origins.items()
+        }
+        for atoms, picks in self.layout:
+            linear = len(atoms) == 1 and atoms[0].power == 1
+            parts = [blocks[a] if linear or a not in shifted else shifted[a] for a in atoms]
+            yield zip(parts, picks, strict=True)
+
+    def fill(
+        self, blocks: Mapping[Atom, Block], columns: Mapping[str, Column], n: int
+    ) -> np.ndarray:
+        """Return the products of these blocks in the data's units, (columns, n)."""
+        raw = np.ones((len(self.names), n))
+        for row, parts in zip(raw[1:], self._factors(blocks, columns), strict=True):
+            for part, j in parts:
+                row *= part.column(j)
+        return raw
+
+    def blocks_of(self, columns: Mapping[str, Column], rows: np.ndarray) -> dict[Atom, Block]:
+        """Return the factors of other rows, but for the treatment's: `in_arm` sets that."""
+        treatment = self._arms and self._arms.name
+        return {
+            atom: like
+            if treatment in atom.columns
+            else block(atom, columns, rows, self._states[atom], like)
+            for atom, like in self.blocks.items()
+        }
+
+    def in_arm(
+        self,
+        arm: int,
+        blocks: Mapping[Atom, Block],
+        columns: Mapping[str, Column],
+        rows: np.ndarray,
+    ) -> np.ndarray:
+        """Return `fill` as it would be if every row were in one arm."""
+        arms = self._arms
+        assert arms is not None
+        actual = columns[arms.name]
+        value = actual.values[np.argmax(arms.group == arm)]
+        assigned = {**columns, arms.name: replace(actual, values=np.full(len(rows), value))}
+        changed = dict(blocks)
+        for atom, before in blocks.items():
+            if arms.name in atom.columns and atom.code is None:
+                changed[atom] = replace(before, values=np.full(len(rows), arm))
+            elif arms.name in atom.columns:
+                changed[atom] = block(atom, assigned, rows, self._states[atom], like=before)
+        return self.fill(changed, columns, len(rows))
+
+
 def build(
     formula: Formula,
     columns: Mapping[str, Column],
@@ -55,52 +146,17 @@ def build(
     """
     n = len(rows)
     arms = arms if arms and arms.name in formula.columns else None
-    states: dict[Atom, dict[str, Any]] = {atom: {} for atom in formula.atoms}
-    blocks, width = {}, 0
-    for atom in sorted(states, key=_simplicity):
-        bare = arms and atom.code is None and atom.columns == (arms.name,)
-        blocks[atom] = (
-            _arm_block(arms) if arms and bare else block(atom, columns, rows, states[atom])
-        )
-        width += len(blocks[atom].names)
-        limits.check_design(formula.text, n, width)
-    products = _products(formula, blocks)
-    spans_constant = formula.intercept or () in products
-    products = [atoms for atoms in products if atoms]
-    width = 1 + sum(math.prod(len(blocks[a].names) for a in atoms) for atoms in products)
-    limits.check_design(formula.text, n * (1 + len(arms.labels) if arms else 1), width)
-
-    shifted, notes = _shifted(products, blocks, columns, arms) if shift else ({}, [])
-    layout = [
-        (atoms, picks)
-        for atoms in products
-        for picks in product(*(range(len(blocks[atom].names)) for atom in atoms))
-    ]
-
-    def factors(atoms: Product, source: Mapping[Atom, Block]) -> list[Block]:
-        linear = len(atoms) == 1 and atoms[0].power == 1
-        return [source[a] if linear or a not in shifted else shifted[a] for a in atoms]
-
-    def fill(source: Mapping[Atom, Block]) -> np.ndarray:
-        raw = np.ones((width, n))
-        for row, (atoms, picks) in zip(raw[1:], layout, strict=True):
-            for part, j in zip(factors(atoms, source), picks, strict=True):
-                row *= part.column(j)
-        return raw
-
-    names = ["Intercept"] + [
-        ":".join(part.names[j] for part, j in zip(factors(atoms, blocks), picks, strict=True))
-        for atoms, picks in layout
-    ]
+    recipe = Recipe(formula, columns, rows, arms, shift)
+    names = recipe.names
     with np.errstate(over="ignore", invalid="ignore"):
-        matrix = fill(blocks)
-        if not spans_constant:
+        matrix = recipe.fill(recipe.blocks, columns, n)
+        if not recipe.spans_constant:
             _require_constant(formula, matrix[1:])
         center, scale = _standardise(matrix, names)
     by_arm = []
     for arm in range(len(arms.labels) if arms else 0):
         assert arms is not None
-        by_arm.append(fill(_blocks_in_arm(arms, arm, blocks, columns, rows, states)))
+        by_arm.append(recipe.in_arm(arm, recipe.blocks, columns, rows))
         by_arm[-1] -= center[:, None]
         by_arm[-1] /= scale[:, None]
         inside = arms.group == arm
@@ -121,17 +177,17 @@ def build(
     if fitted_on is not None:
         part = matrix[keep][:, fitted_on]
         keep[keep] = _independent(part @ part.T / part.shape[1])
-    kept = {atoms for (atoms, _), kept in zip(layout, keep[1:], strict=True) if kept}
+    kept = {atoms for (atoms, _), kept in zip(recipe.layout, keep[1:], strict=True) if kept}
     design = Design(
         _rows_first(matrix, keep),
         tuple(name for name, kept in zip(names, keep, strict=True) if kept),
         center[keep],
         scale[keep],
-        formula.text if len(kept) == len(products) else spelt_out(kept),
+        formula.text if len(kept) == len(recipe.products) else spelt_out(kept),
         tuple(_rows_first(by_arm.pop(0), keep) for _ in range(len(by_arm))),
     )
     used = frozenset(name for atoms in kept for atom in atoms for name in atom.columns)
-    return Built(design, used, tuple(warnings), tuple(notes))
+    return Built(design, used, tuple(warnings), tuple(recipe.notes))
 
 
 def _independent(gram: np.ndarray) -> np.ndarray:
@@ -165,34 +221,13 @@ def _arm_block(arms: Arms) -> Block:
     return Block(names, arms.group, arms.labels, np.eye(len(arms.labels))[:, 1:])
 
 
-def _blocks_in_arm(
-    arms: Arms,
-    arm: int,
-    blocks: Mapping[Atom, Block],
-    columns: Mapping[str, Column],
-    rows: np.ndarray,
-    states: Mapping[Atom, dict[str, Any]],
-) -> dict[Atom, Block]:
-    """Return the factors as they would be if every row were in one arm."""
-    actual = columns[arms.name]
-    value = actual.values[np.argmax(arms.group == arm)]
-    assigned = {**columns, arms.name: replace(actual, values=np.full(len(rows), value))}
-    changed = dict(blocks)
-    for atom, before in blocks.items():
-        if arms.name in atom.columns and atom.code is None:
-            changed[atom] = replace(before, values=np.full(len(rows), arm))
-        elif arms.name in atom.columns:
-            changed[atom] = block(atom, assigned, rows, states[atom], like=before)
-    return changed
-
-
-def _shifted(
+def _origins(
     products: Sequence[Product],
     blocks: Mapping[Atom, Block],
     columns: Mapping[str, Column],
     arms: Arms | None,
-) -> tuple[dict[Atom, Block], list[str]]:
-    """Measure far-off columns from their middle in products, where that leaves the span alone."""
+) -> tuple[dict[Atom, tuple[str, float]], list[str]]:
+    """Return a name and a middle for far-off columns, where a shift leaves the span alone."""
     powers = {
         atom
         for atoms in products
@@ -212,7 +247,7 @@ def _shifted(
             text = f"({name} {'-' if origin > 0 else '+'} {label(abs(origin))})"
             for atom in own:
                 shown = text if atom.power == 1 else f"{text}**{atom.power}"
-                shifted[atom] = Block((shown,), (x - origin)[None] ** atom.power)
+                shifted[atom] = shown, origin
             notes.append(f"Powers and products use {text}: the same model, with less rounding.")
     return shifted, notes
 

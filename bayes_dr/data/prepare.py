@@ -47,37 +47,19 @@ def prepare(
         raise InputError("`treated`, `reference` and `response` apply only with a `treatment`.")
     if propensity is not None and known_propensity is not None:
         raise InputError("Give either `propensity` (a model) or `known_propensity`, not both.")
-    whole = _open(data, na_values)
+    whole = open_table(data, na_values)
     table = population(whole, weights)
     roles = (treatment, known_propensity, variance, weights, cluster, strata, fpc)
-    special = {table.names[table.position(name)] for name in roles if name is not None}
+    left, models = parse_models(table, outcome, propensity, response, *roles)
     treatment = None if treatment is None else str(treatment)
-    left, right = _two_sides(outcome, "outcome", table)
-    reserved = frozenset({*special, *left.columns})
-    if treatment in left.columns:
-        raise InputError(f"{treatment!r} cannot be both the outcome and the treatment.")
-
-    y_model = parse_right(right, table.names, reserved)
-    pi_model = y_model.without(treatment)
-    if propensity is not None:
-        pi_model = _one_side(propensity, "propensity", table, reserved, treatment)
-        if treatment in pi_model.columns:
-            raise InputError(f"The treatment {treatment!r} cannot predict itself in `propensity`.")
-    models = {"outcome": y_model}
-    if known_propensity is None:
-        models["propensity"] = pi_model
-    y = read_outcome(table, left)
-    if treatment is not None and response is not None:
-        models["response"] = _one_side(response, "response", table, reserved, None)
-    elif treatment is not None:
-        models["response"] = pi_model.plus(treatment)
+    y_model, y = models["outcome"], read_outcome(table, left)
     for role, model in models.items():
         if model.columns >= set(left.columns):
             raise InputError(
                 f"The outcome {left.text!r} is among the {role} model's terms. Remove it."
             )
 
-    columns = _covariates(table, models.values(), treatment)
+    columns = read_covariates(table, models.values(), treatment)
     others = [column for name, column in columns.items() if name not in (treatment, *left.columns)]
     table.warnings += outcome_copies(y, left.text, others)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
@@ -108,7 +90,7 @@ def prepare(
         model = with_indicators(model, indicators, columns)
         built[role] = build(model, columns, rows, arms, fitted_on=fitted_on)
     designs = {role: each.design for role, each in built.items()}
-    known = None if known_propensity is None else _known(table, known_propensity, rows, arms)
+    known = None if known_propensity is None else read_known(table, known_propensity, rows, arms)
     spread = None if variance is None else positive(table, variance, "variance", rows)
     survey = read_survey(whole, rows, table.outside, weights, cluster, strata, fpc)
     return Sample(
@@ -129,6 +111,40 @@ def prepare(
     )
 
 
+def parse_models(
+    table: Table,
+    outcome: str,
+    propensity: str | None,
+    response: str | None,
+    treatment: str | None,
+    known_propensity: str | None,
+    *others: str | None,
+) -> tuple[Atom, dict[str, Formula]]:
+    """Return the outcome, and each model by its role. `others` name columns that a dot skips."""
+    roles = (treatment, known_propensity, *others)
+    special = {table.names[table.position(name)] for name in roles if name is not None}
+    treatment = None if treatment is None else str(treatment)
+    left, right = _two_sides(outcome, "outcome", table)
+    reserved = frozenset({*special, *left.columns})
+    if treatment in left.columns:
+        raise InputError(f"{treatment!r} cannot be both the outcome and the treatment.")
+
+    y_model = parse_right(right, table.names, reserved)
+    pi_model = y_model.without(treatment)
+    if propensity is not None:
+        pi_model = _one_side(propensity, "propensity", table, reserved, treatment)
+        if treatment in pi_model.columns:
+            raise InputError(f"The treatment {treatment!r} cannot predict itself in `propensity`.")
+    models = {"outcome": y_model}
+    if known_propensity is None:
+        models["propensity"] = pi_model
+    if treatment is not None and response is not None:
+        models["response"] = _one_side(response, "response", table, reserved, None)
+    elif treatment is not None:
+        models["response"] = pi_model.plus(treatment)
+    return left, models
+
+
 def prepare_indicator(
     data: Any,
     formula: str,
@@ -139,14 +155,14 @@ def prepare_indicator(
     na_values: Any = None,
 ) -> Sample:
     """Return the sample for a π-model alone, such as ``"t ~ x"``: an effect whose y is all 0."""
-    whole = _open(data, na_values)
+    whole = open_table(data, na_values)
     table = population(whole, weights)
     left, right = _two_sides(formula, "formula", table)
     reserved = {*left.columns, *([] if weights is None else [table.names[table.position(weights)]])}
     model = parse_right(right, table.names, frozenset(reserved))
     if model.columns >= set(left.columns):
         raise InputError(f"{left.text!r} cannot predict itself. Remove it from the right.")
-    columns = _covariates(table, [model], None) | {left.text: left_column(table, left)}
+    columns = read_covariates(table, [model], None) | {left.text: left_column(table, left)}
     table.warnings += suspect_codes(columns[left.text])
     columns, rows, indicators = resolve_gaps(table, columns, left.text, missing_covariates)
     arms = _arms(table, columns[left.text], treated, None)
@@ -168,7 +184,7 @@ def prepare_indicator(
 
 def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = None) -> Design:
     """Return the design of the regression whose coefficients are wanted, on the sample's rows."""
-    table = _open(data, na_values)
+    table = open_table(data, na_values)
     left, right = _two_sides(formula, "formula", table)
     if left.text != sample.outcome_name:
         raise InputError(
@@ -183,7 +199,7 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
     assert isinstance(table.data, pd.DataFrame)
     table = Table(table.data.iloc[sample.rows], na_values)
     try:
-        columns, *_ = resolve_gaps(table, _covariates(table, [model], None), None, "error")
+        columns, *_ = resolve_gaps(table, read_covariates(table, [model], None), None, "error")
     except InputError as error:
         cause = str(error).partition(" Fill them in")[0]
         raise InputError(
@@ -200,7 +216,8 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
     return built.design
 
 
-def _open(data: Any, na_values: Any) -> Table:
+def open_table(data: Any, na_values: Any) -> Table:
+    """Return a frame, a file or a mapping of columns as a table that has rows."""
     if isinstance(data, str | os.PathLike):
         data = read(data)
     elif isinstance(data, Mapping) and not isinstance(data, Arrays):
@@ -240,7 +257,7 @@ def _one_side(
     return parse_right(right, table.names, reserved)
 
 
-def _covariates(
+def read_covariates(
     table: Table, models: Iterable[Formula], treatment: str | None
 ) -> dict[str, Column]:
     """Read each column that the models use, in an order that the formulas do not affect."""
@@ -297,7 +314,8 @@ def _check_counts(table: Table, name: str, observed: np.ndarray, arms: Arms | No
         )
 
 
-def _known(table: Table, name: str, rows: np.ndarray, arms: Arms | None) -> np.ndarray:
+def read_known(table: Table, name: str, rows: np.ndarray, arms: Arms | None) -> np.ndarray:
+    """Return these rows of a column of probabilities."""
     if arms and len(arms.labels) > 2:
         raise InputError(
             f"`known_propensity` needs two arms, but {arms.name!r} has {listing(arms.labels)}. "

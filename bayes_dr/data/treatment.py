@@ -66,7 +66,7 @@ def code_arms(column: Column, treated: object, reference: object, *, boolean: bo
     return Arms(name, np.argsort(order)[codes], tuple(levels[i] for i in order))
 
 
-def _meaning(value: object) -> str:
+def meaning(value: object) -> str:
     """Return a spelling that is the same for 1, 1.0, "1", True and "Yes"."""
     text = label(value).strip().casefold()
     try:
@@ -77,17 +77,17 @@ def _meaning(value: object) -> str:
 
 def _leading(name: str, levels: list[str], treated: object, reference: object) -> list[int]:
     """Return the reference arm, and then the treated one if it is named."""
-    meanings = [_meaning(level) for level in levels]
+    meanings = [meaning(level) for level in levels]
 
     def find(value: object, argument: str) -> int:
         if label(value) in levels:
             return levels.index(label(value))
-        if _meaning(value) not in meanings:
+        if meaning(value) not in meanings:
             raise InputError(
                 f"{argument}={value!r} is not a value of {name!r}. "
                 f"Choose from {listing(levels, limits.ARMS)}."
             )
-        return meanings.index(_meaning(value))
+        return meanings.index(meaning(value))
 
     chosen = [] if treated is None else [find(treated, "treated")]
     if reference is not None:
