@@ -74,6 +74,12 @@ class Table:
             return None
         return self.data.copy(deep=pd.__version__.startswith("2."))  # pandas 3 copies on write
 
+    @property
+    def which_sheet(self) -> str:
+        """What to add to an error about a column, if the table is one of a workbook's sheets."""
+        notes = [note for note in self.notes if note.startswith("Read the sheet ")]
+        return "".join(f" {note} For another, give bayes_dr.read a `sheet`." for note in notes)
+
     def position(self, name: object) -> int:
         """Return where a column is, if exactly one has this name."""
         if not isinstance(name, str | int):
@@ -83,7 +89,8 @@ class Table:
             )
         count = self.names.count(str(name))
         if count == 0:
-            raise InputError(f"There is no column {name!r}. {suggestion(name, self.names)}")
+            near = suggestion(name, self.names)
+            raise InputError(f"There is no column {name!r}. {near}{self.which_sheet}")
         if count > 1:
             raise InputError(f"{count} columns are named {name!r}. Rename all but one.")
         return self.names.index(str(name))

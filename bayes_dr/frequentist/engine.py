@@ -67,8 +67,6 @@ def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache)
         how = f"bootstrap, {len(draws)} resamples{' of units within strata' * bool(sample.survey)}"
         with suppress(InputError):  # the bootstrap is the way out when the bread is singular
             influence = _influence(results, context)
-    if covariance is not None:
-        context.warnings += _lone_units(context)
     return Estimate(
         means=values,
         covariance=covariance,
@@ -112,17 +110,3 @@ def _finite(values: np.ndarray, what: str, context: Context) -> np.ndarray:
             "`clip`, or transform the covariates that have extreme values."
         )
     return values
-
-
-def _lone_units(context: Context) -> list[str]:
-    """Warn of an arm whose outcomes all come from one sampling unit, and so show no variation."""
-    sample, found = context.sample, []
-    for arm in sample.arms:
-        seen = sample.seen(arm)
-        units = sample.survey.unit[seen] if sample.survey else np.flatnonzero(seen)
-        if units.min() == units.max():
-            found.append(
-                f"Among the {context.who(arm)}, one row or cluster has all the outcomes, so the "
-                "standard error leaves out their variation and is too small."
-            )
-    return found

@@ -46,10 +46,22 @@ def predict(population: Population, variant: Variant = _PLAIN) -> Node:
 
 
 def canonical(context: Context) -> bool:
-    """Return whether the y-model's own score equations make its residuals add up to 0."""
+    """Return whether the y-model's own score equations make each arm's residuals add up to 0."""
     family = FAMILIES[context.settings.family]
     usual = context.settings.outcome_link in (None, family.link) and context.sample.variance is None
-    return family.canonical and usual
+    return family.canonical and usual and (not context.sample.pooled or _spans_arms(context))
+
+
+def _spans_arms(context: Context) -> bool:
+    """Return whether a pooled model has an intercept for each arm, however it is written."""
+    sample, design = context.sample, context.conditioned(context.sample.outcome)
+
+    def compute() -> bool:
+        rows = sample.observed & context.present
+        x = np.hstack([design.matrix[rows], sample.group[rows, None] == sample.arms[1:]])
+        return not independent(x.T @ x)[len(design.names) :].any()
+
+    return context.shared(("spans arms", design), compute)
 
 
 def fit_arms(population: Population, arms: tuple[int, ...], variant: Variant) -> dict[int, Node]:
@@ -166,8 +178,9 @@ def _balanced(
     fit = glm.fit_shift(h.x, context.y[h.rows], weights.value, offset.value, link)
     context.check_convergence(fit, "the step that balances the y-model's residuals")
     context.notes.append(
-        "The y-model's fit weights its residuals unequally, so its predictions were then shifted, "
-        "on the scale of its link, until they balance the residuals as double robustness needs."
+        "The y-model's fit weights its residuals unequally, or has no intercept for each arm, so "
+        "its predictions were then shifted, on the scale of its link, until they balance the "
+        "residuals as double robustness needs."
     )
     shifts = h.predictors(fit, weights, offset)
     return {arm: fitted_mean(eta + shifts[arm], link) for arm, eta in etas.items()}

@@ -157,3 +157,8 @@ def test_labelled_levels_keep_the_order_of_their_codes(tmp_path):
         bd.coefficients(data, "y ~ C(edu, contr.poly)", method="ols") for data in (table, path)
     )
     np.testing.assert_allclose(labelled.estimate, coded.estimate)
+
+
+def test_an_absent_column_says_which_sheet_was_read(workbook):
+    with pytest.raises(bd.InputError, match=r"no column 'w'.*sheet 'One', of 'One', 'Two'"):
+        bd.mean(workbook(One=DATA, Two=DATA), "y ~ 1", method="naive", weights="w")

@@ -208,3 +208,15 @@ def test_separation_names_its_terms_and_counts_its_rows(family, terms):
     fit = run(prepare(table, f"y ~ {terms}"), "ols", family=family)
     rows = f"{table['a'][:30].sum()} of its {table['a'].sum()} rows"
     assert f"y-model: 'rare' can predict 'y' perfectly in {rows}" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["wls", "inv-pi-cov", "pi-cov"])
+def test_a_pooled_model_without_an_intercept_for_each_arm_is_still_doubly_robust(method):
+    table = amounts(20_000)
+    table["y"] = 3 * table.a + table.x + np.random.default_rng(1).standard_normal(len(table))
+    options = {"treatment": "a", "method": method}
+    fit = bd.effect(table, "y ~ x + a:x", **options)
+    assert abs(fit.estimate - 3) < 4 * fit.se < 0.15
+    assert any("shifted" in note for note in fit.notes)
+    for formula in "y ~ a * x", "y ~ x + I(1 - a)":
+        assert not any("shifted" in note for note in bd.effect(table, formula, **options).notes)
