@@ -193,9 +193,10 @@ def _relevel(factor: Covariate, levels: tuple[str, ...], *, drop_unused: bool) -
 
 
 def _categorical(text: str, factor: Covariate, contrasts: Any, like: Block | None) -> Block:
-    if like is not None:
-        codes = _relevel(factor, like.levels, drop_unused=False).values if like.levels else None
-        return like if codes is None else Block(like.names, codes, like.levels, like.coding)
+    if like is not None and like.levels:
+        return replace(like, values=_relevel(factor, like.levels, drop_unused=False).values)
+    if like is not None:  # there was one level, which is still the first row's
+        return replace(like, values=1.0 * (factor.values == factor.values[0])[None])
     levels = factor.levels
     limits.check_levels(text, len(levels), len(factor.values))
     if len(levels) == 1:

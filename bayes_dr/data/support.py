@@ -106,3 +106,15 @@ def _absent_direction(design: Design, loadings: np.ndarray, beyond: np.ndarray, 
         "predicted, so the data say nothing of the outcome there. Remove the term, or those rows "
         "(the estimate then describes the remaining rows only)."
     )
+
+
+def departures(x: np.ndarray, dropped: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Return where each `dropped` column is not the combination of `x` that it is in `fitted` rows.
+
+    >>> departures(np.ones((3, 1)), np.array([[2.0], [2], [3]]), np.arange(3) < 2).ravel()
+    array([False, False,  True])
+    """
+    known = dropped[fitted]
+    left = np.abs(dropped - x @ np.linalg.lstsq(x[fitted], known)[0])
+    rounding = 1e-6 * dropped.std(axis=0) + 1e-12 * np.abs(known).max(axis=0)
+    return left > 100 * left[fitted].max(axis=0) + rounding

@@ -28,7 +28,13 @@ _MOST_ROWS_TO_REFIT = 20_000  # beyond it, only each arm's heaviest row is worth
 def influential(models: Models) -> pd.DataFrame:
     """Return the rows whose removal would change each estimand most."""
     sample, estimate, rows = models.sample, models.estimate, []
-    slopes, covariance = _derivatives(models)
+    slopes, covariance = derivatives(models)
+    slopes = np.nan_to_num(slopes)
+    if estimate.posterior and models.traits.weighting == "nr":
+        # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
+        for arm in models.incomplete:
+            odds = np.maximum(arm.weights - arm.members, 0)
+            slopes = slopes / np.maximum(1 - odds / (odds.sum() or 1), 1e-6)[:, None]
     weights = np.full(sample.n, np.nan)
     for arm in models.incomplete:
         weights[arm.seen] = arm.weights[arm.seen]
@@ -60,7 +66,7 @@ def _largest(values: np.ndarray, count: int) -> list[int]:
     return np.argsort(-np.abs(values), kind="stable")[:count].tolist()
 
 
-def _derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
+def derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
     """Return about how far each row moves each mean, (n, k), and the means' covariance."""
     sample, estimate, k = models.sample, models.estimate, len(models.estimate.means)
     if estimate.influence is None and estimate.posterior is None:
@@ -68,16 +74,11 @@ def _derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
         try:
             estimate = methods.estimate(sample, models.method, with_errors, models.cache)
         except InputError:  # the sandwich is singular, so no row has a finite derivative
-            return np.zeros((sample.n, k)), np.zeros((k, k))
+            return np.full((sample.n, k), np.nan), np.zeros((k, k))
     assert estimate.covariance is not None
     slopes = estimate.influence
     if slopes is None:
         slopes = influence(sample, models.settings, estimate)
-    if estimate.posterior and models.traits.weighting == "nr":
-        # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
-        for arm in models.incomplete:
-            odds = np.maximum(arm.weights - arm.members, 0)
-            slopes = slopes / np.maximum(1 - odds / (odds.sum() or 1), 1e-6)[:, None]
     return slopes, estimate.covariance
 
 

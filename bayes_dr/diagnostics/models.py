@@ -19,7 +19,11 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import misfit
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm, nuisance
-from bayes_dr.methods import Entry, Method, traits
+from bayes_dr.frequentist.context import Context
+from bayes_dr.frequentist.engine import parts
+from bayes_dr.frequentist.strata import Quantiles
+from bayes_dr.frequentist.tape import Node
+from bayes_dr.methods import Entry, Method, own_options, traits
 from bayes_dr.variance.design import design_covariance
 
 _TINY = 1e-100  # keeps 1/π and its square finite
@@ -155,6 +159,16 @@ class Models:
             return []
         return [arm for arm in self.arms if arm.lacking.any()]
 
+    def row_weights(self) -> np.ndarray:
+        """Return each row's weight in its own arm's weighted mean; 0 without an outcome."""
+        if self.traits.uses_outcome or self.traits.weighting:
+            return np.sum([arm.weights for arm in self.arms], axis=0)
+        context, options = Context(self.sample, self.settings, self.cache), own_options(self.method)
+        each = [
+            parts(self.method.name, context, self._target(a), options) for a in self.sample.arms
+        ]
+        return np.sum([mass.value for _, mass in each], axis=0)
+
     def _target(self, arm: int) -> Estimand:
         return Estimand(arm, POPULATIONS[self.settings.estimand])
 
@@ -275,7 +289,7 @@ def linear_predictor(chances: np.ndarray, link: str, nu: float) -> np.ndarray:
 
 def _tamed(inverse: np.ndarray, cases: np.ndarray, method: Method) -> np.ndarray:
     if level := method.options.get("truncate"):
-        cap = np.quantile(inverse, level, weights=cases, method="inverted_cdf")
+        cap = Quantiles(Node(inverse), Node(cases), [level]).values[0]
         inverse = np.minimum(inverse, cap)
     if shrink := method.options.get("shrink"):
         inverse = (1 - shrink) * inverse + shrink * np.average(inverse, weights=cases)

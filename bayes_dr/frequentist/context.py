@@ -20,18 +20,24 @@ T = TypeVar("T")
 class Context:
     """A sample under one set of case weights: its own, or those of a bootstrap resample.
 
-    Every influence is a derivative in `weights`. `cache` must serve these weights alone.
+    Every influence is a derivative in `weights`. `cache` must serve these weights alone. Rows after
+    the first `own` have no weight, and are there only to be predicted.
     """
 
     def __init__(
-        self, sample: Sample, settings: Settings, cache: Cache, weights: np.ndarray | None = None
+        self,
+        sample: Sample,
+        settings: Settings,
+        cache: Cache,
+        weights: np.ndarray | None = None,
+        own: int | None = None,
     ) -> None:
-        self.sample, self.settings, self._cache = sample, settings, cache
+        self.sample, self.settings, self._cache, self._own = sample, settings, cache, own
         self.warnings: list[str] = []
         self.notes: list[str] = []
         # The fitted values that the estimator has used so far
         self.chances: dict[str, np.ndarray] = {}  # under "propensity" and "response"
-        self.predictions: dict[int, np.ndarray] = {}
+        self.predictions: dict[int, Node] = {}
 
         def rows() -> tuple[Node, np.ndarray, np.ndarray]:
             given = sample.weights if weights is None else weights
@@ -68,7 +74,7 @@ class Context:
 
     def conditioned(self, design: Design) -> Design:
         """Return a design with the same span, made orthogonal if it was nearly collinear."""
-        return self.shared(("conditioned", design), lambda: _conditioned(design))
+        return self.shared(("conditioned", design), lambda: _conditioned(design, self._own))
 
     def check_convergence(self, fit: LikelihoodFit, model: str) -> None:
         """Warn if the optimiser stopped short of a maximum that exists."""
@@ -79,9 +85,9 @@ class Context:
             )
 
 
-def _conditioned(design: Design) -> Design:
+def _conditioned(design: Design, own: int | None) -> Design:
     # With arms, only all of them together are sure to have full rank.
-    x = np.vstack(design.by_arm) if design.by_arm else design.matrix
+    x = np.vstack([part[:own] for part in design.by_arm]) if design.by_arm else design.matrix[:own]
     factor, failed = lapack.dpotrf(x.T @ x / len(x))
     if not failed and factor.diagonal().min() > 1e-2:
         return design

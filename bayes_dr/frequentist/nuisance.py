@@ -34,11 +34,11 @@ def fitted_outcome(sample: Sample, settings: Settings, cache: Cache) -> np.ndarr
 
 def predictions(context: Context) -> np.ndarray:
     """Return the predictions that an estimator used, and the plain y-model's for other arms."""
-    sample = context.sample
-    for target in estimands_of(sample, context.settings)[: len(sample.arms)]:
-        if target.arm not in context.predictions:
-            context.predictions[target.arm] = _unused_prediction(context, target)
-    return np.column_stack([context.predictions[arm] for arm in sample.arms])
+    sample, used = context.sample, context.predictions
+    targets = estimands_of(sample, context.settings)[: len(sample.arms)]
+    return np.column_stack(
+        [used[t.arm].value if t.arm in used else _unused_prediction(context, t) for t in targets]
+    )
 
 
 def _unused_prediction(context: Context, target: Estimand) -> np.ndarray:

@@ -59,7 +59,7 @@ class Node:
         return Node(other) / self
 
     def __rmatmul__(self, matrix: np.ndarray) -> "Node":
-        return Node(matrix @ self.value, (self, lambda g: g @ matrix))
+        return _Product(matrix, self)
 
     def __getitem__(self, index: Any) -> "Node":
         """Take the elements at `index`, which names none twice."""
@@ -94,6 +94,16 @@ class Node:
         """Move the elements into these bounds."""
         value = np.minimum(np.maximum(self.value, low), high)
         return Node(value, (self, lambda g: g * (value == self.value)))
+
+
+class _Product(Node):
+    """A matrix times a vector."""
+
+    __slots__ = ("matrix",)
+
+    def __init__(self, matrix: np.ndarray, vector: Node) -> None:
+        super().__init__(matrix @ vector.value, (vector, lambda g: g @ matrix))
+        self.matrix = matrix
 
 
 def _plain(x: Any) -> Any:
@@ -142,3 +152,31 @@ def gradient(result: Node, leaf: Node) -> np.ndarray:
                 part = pull(slope) if np.ndim(source.value) else np.sum(pull(slope))
                 slopes[source] = slopes[source] + part if source in slopes else part
     return slopes.get(leaf, 0.0) + np.zeros_like(leaf.value)
+
+
+def slopes_by_row(result: Node, rows: np.ndarray) -> tuple[list[Node], np.ndarray]:
+    """Return the numbers that a vector was computed from, and its slopes in them, (rows, numbers).
+
+    The vector must come, element by element, from numbers and from matrices times coefficients.
+    A row's class counts as fixed.
+
+    >>> slopes_by_row((np.eye(2) @ Node(np.array([1.0, 3.0]))) * Node(2.0), np.arange(2))[1]
+    array([[1., 2., 0.],
+           [3., 0., 2.]])
+    """
+    order: dict[Node, None] = {}
+    _visit(result, order)
+    slopes, numbers, columns = {result: np.ones_like(result.value)}, [], []
+    for node in reversed(order):
+        if (slope := slopes.pop(node, None)) is None:
+            continue
+        for source, pull in node.inputs:
+            if isinstance(node, _Product):
+                numbers += [source[j] for j in range(len(source.value))]
+                columns.append(slope[rows, None] * node.matrix[rows])
+            elif isinstance(source, Node) and np.ndim(source.value) == 0:
+                numbers.append(source)
+                columns.append(pull(slope)[rows, None])
+            elif isinstance(source, Node) and source.value.shape == slope.shape:
+                slopes[source] = slopes.get(source, 0) + pull(slope)
+    return numbers, np.hstack(columns)

@@ -41,7 +41,7 @@ def predict(population: Population, variant: Variant = _PLAIN) -> Node:
     model = (sample.outcome, settings.family, settings.outcome_link, sample.variance is None)
     key = ("y", model, arms, over, variant.key)
     fitted = context.shared(key, lambda: context.fit(fit_arms, population, arms, variant))
-    context.predictions.setdefault(population.arm, fitted[population.arm].value)
+    context.predictions = fitted | context.predictions
     return fitted[population.arm]
 
 

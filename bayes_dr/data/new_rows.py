@@ -1,0 +1,207 @@
+"""New rows, encoded with a sample's own levels, knots and scales.
+
+Those are found again from the sample's table and formulas, and must give back its matrices.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dr.core.design import Design
+from bayes_dr.core.sample import Sample
+from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, level_numbers, listing
+from bayes_dr.data.design import Recipe
+from bayes_dr.data.formulas import Formula
+from bayes_dr.data.missing import resolve_gaps, with_indicators
+from bayes_dr.data.prepare import open_table, parse_models, read_covariates, read_known
+from bayes_dr.data.pure import pinned
+from bayes_dr.data.support import departures
+from bayes_dr.data.survey import population
+from bayes_dr.data.table import Table
+from bayes_dr.data.treatment import Arms, meaning
+from bayes_dr.errors import InputError
+
+_ROLES = (
+    "propensity", "response", "treatment", "known_propensity", "variance", "weights",
+    "cluster", "strata", "fpc",
+)  # fmt: skip
+ARGUMENTS = ("outcome", *_ROLES, "missing_covariates", "na_values")
+_CURE = "To predict, fit the model again to the original table."
+
+
+def extend(
+    sample: Sample, arguments: Mapping[str, Any], new: Any, roles: Collection[str]
+) -> tuple[Sample, pd.Index]:
+    """Return the sample with new rows after its own, and their index.
+
+    `arguments` are those that made the sample. The new rows have no outcome, and are in group 0.
+    They are encoded for the models in `roles`, and are zeros in the others.
+    """
+    models, columns, indicators = _as_fitted(sample, arguments)
+    models = {role: model for role, model in models.items() if role in roles}
+    used = {name for model in models.values() for name in model.columns} - {sample.treatment}
+    frame, codes = open_table(new, None).data, arguments.get("na_values")
+    assert isinstance(frame, pd.DataFrame)
+    if isinstance(codes, Mapping):
+        codes = {name: listed for name, listed in codes.items() if str(name) in map(str, frame)}
+    table, n = Table(frame, codes), sample.n
+
+    def padded(values: np.ndarray, fill: Any = 0) -> np.ndarray:
+        return np.concatenate([values, np.full((table.length, *values.shape[1:]), fill)])
+
+    joined = {name: replace(x, values=padded(x.values)) for name, x in columns.items()}
+    for name in (name for name in columns if name in used):
+        read, marker = _like(columns[name], table), indicators.get(name)
+        if (hole := gaps(read)).any():
+            if marker is None:
+                raise InputError(
+                    f"Column {name!r} is missing in {count_rows(np.flatnonzero(hole))} of the new "
+                    "table, and the fit has no indicator for its gaps. Fill in or drop those rows."
+                )
+            read.values[hole] = columns[name].values[columns[marker].values.argmax()]
+            joined[marker].values[n:] = hole
+        joined[name].values[n:] = read.values
+
+    rows = np.concatenate([sample.rows, np.arange(table.length)])
+    designs: dict[str, Any] = {}
+    for role in ("outcome", "propensity", "response"):
+        if (design := getattr(sample, role)) and role in models:
+            model = with_indicators(models[role], indicators, columns)
+            designs[role] = _encode(sample, design, model, columns, joined, rows)
+        elif design:
+            by_arm = tuple(map(padded, design.by_arm))
+            designs[role] = replace(design, matrix=padded(design.matrix), by_arm=by_arm)
+    known = None if sample.known_propensity is None else padded(sample.known_propensity, 0.5)
+    if known is not None and "known_propensity" in roles:
+        known[n:] = read_known(table, arguments["known_propensity"], rows[n:], None)
+    longer = replace(
+        sample,
+        y=padded(sample.y, np.nan),
+        group=padded(sample.group),
+        rows=rows,
+        covariates=tuple(replace(x, values=joined[x.name].values) for x in sample.covariates),
+        known_propensity=known,
+        variance=None if sample.variance is None else padded(sample.variance, 1),
+        **designs,
+    )
+    return longer, frame.index
+
+
+def _as_fitted(
+    sample: Sample, arguments: Mapping[str, Any]
+) -> tuple[dict[str, Formula], dict[str, Column], dict[str, str]]:
+    """Return the models, their columns without gaps, and the indicators. No expression is run."""
+    try:
+        whole = open_table(sample.table, arguments.get("na_values"))
+        table = population(whole, arguments.get("weights"))
+        _, models = parse_models(table, arguments["outcome"], *map(arguments.get, _ROLES))
+        columns = read_covariates(table, models.values(), sample.treatment)
+        policy = arguments.get("missing_covariates", "error")
+        columns, rows, indicators = resolve_gaps(table, columns, sample.treatment, policy)
+    except InputError as error:
+        raise InputError(
+            f"The fit's own table or formulas cannot be read: {error} {_CURE}"
+        ) from None
+    same = np.array_equal(rows, sample.rows) and all(
+        x.name in columns and x.levels == columns[x.name].levels for x in sample.covariates
+    )
+    if not same:
+        raise InputError(f"The fit's own table does not give the rows that it used. {_CURE}")
+    return models, columns, indicators
+
+
+def _like(own: Column, table: Table) -> Column:
+    """Read a new table's column as the fit's was read, however it is stored."""
+    name = own.name
+    column = table.column(name, factor=bool(own.levels), words=True)
+    if gaps(column).all():
+        return replace(own, values=np.full(table.length, -1 if own.levels else np.nan))
+    if own.levels:
+        return replace(own, values=np.append(_positions(own, column), -1)[column.values])
+    if own.dated:
+        kinds = [x.dated and (x.dtype.kind, not getattr(x.dtype, "tz", 0)) for x in (own, column)]
+        if kinds[0] != kinds[1]:
+            raise InputError(f"Column {name!r} was of type {own.dtype} in the fit. Convert it.")
+        return column
+    words = [level.strip().casefold() for level in column.levels]
+    if column.codes:
+        numbers = [column.codes[level] for level in column.levels]
+    elif words and set(words) <= TRUTH.keys() and np.isin(own.values, (0, 1)).all():
+        numbers = [TRUTH[word] for word in words]
+    else:
+        return table.numbers(name)
+    return Column(name, np.append(numbers, np.nan)[column.values])
+
+
+def _positions(own: Column, new: Column) -> np.ndarray:
+    """Find each new level among the fit's: by its text, as a yes or a no, or by its number."""
+    exact = {level: j for j, level in enumerate(own.levels)}
+    truths = [*map(meaning, own.levels)]
+    numbers = [meaning(own.codes.get(level, level)) for level in own.levels]
+    found = []
+    for j, (level, number) in enumerate(zip(new.levels, level_numbers(new), strict=True)):
+        if level.strip().casefold() in TRUTH and {"0", "1"} <= set(truths):
+            key, keys = meaning(level), truths
+        else:
+            number = number if own.codes else new.codes.get(level, number)
+            key, keys = meaning(number), [] if np.isnan(number) else numbers
+        if level not in exact and keys.count(key) != 1:
+            raise InputError(
+                f"Column {own.name!r} has the level {level[:80]!r} in "
+                f"{count_rows(np.flatnonzero(new.values == j))} of the new table, which the fit "
+                f"never saw. Use one of {listing(own.levels)}, or remove those rows."
+            )
+        found.append(exact[level] if level in exact else keys.index(key))
+    return np.array(found)
+
+
+def _encode(
+    sample: Sample,
+    design: Design,
+    formula: Formula,
+    own: Mapping[str, Column],
+    joined: Mapping[str, Column],
+    rows: np.ndarray,
+) -> Design:
+    """Return a design of the sample, continued over the rows that `joined` adds to its `own`."""
+    n, arms = sample.n, None
+    if sample.treatment in formula.columns:
+        arms = Arms(str(sample.treatment), sample.group, sample.labels)
+    atoms = {atom: pinned(atom, n) for atom in formula.atoms}
+    terms = frozenset(frozenset(atoms[atom] for atom in term) for term in formula.terms)
+    recipe = Recipe(replace(formula, terms=terms), own, sample.rows, arms)
+    blocks, names = recipe.blocks_of(joined, rows), recipe.names
+    differs = InputError(
+        f"The fit's own table does not give back the terms {design.formula[:200]!r} as they were "
+        f"fitted. {_CURE}"
+    )
+    if not set(design.names) <= set(names) or bool(arms) != bool(design.by_arm):
+        raise differs
+    with np.errstate(over="ignore", invalid="ignore"):
+        raws = [recipe.in_arm(arm, blocks, joined, rows).T for arm in range(len(design.by_arm))]
+        raws = raws or [recipe.fill(blocks, joined, len(rows)).T]
+    kept, matrices = [names.index(name) for name in design.names], []
+    for arm, raw in enumerate(raws):
+        matrix = (raw[:, kept] - design.center) / design.scale
+        if not np.allclose(matrix[:n], design.at(arm), rtol=1e-6, atol=1e-6):
+            raise differs
+        matrix[:n] = design.at(arm)
+        matrices.append(matrix)
+
+    dropped = np.setdiff1d(range(len(names)), kept)
+    if len(dropped) and design is not sample.response:  # which drops what only some arms need
+        x, rest = np.vstack(matrices), np.vstack([raw[:, dropped] for raw in raws])
+        fitted = np.tile(np.arange(len(rows)) < n, len(raws))
+        off = np.logical_or.reduce(np.split(departures(x, rest, fitted), len(raws)))
+        if off.any():
+            raise InputError(
+                f"The fit left out {listing(names[j] for j in dropped[off.any(axis=0)])} as "
+                "constant or collinear in its table, but that does not hold in "
+                f"{count_rows(rows[off.any(axis=1)])} of the new one, so it has no prediction "
+                "there. Remove those rows, or fit again without such terms."
+            )
+    matrix = np.vstack([design.matrix, matrices[0][n:]]) if arms else matrices[0]
+    return replace(design, matrix=matrix, by_arm=tuple(matrices) if arms else ())

@@ -1,0 +1,191 @@
+"""A fit's values for each row: of the user's table, or of a new one."""
+
+import ast
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_dr.core import links
+from bayes_dr.core.families import FAMILIES, family_of
+from bayes_dr.core.quantities import critical_value, gradients
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.tiles import blocks
+from bayes_dr.data.columns import count_rows
+from bayes_dr.data.new_rows import ARGUMENTS, extend
+from bayes_dr.data.prepare import open_table
+from bayes_dr.diagnostics.influence import derivatives
+from bayes_dr.errors import InputError
+from bayes_dr.fitting import Analysis
+from bayes_dr.frequentist.predictions import Refit
+from bayes_dr.methods import METHODS, own_options
+
+_DRAWS_FOR_PROPENSITY = 200
+
+
+class _Fitted(NamedTuple):
+    groups: np.ndarray  # (rows, groups) propensities
+    values: np.ndarray  # (4, rows, arms): prediction, se, low, high
+
+
+def rows(analysis: Analysis) -> pd.DataFrame:
+    """Return each row's propensity, weight, prediction and influence, on the user's index."""
+    sample, estimate = analysis.sample, analysis.estimate
+    every, two = np.arange(sample.n), len(sample.labels) == 2
+    # Some y-models treat a row apart if its outcome is seen. These are their imputations.
+    unseen = replace(sample, y=np.full(sample.n, np.nan)) if estimate.posterior else sample
+    groups, (prediction, *_) = _fitted(analysis, unseen, every, intervals=False)
+
+    weight = np.full(sample.n, np.nan)
+    if _has_propensity(analysis):
+        models = replace(analysis.models(), estimate=replace(estimate, propensity=groups))
+        weight = models.row_weights() * _weight_unit(analysis)
+    slopes = derivatives(analysis.models())[0]
+    along = gradients(sample, analysis.settings, estimate.means)
+    influences = [slopes @ gradient for gradient in along.values()]
+
+    found = {
+        "propensity": groups[every, 1 if two else sample.group],
+        "weight": weight,
+        "prediction": prediction[every, sample.group if sample.treatment else 0],
+        "influence": influences[0],
+    }
+    if not two:
+        found |= _named("propensity", sample.labels, groups.T)
+    if sample.treatment:
+        found |= _named("prediction", sample.labels, prediction.T)
+    if not two:
+        contrasts = [f"{label} vs {sample.labels[0]}" for label in sample.labels[1:]]
+        found |= _named("influence", contrasts, influences)
+    assert sample.table is not None
+    table = pd.DataFrame(found, sample.rows).reindex(range(len(sample.table)))
+    return table.set_axis(sample.table.index.copy())
+
+
+def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
+    """Return predictions with their intervals, and propensities, on the index of `new`."""
+    sample, method = analysis.sample, analysis.method
+    roles = ["outcome"] * METHODS[method.name].uses_outcome
+    roles += ["propensity", "known_propensity"] * _has_propensity(analysis)
+    if not roles:
+        raise InputError(f"{method.label!r} has no model to predict from. Use one such as 'ols'.")
+    if analysis.estimate.response is not None and "outcome" in roles:
+        roles.append("response")
+    longer, index = extend(sample, _arguments(analysis.call), new, roles)
+    groups, values = _fitted(analysis, longer, np.arange(sample.n, longer.n), intervals=True)
+    if analysis.estimate.posterior and sample.survey:
+        warnings.warn(
+            "The intervals of these predictions come from the y-model's posterior, which is not "
+            "stretched to the survey design, so they may be too narrow. A frequentist method such "
+            "as 'wls' gives intervals that allow for the design.",
+            stacklevel=3,
+        )
+
+    found: dict[str, Any] = {}
+    names = "prediction", "se", "low", "high"
+    for column, arm in enumerate(sample.arms):
+        suffix = f"[{sample.labels[arm]}]" if sample.treatment else ""
+        found |= {name + suffix: x for name, x in zip(names, values[..., column], strict=True)}
+    if len(sample.labels) == 2:
+        found["propensity"] = groups[:, 1]
+    else:
+        found |= _named("propensity", sample.labels, groups.T)
+    return pd.DataFrame(found, index.copy())
+
+
+def _named(name: str, labels: Iterable[str], columns: Iterable[Any]) -> dict[str, Any]:
+    return {f"{name}[{label}]": column for label, column in zip(labels, columns, strict=True)}
+
+
+def _has_propensity(analysis: Analysis) -> bool:
+    """Return whether the method uses π, as all do for the ATO."""
+    return METHODS[analysis.method.name].uses_propensity or analysis.estimate.propensity is not None
+
+
+def _weight_unit(analysis: Analysis) -> float:
+    """Return the mean of the user's survey weights, which the sample has scaled to 1."""
+    sample, given = analysis.sample, _arguments(analysis.call)
+    if "weights" not in given:
+        return 1.0
+    weights = open_table(sample.table, given.get("na_values")).numbers(str(given["weights"]))
+    return float(weights.values[sample.rows].mean())
+
+
+def _fitted(analysis: Analysis, longer: Sample, rows: np.ndarray, *, intervals: bool) -> _Fitted:
+    """Evaluate the fit in some rows of a sample that starts with its own. The rest is NaN."""
+    sample = analysis.sample
+    groups = np.full((len(rows), len(sample.labels)), np.nan)
+    values = np.full((4, len(rows), len(sample.arms)), np.nan)
+    if _has_propensity(analysis) and sample.treatment is None and sample.observed.all():
+        groups[:] = 0, 1
+    fill = _from_posterior if analysis.estimate.posterior else _by_sandwich
+    with np.errstate(all="ignore"):
+        fill(analysis, longer, rows, intervals, _Fitted(groups, values))
+    if len(wild := np.flatnonzero(np.isinf(values[0]).any(axis=1))) and intervals:
+        raise InputError(
+            f"The prediction is not finite in {count_rows(wild)} of the new table. Those rows lie "
+            "far beyond the fitted ones: check their values and units."
+        )
+    return _Fitted(groups, values)
+
+
+def _by_sandwich(
+    analysis: Analysis, longer: Sample, rows: np.ndarray, intervals: bool, out: _Fitted
+) -> None:
+    sample, method, settings = analysis.sample, analysis.method, analysis.settings
+    refit = Refit(method.name, own_options(method), sample, longer, settings)
+    means, size = refit.means(), np.nanmax(np.abs(sample.y))
+    if not np.allclose(means, analysis.estimate.means[: len(means)], 1e-6, 1e-6 * size):
+        raise InputError(
+            "This version of bayes_dr does not give the estimate that the fit holds, so their "
+            "predictions would differ too. Fit the model again to the original table."
+        )
+    if analysis.estimate.propensity is not None:
+        out.groups[:] = refit.propensity()[rows]
+    family = FAMILIES[settings.family]
+    link, z = settings.outcome_link or family.link, critical_value(sample, settings.level)
+    for column in range(len(sample.arms) if METHODS[method.name].uses_outcome else 0):
+        mean, se = refit.prediction(column, rows, intervals and settings.se != "none")
+        slope = links.slope_at(mean, link)
+        eta = links.link_of(mean, link) + np.outer([-z, z], se / slope)
+        limits = np.where(slope == 0, mean + 0 * se, links.inverse_link(eta, link))
+        out.values[..., column] = mean, se, *limits.clip(family.low, family.high)
+
+
+def _from_posterior(
+    analysis: Analysis, longer: Sample, rows: np.ndarray, intervals: bool, out: _Fitted
+) -> None:
+    settings, posterior = analysis.settings, analysis.estimate.sampled
+    family = family_of(settings.family, analysis.sample)
+    every = np.arange(settings.chains * settings.draws)
+    some = every[:: max(len(every) // _DRAWS_FOR_PROPENSITY, 1)]
+    tails = (1 - settings.level) / 2, (1 + settings.level) / 2
+    for tile in blocks(np.arange(len(rows)), len(every)):
+        if posterior.selection:
+            out.groups[tile] = posterior.selection.groups(longer, some, rows[tile]).mean(axis=1).T
+        for column, arm in enumerate(longer.arms):
+            draws = family.mean(posterior.surface.predictor(longer, arm, every, rows[tile]))
+            out.values[0, tile, column] = draws.mean(axis=0)
+            if intervals:
+                out.values[1, tile, column] = draws.std(axis=0, ddof=1)
+                out.values[2:, tile, column] = np.quantile(np.sort(draws.T), tails, axis=1)
+
+
+def _arguments(call: str) -> dict[str, Any]:
+    """Return what a recorded call said about its table. The text is read, and never run."""
+
+    class Floats(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.Constant:  # as in float('inf')
+            return ast.Constant(float(ast.literal_eval(node.args[0])))
+
+    try:
+        last: Any = ast.parse(call).body[-1]
+        given = {"outcome": last.value.args[1]} | {k.arg: k.value for k in last.value.keywords}
+        return {k: ast.literal_eval(Floats().visit(given[k])) for k in ARGUMENTS if k in given}
+    except (SyntaxError, ValueError, TypeError, AttributeError, IndexError):
+        raise InputError(
+            "The fit does not record the call that made it. Fit it again with `mean` or `effect`."
+        ) from None
