@@ -146,6 +146,26 @@ class Result:
         """Return the answer, the models and the warnings, as text."""
         return text.paragraphs(answers(self), text.remarks("Warnings", self.warnings))
 
+    def rows(self) -> pd.DataFrame:
+        """Return each row's `propensity`, `weight`, `prediction` and `influence`, on its index.
+
+        An effect adds ``prediction[arm]``, and several arms ``propensity[arm]`` and an influence on
+        each contrast. Rows that were left out, and models that the method lacks, are NaN.
+        """
+        from bayes_dr.results.rows import rows
+
+        return rows(self._analysis)
+
+    def predict(self, new: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
+        """Return `prediction`, `se`, `low`, `high` and `propensity` for a table of covariates.
+
+        The interval is for the mean outcome of such rows. An effect has ``prediction[arm]``,
+        ``se[arm]`` and so on for each arm, and with several arms ``propensity[arm]``.
+        """
+        from bayes_dr.results.rows import predict
+
+        return predict(self._analysis, new)
+
     def diagnostics(self) -> "Diagnostics":
         """Return tables on overlap, balance, the models' fit and the sampling, with verdicts."""
         from bayes_dr.diagnostics.tables import Diagnostics
