@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import version
 
@@ -15,7 +15,7 @@ from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
-from bayes_dr.methods import Method
+from bayes_dr.methods import METHODS, Method
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,13 @@ def run(
     `screen` adds the checks of overlap and misfit. `fit` estimates something other than means.
     """
     found = [*sample.warnings, *check_outcome(sample, settings.family)]
+    chosen: list[str] = []
+    if METHODS[method.name].chooses_family and (sample.treatment or not sample.observed.all()):
+        from bayes_dr.bayes.flex.choice import choose_family
+
+        settings, chosen = choose_family(sample, settings)
     estimate = (fit or methods.estimate)(sample, method, settings, cache)
+    estimate = replace(estimate, notes=(*chosen, *estimate.notes))
     found += [*estimate.warnings, *contrast_warnings(sample, settings, estimate)]
     found += interval_warnings(sample, settings, estimate)
     if screen:

@@ -49,6 +49,7 @@ class Entry:
     corrects_draws: bool = False  # whether each draw adds its weighted residuals to the imputations
     weighting: str | None = None  # in its usual form: "pop" if by 1/π̂ itself, "nr" if by the odds
     alters_predictions: bool = False  # whether they already use π̂, and so hide the formula's misfit
+    chooses_family: bool = False  # from the outcome, if none is given
 
     @property
     def bayesian(self) -> bool:
@@ -129,7 +130,12 @@ METHODS = {
         weighting="nr",
     ),
     "bayes-flex": Entry(
-        "Bayesian regression that learns its own shape", True, True, {}, "flex.estimate:bayes_flex"
+        "Bayesian regression that learns its own shape",
+        True,
+        True,
+        {},
+        "flex.estimate:bayes_flex",
+        chooses_family=True,
     ),
 }
 ALIASES = {"ipw": "ipw-pop", "aipw": "bc-ols", "ipwra": "wls"}
@@ -289,7 +295,8 @@ def configure(
                 if key in own:
                     raise _lacks_partner(key)
                 del taken[key]
-        configured.append(Settings(**common, **taken))
+        chooses = METHODS[method.name].chooses_family and "family" not in taken
+        configured.append(Settings(**common, **taken, choose_family=chooses))
         _check_combination(method, configured[-1])
         used |= taken.keys()
     if len({settings.finite_sample for settings in configured}) > 1:

@@ -64,7 +64,7 @@ def test_the_pymc_likelihood_is_the_same(name):
 
     family = RECORDS[name]
     y = draws(family)[:99]
-    with pm.Model():
-        variable = family.declare(pm, pm.math.constant(ETA), NOISE, y)
+    distribution, arguments = family.graph(pm, pm.math.constant(ETA), NOISE)
+    variable = distribution.dist(**arguments)
     theirs = pm.logp(variable, y).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(theirs, family.log_density(y, ETA, NOISE), atol=1e-6)

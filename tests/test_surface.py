@@ -33,14 +33,17 @@ CALLS = {
     ),
     "kang_schafer": ("n random_seed", "noise selection swapped"),
     "read": ("path", READING),
+    "write": ("table path", ""),
     "load": ("path", ""),
     "pool": ("fits se", "df level"),
     "Method": ("name", "label"),
-    "Prior": ("name", ""),
+    "Prior": ("name unnamed", ""),
     "Result.plot": ("kind ax", ""),
     "Result.report": ("path", "methods rows"),
     "Result.imputations": ("m", "long random_seed"),
     "Result.sensitivity": ("shift", "tilt on arms threshold"),
+    "Result.predict": ("new", ""),
+    "Result.sample_prior": ("draws random_seed", ""),
     "Result.save": ("path", ""),
     "Comparison.plot_forest": ("ax", ""),
     "Diagnostics.compare_links": ("links", ""),
@@ -56,7 +59,7 @@ CALLS = {
 
 MEMBERS = {
     "Result": "estimate se interval level estimand method n n_observed warnings notes idata models "
-    "tidy summary diagnostics plot report imputations sensitivity save",
+    "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior",
     "Comparison": "disagreements tidy summary plot_forest",
     "Propensity": "probabilities idata models warnings tidy summary",
     "Coefficients": "estimate se interval warnings tidy summary",
@@ -74,8 +77,8 @@ MEMBERS = {
 FLAGS = f"outcome propensity estimand json seed {READING} {OPTIONS.replace('random_seed', '')}"
 COMMANDS = {
     "demo": "n method seed",
-    "mean": f"{FLAGS} method save",
-    "effect": f"{FLAGS} {ARMS} method save",
+    "mean": f"{FLAGS} method save imputations m",
+    "effect": f"{FLAGS} {ARMS} method save imputations m",
     "compare": f"{FLAGS} {ARMS} methods out",
     "report": f"{FLAGS} {ARMS} method methods out rows save",
     "simulate": f"{FLAGS} {ARMS} {SCENARIO} n reps methods screen workers scheduler out checkpoint "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.bayes.linearisation import Fitted, linearise
+from bayes_dr.bayes.linearisation import linearise
 from bayes_dr.bayes.prior_draws import draw_prior
 from bayes_dr.bayes.regression_surface import RegressionSurface
 from bayes_dr.bayes.selection import ChoiceDraws
@@ -115,10 +115,8 @@ def prior_predictive(
 
 def influence(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
     """Return about how far each row moves each posterior mean, (n, targets)."""
-    assert estimate.prediction is not None and estimate.draws is not None
-    fitted = Fitted(estimate.prediction, estimate.propensity, estimate.response)
-    surface, selection = estimate.sampled.surface, estimate.sampled.selection
-    return linearise(sample, settings, surface, selection, fitted, estimate.draws, False)
+    assert estimate.draws is not None
+    return linearise(sample, settings, estimate, estimate.draws).total
 
 
 class Curve(NamedTuple):

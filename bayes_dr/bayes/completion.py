@@ -1,47 +1,30 @@
-"""Step 3: impute the missing outcomes and average them under the Bayesian bootstrap.
+"""From sampled models to an `Estimate`: average the completed data, adjust the draws, and check."""
 
-All arms share each draw's bootstrap weights, so a contrast between them has the right variance.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.bayes.convergence import check_draws, check_stage
-from bayes_dr.bayes.linearisation import Fitted, keep_in_range, linearise, match_design
+from bayes_dr.bayes.averaging import Means, average
+from bayes_dr.bayes.convergence import check_estimands, check_stage
+from bayes_dr.bayes.linearisation import Influence, linearise
 from bayes_dr.bayes.selection import Selection
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.families import FAMILIES, family_of
+from bayes_dr.core.families import BERNOULLI, FAMILIES
+from bayes_dr.core.linear_algebra import power
 from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.tiles import blocks, tile_width
+from bayes_dr.core.tiles import blocks
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
-from bayes_dr.progress import track
+from bayes_dr.variance.adjustments import LARGEST_STRETCH, Record, into_range, stretch, widen
 from bayes_dr.variance.design import design_covariance
-from bayes_dr.variance.dirichlet import bootstrap_weights
 
 _DRAWS_FOR_FITTED_PROPENSITY = 200
-
-
-@dataclass
-class _Sums:
-    """Running sums over rows, each (draws, targets).
-
-    The first three are under the bootstrap's weights, the next three under the sample's own.
-    """
-
-    completed: np.ndarray  # of the completed outcomes
-    size: np.ndarray  # of the target population
-    missing: np.ndarray  # of its rows that lack the outcome
-    own_completed: np.ndarray
-    own_size: np.ndarray
-    own_noise: np.ndarray  # of the imputations' departures from their means
-    residual: np.ndarray  # of the residuals, weighted to stand for the missing rows
-    residual_weight: np.ndarray
+_WORTH_A_NOTE = 1.1
 
 
 def complete(
@@ -51,144 +34,174 @@ def complete(
     selection: Selection | None,
     stage: Stage,
     *,
-    correction: bool = False,
+    correction: str = "",
+    robust: bool = False,
 ) -> Estimate:
-    """Return the posterior of every target.
+    """Return the posterior of every estimand.
 
-    With `correction`, each draw adds the respondents' mean residual, weighted by that draw of π
-    to resemble the rows that lack the outcome. `selection` is needed for that, and for the ATO.
+    `correction` is that of `Posterior`, and like the ATO needs `selection`. If `robust`, the draws
+    get the spread and the skewness of their sandwich; under a survey design, always its spread.
     """
-    wanted, rng = estimands_of(sample, settings), settings.rng("completion")
-    sums, prediction = _accumulate(sample, settings, surface, selection, correction, rng)
-    fitted = Fitted(prediction, *_fitted_selection(sample, settings, selection))
-
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shift = np.where(sums.residual_weight > 0, sums.residual / sums.residual_weight, 0)
-        shift *= sums.missing / sums.size
-        expected = sums.own_completed / sums.own_size + shift
-        in_sample = expected + sums.own_noise / sums.own_size
-        draws = in_sample if settings.finite_sample else sums.completed / sums.size + shift
+    models = selection.fitted if selection else {}
+    stages = {"outcome": stage} | {role: model.stage for role, model in models.items()}
+    widened = robust or _has_design(sample)
+    posterior = Posterior(surface, selection, stages, np.empty(0), correction, widened, robust)
+    wanted = estimands_of(sample, settings)
+    means = average(sample, settings, posterior, wanted, settings.rng("completion"))
+    in_sample = means.expected + means.noise
+    draws = in_sample if settings.finite_sample else means.population
     if not np.isfinite(draws).all():
         raise InputError(
             f"The imputations of {sample.outcome_name!r} are not finite: the model extrapolates "
             "far beyond the observed rows. Transform or remove the covariates with extreme values."
         )
 
-    noisy = np.array([_adds_noise(target, settings, correction) for target in wanted])
-    between = np.atleast_2d(np.cov(np.where(noisy, in_sample, expected).T))
-    how = (
-        "posterior, for this sample" if settings.finite_sample else "posterior, Bayesian bootstrap"
+    posterior = replace(posterior, missing_share=_covariance(in_sample))
+    estimate, record = _unadjusted(sample, settings, posterior, wanted, means), Record()
+    if widened or correction:
+        influence = linearise(sample, settings, estimate, means.modelled)
+        estimate = replace(estimate, influence=influence.total)
+        if settings.finite_sample:
+            influence = influence.within_sample(_covariance(means.noise))
+        draws, record = _widen(sample, estimate, draws, influence)
+    binary = np.isin(sample.y[sample.observed], (0, 1)).all()
+    ends = (
+        BERNOULLI if binary and not FAMILIES[settings.family].whole else FAMILIES[settings.family]
     )
-    influence = None
-    if correction or sample.survey:
-        influence = linearise(sample, settings, surface, selection, fitted, expected, correction)
-    if sample.survey and influence is not None:
-        stretched = match_design(draws, design_covariance(influence, sample.survey))
-        draws = keep_in_range(stretched, draws, FAMILIES[settings.family])
-        how += ", stretched to the design's variance"
+    kept = np.column_stack([into_range(column, ends.low, ends.high) for column in draws.T])
 
-    models = selection.fitted if selection else {}
-    stages = {"outcome": stage} | {role: model.stage for role, model in models.items()}
     found = [
         *_support_warnings(sample, wanted),
-        *_clip_warnings(settings, fitted.propensity),
-        *check_draws(reported(sample, settings, draws), settings.chains, "the estimand"),
+        *_clip_warnings(settings, estimate.propensity),
+        *check_estimands(reported(sample, settings, kept), stage, settings.chains),
         *check_stage(stage, settings.chains, STAGES["outcome"]),
         *(warning for model in models.values() for warning in model.warnings),
     ]
-    return Estimate(
-        means=draws.mean(axis=0),
-        covariance=np.atleast_2d(np.cov(draws.T)),
-        how=how,
-        draws=draws,
-        influence=influence,
-        propensity=fitted.propensity,
-        response=fitted.response,
-        prediction=fitted.prediction,
-        posterior=Posterior(surface, selection, stages, between),
-        warnings=tuple(found),
-        estimands=wanted,
-    )
+    bent, kept = (kept != draws).any(), kept.clip(ends.low, ends.high)  # which mends only rounding
+    estimate = replace(estimate, means=kept.mean(axis=0), covariance=_covariance(kept), draws=kept)
+    return _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
 
 
-def _adds_noise(target: Estimand, settings: Settings, correction: bool) -> bool:
-    """Return whether to impute predictive draws, or else their means.
+def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int, np.ndarray]:
+    """Return draws of the mean of each arm's missing outcomes, less their predictive noise.
 
-    Predictive noise belongs where observed and imputed outcomes are averaged together. For a
-    population that shows none of the arm's outcomes, or once the residuals are bootstrapped by the
-    correction, it would count the residual variance twice.
+    They are corrected and widened as the fit's were, so that imputations can carry both. For a mean
+    they take all of the widening, since Rubin's rules give the completed tables a plain variance.
     """
-    mixed = target.includes_seen
-    return settings.finite_sample or (mixed and not correction)
+    arms = np.unique(sample.group[~sample.observed]).tolist() if sample.treatment else [1]
+    wanted, posterior = (
+        tuple(Estimand(arm, arm if sample.treatment else 0) for arm in arms),
+        fit.sampled,
+    )
+    means = average(sample, settings, posterior, wanted, settings.rng("imputed means"))
+    draws = means.expected
+    if posterior.widened:
+        estimate = _unadjusted(sample, settings, posterior, wanted, means)
+        influence = linearise(sample, settings, estimate, means.modelled)
+        draws = _widen(sample, estimate, draws, influence.within_sample(0))[0]
+        if not (
+            sample.treatment
+            or settings.finite_sample
+            or fit.influence is None
+            or fit.covariance is None
+        ):
+            share = np.average(~sample.observed, weights=sample.weights)
+            parts = np.column_stack([fit.influence[:, 0], share * influence.on_imputations[:, 0]])
+            whole, own = design_covariance(parts, sample.survey).diagonal()
+            draws = stretch(
+                draws, (fit.covariance[:1, :1] - whole + own) / share**2, LARGEST_STRETCH
+            )[0]
+    found = {}
+    for estimand, column in zip(wanted, draws.T, strict=True):
+        weights, y = sample.weights * estimand.inside(sample.group), sample.y
+        known = weights[sample.observed] @ y[sample.observed]
+        found[estimand.arm] = (column * weights.sum() - known) / (weights @ ~sample.observed)
+    return found
 
 
-def _accumulate(
+def _covariance(draws: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov(draws.T))
+
+
+def _has_design(sample: Sample) -> bool:
+    """Return whether the rows are anything but an equally weighted, independent sample."""
+    if not (survey := sample.survey):
+        return False
+    return bool(survey.clustered or np.ptp(survey.weights) or len(survey.fraction) > 1)
+
+
+def _unadjusted(
     sample: Sample,
     settings: Settings,
-    surface: Surface,
-    selection: Selection | None,
-    correction: bool,
-    rng: np.random.Generator,
-) -> tuple[_Sums, np.ndarray]:
-    wanted, family = estimands_of(sample, settings), family_of(settings.family, sample)
-    every = np.arange(settings.chains * settings.draws)
-    sums = _Sums(*np.zeros((8, len(every), len(wanted))))
-    prediction = np.empty((sample.n, len(sample.arms)))
-    tiles = bootstrap_weights(sample.n, sample.survey, len(every), rng)
-    count = -(-sample.n // tile_width(len(every)))
-
-    for rows, weight in track(tiles, "Imputing", settings.progressbar, count):
-        own, cases = sample.weights[rows][None], weight
-        if selection and wanted[0].over == "overlap":
-            tilt = wanted[0].tilted(1.0, selection.clipped(selection.groups(sample, every, rows)))
-            weight, own = weight * tilt, own * tilt
-        for column, arm in enumerate(sample.arms):
-            mine = [j for j, target in enumerate(wanted) if target.arm == arm]
-            inside = np.column_stack([wanted[j].inside(sample.group[rows]) for j in mine]) * 1.0
-            seen = sample.observed[rows] & (sample.group[rows] == arm)
-            gaps = inside * ~seen[:, None]
-            known = inside * np.where(seen, sample.y[rows], 0)[:, None]
-
-            predictor = surface.predictor(sample, arm, every, rows)
-            mean = family.mean(predictor)
-            prediction[rows, column] = mean.mean(axis=0)
-            sums.completed[:, mine] += weight @ known + (weight * mean) @ gaps
-            sums.size[:, mine] += weight @ inside
-            sums.own_completed[:, mine] += own @ known + (own * mean) @ gaps
-            sums.own_size[:, mine] += own @ inside
-
-            noisy = np.array([_adds_noise(wanted[j], settings, correction) for j in mine])
-            if (lacking := np.flatnonzero(gaps @ noisy)).size:
-                noise = surface.noise(sample, arm, every, rows[lacking])
-                error = family.draw(predictor[:, lacking], noise, rng) - mean[:, lacking]
-                sums.completed[:, mine] += (weight[:, lacking] * error) @ (gaps[lacking] * noisy)
-                sums.own_noise[:, mine] += (own[:, lacking] * error) @ (gaps[lacking] * noisy)
-
-            if correction and selection:
-                sums.missing[:, mine] += weight @ gaps
-                groups = selection.clipped(selection.groups(sample, every, rows[seen]))
-                responds = selection.responds(sample, arm, every, rows[seen])
-                residual, base = sample.y[rows[seen]] - mean[:, seen], cases[:, seen]
-                for j in mine:
-                    standing = base * wanted[j].odds(np.maximum(groups, 1e-100), responds)
-                    sums.residual[:, j] += np.einsum("dr,dr->d", standing, residual)
-                    sums.residual_weight[:, j] += standing.sum(axis=1)
-    return sums, prediction
+    posterior: Posterior,
+    wanted: Sequence[Estimand],
+    means: Means,
+) -> Estimate:
+    """Return the fitted values of an estimate. Each arm's predictions take its correction."""
+    prediction, family = means.prediction, FAMILIES[settings.family]
+    if posterior.correction:
+        offsets = np.zeros((len(means.offset), len(sample.arms)))
+        for estimand, offset in reversed(list(zip(wanted, means.offset.T, strict=True))):
+            offsets[:, sample.arms.index(estimand.arm)] = offset
+        prediction = family.mean(family.linked(prediction) + np.median(offsets, axis=0))
+        posterior = replace(posterior, offsets=offsets)
+    propensity = response = None
+    if selection := posterior.selection:
+        total = settings.chains * settings.draws
+        some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
+        propensity, response = np.ones((2, sample.n, len(sample.labels)))
+        for rows in blocks(np.arange(sample.n), len(some)):
+            propensity[rows] = selection.groups(sample, some, rows).mean(axis=1).T
+            for arm in sample.arms:
+                response[rows, arm] = np.atleast_2d(
+                    selection.responds(sample, arm, some, rows)
+                ).mean(axis=0)
+    return Estimate(
+        means.expected.mean(axis=0), None, "", propensity=propensity, prediction=prediction,
+        response=response if sample.response else None, posterior=posterior,
+        estimands=tuple(wanted),
+    )  # fmt: skip
 
 
-def _fitted_selection(
-    sample: Sample, settings: Settings, selection: Selection | None
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    if selection is None:
-        return None, None
-    total = settings.chains * settings.draws
-    some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
-    propensity, response = np.ones((2, sample.n, len(sample.labels)))
-    for rows in blocks(np.arange(sample.n), len(some)):
-        propensity[rows] = selection.groups(sample, some, rows).mean(axis=1).T
-        for arm in selection.gaps if selection.response else ():
-            response[rows, arm] = selection.responds(sample, arm, some, rows).mean(axis=0)
-    return propensity, response if selection.response else None
+def _widen(
+    sample: Sample, estimate: Estimate, draws: np.ndarray, influence: Influence
+) -> tuple[np.ndarray, Record]:
+    """Widen an effect's arms together, and a mean's estimands alone if a model bears on them."""
+    posterior, together = estimate.sampled, [list(range(draws.shape[1]))]
+    if not sample.treatment:
+        unseen = sample.group[~sample.observed] if not sample.constant_arms else np.empty(0)
+        modelled = [each.inside(unseen).any() or _has_design(sample) for each in estimate.estimands]
+        together = [[j] for j, wanted in enumerate(modelled) if wanted]
+    wider, records = draws.copy(), [Record()]
+    for group in together if posterior.widened else ():
+        beyond = power(influence.beyond[np.ix_(group, group)], 1)
+        wider[:, group], record = widen(
+            draws[:, group], influence.total[:, group], beyond, sample.survey, posterior.skewed
+        )
+        records.append(record)
+    return wider, Record(*map(max, zip(*records, strict=True)))
+
+
+def _told(estimate: Estimate, settings: Settings, record: Record, bent: bool) -> Estimate:
+    """Return the estimate with words for all that was done to its draws."""
+    done = {
+        "for this sample" if settings.finite_sample else "Bayesian bootstrap": True,
+        "corrected by weighted residuals": bool(estimate.sampled.correction),
+        f"widened by up to {record.growth - 1:.0%} to the sandwich": record.growth >= 1.005,
+        "skewed toward the outcome's tail": record.skewed,
+        "bent into the outcome's range": bent,
+    }
+    notes = [
+        f"The posterior was widened by up to {record.growth - 1:.0%}, because the rows that count "
+        "most, or their clusters, have larger or more skewed residuals than the y-model expects."
+    ] * bool(record.growth > _WORTH_A_NOTE)
+    warnings = [
+        "A few rows sway the estimate far more than the y-model allows for. The posterior was "
+        f"widened for them, but only to the limit of {LARGEST_STRETCH} times, and may still be too "
+        "narrow. See the influential rows in diagnostics()."
+    ] * record.capped
+    how = ", ".join(["posterior", *filter(done.get, done)])
+    return replace(estimate, how=how, notes=tuple(notes), warnings=(*estimate.warnings, *warnings))
 
 
 def _support_warnings(sample: Sample, wanted: tuple[Estimand, ...]) -> list[str]:

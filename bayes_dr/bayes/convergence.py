@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from bayes_dr.core.posterior import Stage
+from bayes_dr.core.posterior import Stage, within_sets
 
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400
@@ -83,9 +83,16 @@ def describe_sampler(name: str, stats: Mapping[str, np.ndarray], fell_back: bool
     return f"{name}, {count} divergence{'s' * (count != 1)}"
 
 
+def check_estimands(named: dict[str, np.ndarray], stage: Stage, chains: int) -> list[str]:
+    """Check the draws of what is reported. The error of the y-model's sets has its own check."""
+    if stage.sets is not None:
+        named = {name: within_sets(draws, stage.sets) for name, draws in named.items()}
+    return check_draws(named, chains, "the estimand")
+
+
 def check_stage(stage: Stage, chains: int, what: str) -> list[str]:
-    """Return every warning about how one model was sampled."""
-    found = check_draws(dict(columns(stage)), chains, what)
+    """Return every warning about how one model was sampled. Sets are independent, not a chain."""
+    found = check_draws(dict(columns(stage)), chains, what) if stage.sets is None else []
     if divergences := int(np.sum(stage.stats.get("diverging", 0))):
         name, cure = "NUTS", "Raise `target_accept`"
         if "NUTS" not in stage.sampler:

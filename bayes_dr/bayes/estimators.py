@@ -9,6 +9,7 @@ from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.regression_draws import fit_outcome, outcome_keys
 from bayes_dr.bayes.selection import Selection, fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -23,8 +24,13 @@ def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
 def bayes_spline(
     sample: Sample, settings: Settings, cache: Cache, basis: str = "penalized"
 ) -> Estimate:
-    """Impute from a regression on the formula's terms and on a spline in η."""
-    estimate = _regress(sample, settings, cache, fit_selection(sample, settings, cache), basis)
+    """Impute from the formula's terms and a spline in η (Little and An 2004).
+
+    That is doubly robust only if the residuals average zero, so other families get a correction.
+    """
+    correction = "" if FAMILIES[settings.family].canonical else "bounded"
+    selection = fit_selection(sample, settings, cache)
+    estimate = _regress(sample, settings, cache, selection, basis, correction)
     if has_spline(estimate.posterior):
         return estimate
     note = "The propensity adds nothing to the formula's terms, so the y-model has no spline."
@@ -32,9 +38,9 @@ def bayes_spline(
 
 
 def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
-    """Impute from a regression, and correct each draw by its weighted residuals."""
+    """Impute from a regression, and correct each draw by its residuals, as in `averaging`."""
     selection = fit_selection(sample, settings, cache)
-    return _regress(sample, settings, cache, selection, correction=True)
+    return _regress(sample, settings, cache, selection, correction="odds")
 
 
 def _regress(
@@ -43,7 +49,7 @@ def _regress(
     cache: Cache,
     selection: Selection | None,
     basis: str | None = None,
-    correction: bool = False,
+    correction: str = "",
 ) -> Estimate:
     spline = (
         (basis, selection.propensity, selection.response, selection.clip)
@@ -59,4 +65,12 @@ def _regress(
     surface, stage = cache.get(
         ("outcome", *key), lambda: fit_outcome(regression, sample, settings, cache)
     )
-    return complete(sample, settings, surface, selection, stage, correction=correction)
+    return complete(
+        sample,
+        settings,
+        surface,
+        selection,
+        stage,
+        correction=correction,
+        robust=correction == "bounded",
+    )

@@ -60,7 +60,7 @@ def outcome_inference_data(
         return {"log_likelihood": density, "posterior_predictive": replicated}
 
     stages = {"estimand": estimands, **posterior.stages}
-    others: dict[str, Variable] = getattr(surface, "other_variables", dict)()
+    others = surface.other_variables(sample, settings, stages["outcome"])
     stages["outcome"] = replace(stages["outcome"], variables=stages["outcome"].variables | others)
     y = sample.y[rows].astype(np.int64 if family.whole else float)
     return _assemble(stages, sample, settings, "y", y, rows, pointwise)

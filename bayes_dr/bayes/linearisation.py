@@ -1,100 +1,90 @@
-"""The design-based variance of a posterior mean, and a posterior that is made to have it.
+"""How far each row moves a posterior mean, and so the sandwich variance of that mean.
 
-The likelihoods take rows as independent. With clusters or unequal weights that is too confident.
+A likelihood takes rows as independent, and their variance as the family's. The sandwich does not.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimands import estimands_of
-from bayes_dr.core.families import Family, family_of
-from bayes_dr.core.linear_algebra import power
-from bayes_dr.core.posterior import Surface, WeightModel
+from bayes_dr.bayes.averaging import floors, odds
+from bayes_dr.core.estimands import clipped
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import family_of
+from bayes_dr.core.posterior import within_sets
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 
+_LARGEST_LEVERAGE = 0.5
 
-@dataclass(frozen=True)
-class Fitted:
-    """Posterior means for each row."""
 
-    prediction: np.ndarray  # (n, arms)
-    propensity: np.ndarray | None  # (n, groups)
-    response: np.ndarray | None  # (n, groups)
+class Influence(NamedTuple):
+    """Each row's part, (n, k), in the errors of k means."""
+
+    as_member: np.ndarray  # of the population
+    on_imputations: np.ndarray  # through the y-model's fit, and through any correction
+    beyond: np.ndarray  # (k, k): the covariance that is due to no row, as of an extrapolation
+
+    @property
+    def total(self) -> np.ndarray:
+        """Both parts."""
+        return self.as_member + self.on_imputations
+
+    def within_sample(self, noise: np.ndarray | float) -> "Influence":
+        """Return that on the means of these very rows, whose imputations add this covariance."""
+        return Influence(0 * self.as_member, self.on_imputations, self.beyond + noise)
 
 
 def linearise(
-    sample: Sample,
-    settings: Settings,
-    surface: Surface,
-    selection: WeightModel | None,
-    fitted: Fitted,
-    expected: np.ndarray,
-    correction: bool,
-) -> np.ndarray:
-    """Return the derivative of each posterior mean in the log of each row's weight, (n, k).
+    sample: Sample, settings: Settings, estimate: Estimate, expected: np.ndarray
+) -> Influence:
+    """Return about how much leaving each row out would lower each mean, whose draws are `expected`.
 
-    A row counts once as a member of the population, and again through the fit of the y-model. The
-    second part is the posterior covariance of its log-likelihood with the mean or, with the
-    correction, its weighted residual.
+    Through the fit, that is the row's score times the posterior covariance of its predictor with
+    the mean: the infinitesimal jackknife of Giordano and Broderick (2023). Whatever comes from its
+    residual is divided by 1 less its leverage, as in the HC3 sandwich.
     """
-    every = np.arange(len(expected))
-    wanted, centred = estimands_of(sample, settings), expected - expected.mean(axis=0)
-    groups, family = np.empty(0), family_of(settings.family, sample)
-    if selection and fitted.propensity is not None:
-        groups = selection.clipped(fitted.propensity.T)
-    base = wanted[0].tilted(sample.weights, groups)
-    influence = np.zeros((sample.n, len(wanted)))
-    for j, target in enumerate(wanted):
-        seen, mean = sample.seen(target.arm), fitted.prediction[:, sample.arms.index(target.arm)]
-        inside, filled = target.inside(sample.group), np.where(seen, sample.y, mean)
-        share = base * inside / (base @ inside)
-        influence[:, j] = share * (filled - share @ filled)
-        if correction and (missing := share @ ~seen) > 0:
-            responds = 1.0 if fitted.response is None else fitted.response[:, target.arm]
-            standing = sample.weights * seen * target.odds(np.maximum(groups, 1e-100), responds)
-            standing /= standing.sum()
-            influence[:, j] += missing * standing * (filled - mean - standing @ (filled - mean))
-    for arm in () if correction else sample.arms:
+    assert estimate.prediction is not None
+    family, posterior = family_of(settings.family, sample), estimate.sampled
+    every, centred = np.arange(len(expected)), expected - expected.mean(axis=0)
+    fitted, freed = np.zeros((sample.n, expected.shape[1])), np.ones(sample.n)
+    # A covariance is a row's weight only while the hyperparameters and π stay the same.
+    beyond, sets = centred.T @ centred / len(every), posterior.stages["outcome"].sets
+    free = max(len(every) - (0 if sets is None else sets.max()) - 1, 1)
+    # Under a full correction, a change in the fit cancels to first order.
+    for arm in () if posterior.correction == "odds" else sample.arms:
         for rows in blocks(np.flatnonzero(sample.seen(arm)), len(every)):
-            predictor = surface.predictor(sample, arm, every, rows)
-            noise = surface.noise(sample, arm, every, rows)
-            density = family.log_density(sample.y[rows], predictor, noise)
-            influence[rows] += sample.weights[rows, None] * (density.T @ centred) / len(every)
-    return influence
+            drawn = posterior.surface.predictor(sample, arm, every, rows)
+            given = posterior.surface.noise(sample, arm, every, rows)
+            eta, noise = drawn.mean(axis=0), {key: v.mean(axis=0) for key, v in given.items()}
+            drawn = within_sets(drawn, sets)
+            weights, pull = sample.weights[rows], drawn.T @ centred / free
+            information = weights * family.information(eta, noise)
+            fitted[rows] = pull * (weights * family.score(sample.y[rows], eta, noise))[:, None]
+            beyond -= (pull.T * information) @ pull
+            leverage = information * np.einsum("dr,dr->r", drawn, drawn) / free
+            freed[rows] = 1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE))
 
-
-def match_design(draws: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Stretch (draws, k) about their mean, as little as can be, to the design's covariance.
-
-    No mean's own SD is reduced, since the design knows nothing of doubt about extrapolation.
-    """
-    center, own = draws.mean(axis=0), draws.std(axis=0, ddof=1)
-    wanted = np.sqrt(np.diag(design))
-    free = (own > 0) & (wanted > 0)
-    if not free.any():
-        return draws
-    standard = (draws - center)[:, free] / own[free]
-    correlation = (design / np.outer(*2 * [np.where(free, wanted, 1)]))[np.ix_(free, free)]
-    have = np.atleast_2d(np.cov(standard.T))
-    root, unroot = power(have, 0.5), power(have, -0.5)
-    stretch = unroot @ power(root @ correlation @ root, 0.5) @ unroot
-    matched = draws.copy()
-    matched[:, free] = center[free] + standard @ stretch * np.maximum(own, wanted)[free]
-    return matched
-
-
-def keep_in_range(stretched: np.ndarray, original: np.ndarray, family: Family) -> np.ndarray:
-    """Where stretching took a risk or a rate out of its range, stretch on the link's scale."""
-    if family.linear:
-        return stretched
-    upper, link = family.high, family.linked
-    kept = stretched.copy()
-    for j, (new, old) in enumerate(zip(stretched.T, original.T, strict=True)):
-        if (new.min() < 0 or new.max() > upper) and old.min() > 0 and old.max() < upper:
-            linked = np.sort(link(old))
-            wider = family.mean(linked.mean() + (linked - linked.mean()) * new.std() / old.std())
-            kept[np.argsort(new), j] = wider
-    return kept
+    groups = None if estimate.propensity is None else clipped(estimate.propensity.T, settings.clip)
+    as_member = np.zeros_like(fitted)
+    for j, estimand in enumerate(estimate.estimands):
+        arm = estimand.arm
+        seen, m = sample.seen(arm), estimate.prediction[:, sample.arms.index(arm)]
+        residual, share = (
+            np.where(seen, sample.y - m, 0),
+            estimand.members(sample.weights, sample.group, groups),
+        )
+        share = share / share.sum()
+        lacking = share @ ~seen
+        as_member[:, j] = share * (m + residual * (freed if lacking else 1))
+        as_member[:, j] -= share * as_member[:, j].sum()
+        if posterior.correction and lacking and groups is not None:
+            responds = 1.0 if estimate.response is None else estimate.response[:, arm]
+            w = (
+                sample.weights
+                * seen
+                * odds(estimand, groups, responds, floors(sample, posterior)[arm])
+            )
+            fitted[:, j] += lacking * w / w.sum() * (residual - w @ residual / w.sum())
+    return Influence(as_member, fitted * freed[:, None], beyond)

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_dr.bayes.regression import Regression, part_of
 from bayes_dr.bayes.samplers.nuts import quietly
-from bayes_dr.core.posterior import Variable
+from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
@@ -51,7 +51,9 @@ class RegressionSurface:
         """Marks the π-model's parameters, if draws are not paired with its own in their order."""
         return "" if np.array_equal(self.paired, np.arange(len(self.paired))) else "paired_"
 
-    def other_variables(self) -> dict[str, Variable]:
+    def other_variables(
+        self, sample: Sample, settings: Settings, stage: Stage
+    ) -> dict[str, Variable]:
         """Return the draws of those free variables of `model` that no stage has."""
         selection = self.regression.selection
         if not (selection and self.regression.varies and self._prefix):

@@ -89,17 +89,18 @@ class Family:
         """Return the derivative of the mean in η."""
         return links.slope_at(mean, self.link)
 
+    def score(self, y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
+        """Return the derivative of the log density in η."""
+        step = 1e-3 * noise.get("sigma", 1.0)
+        low, high = (self.log_density(y, eta + by, noise) for by in (-step, step))
+        return (high - low) / (2 * step)
+
     def information(self, eta: np.ndarray, noise: Noise) -> np.ndarray:
         """Return Fisher's information about η in one outcome."""
         if self.own_information:
             return self.own_information(eta, noise) * np.ones_like(eta)
         mean = self.mean(eta)
         return self.slope(mean) ** 2 / np.maximum(self.variance(mean, noise), 1e-300)
-
-    def declare(self, pm: Any, eta: Any, noise: Noise, observed: Any) -> Any:
-        """Add the likelihood, as ``y``, to the PyMC model that is being built."""
-        distribution, arguments = self.graph(pm, eta, noise)
-        return distribution("y", **arguments, observed=observed)
 
 
 def _count(rate: np.ndarray, rng: np.random.Generator) -> np.ndarray:

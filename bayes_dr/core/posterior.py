@@ -33,6 +33,16 @@ class Stage:
     coords: dict[str, tuple[str, ...]] = field(default_factory=dict)
     stats: dict[str, np.ndarray] = field(default_factory=dict)  # (draws,): "diverging", "energy"
     priors: dict[str, str] = field(default_factory=dict)  # each prior in words, for the report
+    # If the draws fall into sets that share their hyperparameters and π: each one's set, (draws,)
+    sets: np.ndarray | None = None
+
+
+def within_sets(values: np.ndarray, sets: np.ndarray | None) -> np.ndarray:
+    """Return draws, (draws, ...), less the mean of their set, or of all if there are no sets."""
+    if sets is None:
+        return values - values.mean(axis=0)
+    averaging = np.equal.outer(np.arange(sets.max() + 1), sets) / np.bincount(sets)[:, None]
+    return values - (averaging @ values)[sets]
 
 
 class Surface(Protocol):
@@ -60,6 +70,12 @@ class Surface(Protocol):
 
     def model(self, sample: Sample, settings: Settings) -> Any:
         """Return the `pymc.Model` whose posterior this is."""
+        ...
+
+    def other_variables(
+        self, sample: Sample, settings: Settings, stage: Stage
+    ) -> dict[str, Variable]:
+        """Return the draws of that model's free variables that `stage` lacks."""
         ...
 
 
@@ -92,3 +108,16 @@ class Posterior:
     selection: WeightModel | None  # draws of the π-model, if the method has one
     stages: dict[str, Stage]  # "outcome", and where fitted "propensity" and "response"
     missing_share: np.ndarray  # (k, k): the part of the means' covariance due to missing outcomes
+    correction: str = ""  # by the residuals, under the "odds" of π or "bounded" ones; see averaging
+    widened: bool = False  # whether the means were given the spread of their sandwich
+    skewed: bool = False  # and its skewness
+    offsets: np.ndarray | None = None  # (draws, arms): what a correction adds to the predictor
+
+    def predictor(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the linear predictor, (draws, rows), with any correction."""
+        eta = self.surface.predictor(sample, arm, draws, rows)
+        return (
+            eta if self.offsets is None else eta + self.offsets[draws, sample.arms.index(arm), None]
+        )

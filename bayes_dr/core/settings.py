@@ -37,6 +37,7 @@ class Settings:
     cores: int | None = None
     target_accept: float = 0.95
     priors: Mapping[str, Any] = field(default_factory=dict)
+    choose_family: bool = False  # whether none was given, to a method that can choose one
 
     @property
     def sampling(self) -> tuple:

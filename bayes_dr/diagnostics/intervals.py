@@ -14,6 +14,7 @@ FEWEST_CLUSTERS, FEWEST_EFFECTIVE_CLUSTERS = 5, 3
 FEWEST_DESIGN_DEGREES = 30
 LARGEST_FRACTION = 0.1
 LARGEST_DISPERSION = 1.5
+LARGEST_SKEWNESS = 0.3  # of a mean; Cochran's rule for a normal interval allows 0.2
 
 
 def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
@@ -27,6 +28,8 @@ def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) ->
         *_few_units(sample, estimate),
         *_large_fraction(sample, estimate),
         *_overdispersion(sample, settings, estimate),
+        *_heavy_tail(sample),
+        *_off_centre(sample, settings, estimate),
     ]
 
 
@@ -129,6 +132,7 @@ def _overdispersion(sample: Sample, settings: Settings, estimate: Estimate) -> l
     if (
         FAMILIES[settings.family] is not POISSON
         or estimate.posterior is None
+        or estimate.posterior.widened
         or estimate.prediction is None
     ):
         return []
@@ -141,3 +145,47 @@ def _overdispersion(sample: Sample, settings: Settings, estimate: Estimate) -> l
         f"The counts vary {ratio:,.1f} times as much as a Poisson model allows, so its posterior "
         "cannot be trusted. Use family='negativebinomial'."
     ]
+
+
+def _heavy_tail(sample: Sample) -> list[str]:
+    """A sample without the rare large outcomes has a low mean and a small spread at once."""
+    for arm in sample.arms:
+        y, weights = (values[sample.seen(arm)] for values in (sample.y, sample.weights))
+        parts = weights * (y - np.average(y, weights=weights))
+        parts /= np.linalg.norm(parts) or 1
+        skewness = (parts * parts) @ parts
+        if abs(skewness) > LARGEST_SKEWNESS and len(y) >= 3 * FEWEST_ROWS and len(np.unique(y)) > 2:
+            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+            return [
+                f"The tail of {sample.outcome_name!r} is too heavy for any interval from "
+                f"{len(y):,} outcomes{where} to be reliable: one value makes "
+                f"{np.max(parts**2):.0%} of their variance. The true mean lies "
+                f"{'above' if skewness > 0 else 'below'} the interval more often than its level "
+                "says. Check the extreme values for errors."
+            ]
+    return []
+
+
+def _off_centre(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+    """A family that is not canonical may fit something other than the mean, such as the median."""
+    if estimate.posterior is None or estimate.posterior.correction or estimate.prediction is None:
+        return []
+    if FAMILIES[settings.family].canonical or estimate.covariance is None:
+        return []
+    errors = {
+        e.arm: estimate.covariance[j, j] ** 0.5
+        for j, e in reversed([*enumerate(estimate.estimands)])
+    }
+    for column, arm in enumerate(sample.arms):
+        seen = sample.seen(arm)
+        gap = np.average(
+            (sample.y - estimate.prediction[:, column])[seen], weights=sample.weights[seen]
+        )
+        if abs(gap) * np.mean(~seen) > errors[arm] / 2:
+            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+            return [
+                f"The y-model's residuals{where} average {gap:.3g}, not 0, so it does not fit the "
+                f"mean of {sample.outcome_name!r}, and the estimate is biased. Choose a family "
+                "that suits the outcome, or a doubly robust method such as 'bayes-dr'."
+            ]
+    return []

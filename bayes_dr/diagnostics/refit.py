@@ -28,6 +28,7 @@ def settings_for(method: Method, sample: Sample, settings: Settings) -> Settings
     entry = METHODS[method.name]
     kept = entry.settings - {"priors", "se", "resamples"}
     given = {key: value for key, value in _changed(settings).items() if key in kept}
+    given["family"] = None if settings.choose_family else settings.family
     if (given | method.options).get("link") != "robit":
         given.pop("nu", None)
     if "family" in method.options:

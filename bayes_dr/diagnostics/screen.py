@@ -7,6 +7,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks
 from bayes_dr.diagnostics.models import Models
+from bayes_dr.diagnostics.second_opinion import second_opinion
 from bayes_dr.methods import Method
 
 
@@ -16,7 +17,10 @@ def screen(
     """Return warnings of poor overlap, large weights, imbalance and misfit that affect this fit."""
     try:
         with np.errstate(all="ignore"):
-            found = concerns(Models(sample, method, settings, estimate, cache))
+            models = Models(sample, method, settings, estimate, cache)
+            found = concerns(models)
+            if found and estimate.posterior and estimate.propensity is not None:
+                found["second opinion"] = second_opinion(models)
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         return [f"Overlap and the models' fit could not be checked ({error}), and may be poor."]
     return list(dict.fromkeys(sentence for topic in found.values() for sentence in topic))

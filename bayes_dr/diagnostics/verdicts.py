@@ -42,7 +42,7 @@ def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[V
     if others := [said for said in warnings if said not in placed]:
         yield "data and fitting", "warning", " ".join(others)
     if models.estimate.posterior:
-        yield "sampling", *_sampling(unmixed, tables["convergence"])
+        yield "sampling", *_sampling(models, unmixed, tables["convergence"])
         yield "cross-validation", *_cross_validation(tables["loo"])
         yield "predictive check", *_predictive(models, tables["posterior_predictive"])
 
@@ -114,15 +114,23 @@ def _why_only_a_note(models: Models, topic: str) -> str:
 
 def _unmixed(models: Models) -> list[str]:
     chains, stages = models.settings.chains, models.estimate.sampled.stages
-    found = convergence.check_draws(bayesian.parameters(models)["estimand"], chains, "the estimand")
+    found = convergence.check_estimands(
+        bayesian.parameters(models)["estimand"], stages["outcome"], chains
+    )
     for role, stage in stages.items():
         found += convergence.check_stage(stage, chains, STAGES[role])
     return found
 
 
-def _sampling(unmixed: list[str], table: pd.DataFrame) -> tuple[str, str]:
+def _sampling(models: Models, unmixed: list[str], table: pd.DataFrame) -> tuple[str, str]:
     if unmixed:
         return "warning", " ".join(unmixed)
+    if (sets := models.estimate.sampled.stages["outcome"].sets) is not None:
+        error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
+        return "ok", (
+            f"The Monte Carlo error of the estimate is {error:.2f} posterior SDs. The y-model's "
+            f"hyperparameters have {sets.max() + 1} independent draws, as their R-hat and ESS show."
+        )
     r_hat = table["r_hat"].max()
     mixing = "R-hat needs two chains" if np.isnan(r_hat) else f"R-hat is at most {r_hat:.3f}"
     return "ok", f"{mixing}, and there are at least {table['ess_bulk'].min():,.0f} effective draws."

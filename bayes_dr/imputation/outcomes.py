@@ -4,53 +4,63 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayes_dr.core.families import FAMILIES, family_of
+from bayes_dr.bayes.completion import imputed_means
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import METHODS
+from bayes_dr.imputation import donors
 
 
 def completed_outcomes(
     analysis: Analysis, draws: Sequence[int], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Yield every row's outcome under each of these draws."""
-    return (_outcomes(analysis, draw, rng) for draw in draws)
+    """Yield every row's outcome in its own arm, observed or drawn, under each of these draws."""
+    sample = analysis.sample
+    means = imputed_means(sample, analysis.settings, analysis.estimate)
+    for draw in draws:
+        y = sample.y.copy()
+        for arm, mean in means.items():
+            rows = np.flatnonzero(
+                ~sample.observed & (sample.group == arm if sample.treatment else True)
+            )
+            y[rows] = _impute(analysis, arm, rows, np.array([draw]), mean[draw], rng)
+        yield y
 
 
-def _outcomes(analysis: Analysis, draw: int, rng: np.random.Generator) -> np.ndarray:
-    """Return every row's outcome in its own arm: observed, or drawn."""
-    sample, posterior, one = analysis.sample, analysis.estimate.sampled, np.array([draw])
-    y = sample.y.copy()
-    for arm in sample.arms:
-        own = sample.group == arm if sample.treatment else True
-        if (rows := np.flatnonzero(~sample.observed & own)).size:
-            predictor = posterior.surface.predictor(sample, arm, one, rows)
-            if METHODS[analysis.method.name].corrects_draws:
-                predictor = predictor + _correction(analysis, arm, one, rng)
-            noise = posterior.surface.noise(sample, arm, one, rows)
-            y[rows] = family_of(analysis.settings.family, sample).draw(predictor, noise, rng)[0]
-    return y
+def _impute(
+    analysis: Analysis,
+    arm: int,
+    rows: np.ndarray,
+    draw: np.ndarray,
+    mean: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw one arm's outcome in these rows, so that its expectation over them is `mean`."""
+    sample, surface = analysis.sample, analysis.estimate.sampled.surface
+    family, seen = FAMILIES[analysis.settings.family], np.flatnonzero(sample.seen(arm))
+    y, weights, support = (
+        sample.y[seen],
+        sample.weights[rows],
+        donors.support_of(sample.y[sample.observed]),
+    )
+    theirs, own = (family.mean(surface.predictor(sample, arm, draw, r)[0]) for r in (seen, rows))
 
+    if family.binary or len(support.levels) == 2:  # then a row's mean says all
+        ends = np.array([0.0, 1.0]) if family.binary else support.levels
+        least = 1e-12 if family.binary else 1e-3  # a line may predict beyond the ends
+        chance = np.clip((own - ends[0]) / np.ptp(ends), least, 1 - least)
+        logits = np.log(np.column_stack([1 - chance, chance]))
+        return donors.choose(np.tile(ends, (len(rows), 1)), logits, weights, mean, rng)
 
-def _correction(analysis: Analysis, arm: int, one: np.ndarray, rng: np.random.Generator) -> float:
-    """Return the offset that zeroes the residuals, weighted to resemble the missing rows."""
-    from scipy.optimize import brentq
-
-    sample, posterior = analysis.sample, analysis.estimate.sampled
-    rows, selection = np.flatnonzero(sample.seen(arm)), posterior.selection
-    assert selection
-    if sample.treatment is None:
-        chance = selection.clipped(selection.groups(sample, one, rows))[1, 0]
+    near = donors.nearest(theirs, own, rng)
+    beyond = (own < theirs.min()) | (own > theirs.max())
+    if family.linear:
+        given = (
+            surface.noise(sample, arm, draw, r)["sigma"][0] * np.ones(len(r)) for r in (seen, rows)
+        )
+        their_sd, own_sd = given
+        own = own + mean - np.average(own, weights=weights)
+        moved = own[:, None] + ((y - theirs) / their_sd)[near] * own_sd[:, None]
     else:
-        chance = selection.responds(sample, arm, one, rows)[0]
-    weights = sample.weights[rows] * rng.standard_exponential(len(rows))
-    weights *= (1 - chance) / np.maximum(chance, 1e-150)
-    predictor = posterior.surface.predictor(sample, arm, one, rows)[0]
-
-    def residual(offset: float) -> float:
-        mean = FAMILIES[analysis.settings.family].mean(predictor + offset)
-        return float(np.average(sample.y[rows] - mean, weights=weights))
-
-    if FAMILIES[analysis.settings.family].linear:
-        return residual(0)
-    # With no events, or only events, no offset zeroes them, and the prior alone speaks.
-    return brentq(residual, -30, 30) if residual(-30) > 0 > residual(30) else 0.0
+        moved = own[:, None] * (y / theirs)[near]
+    values = donors.possible(moved, y[near], beyond, sample.y[sample.observed], support)
+    return support.rounded(donors.choose(values, np.zeros(1), weights, mean, rng), rng)

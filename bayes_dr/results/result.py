@@ -17,6 +17,7 @@ from bayes_dr.core.quantities import Quantity, quantities
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import Method
+from bayes_dr.output import printable
 from bayes_dr.results import text
 
 if TYPE_CHECKING:
@@ -144,7 +145,7 @@ class Result:
 
     def summary(self) -> str:
         """Return the answer, the models and the warnings, as text."""
-        return text.paragraphs(answers(self), text.remarks("Warnings", self.warnings))
+        return printable(text.paragraphs(answers(self), text.remarks("Warnings", self.warnings)))
 
     def rows(self) -> pd.DataFrame:
         """Return each row's `propensity`, `weight`, `prediction` and `influence`, on its index.

@@ -167,7 +167,7 @@ def _from_posterior(
         if posterior.selection:
             out.groups[tile] = posterior.selection.groups(longer, some, rows[tile]).mean(axis=1).T
         for column, arm in enumerate(longer.arms):
-            draws = family.mean(posterior.surface.predictor(longer, arm, every, rows[tile]))
+            draws = family.mean(posterior.predictor(longer, arm, every, rows[tile]))
             out.values[0, tile, column] = draws.mean(axis=0)
             if intervals:
                 out.values[1, tile, column] = draws.std(axis=0, ddof=1)

@@ -115,6 +115,8 @@ def specification(analysis: Analysis) -> dict[str, str]:
     if posterior:
         facts["interval"] += f"; {settings.chains} × {settings.draws} draws, seed {settings.seed}"
         facts["sampling"] = "; ".join(f"{k}: {v.sampler}" for k, v in posterior.stages.items())
+    if settings.priors:
+        facts["priors"] = "; ".join(f"{key} ~ {prior!r}" for key, prior in settings.priors.items())
     return facts
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import Quantity, contrast_warnings, estimand_rows
 from bayes_dr.data.columns import label, listing
@@ -39,6 +39,8 @@ class Sweep:
         on: str | None, arms: Any, threshold: float | None,
     ) -> None:  # fmt: skip
         """Check the arguments of `Result.sensitivity`, and fill in their defaults."""
+        if analysis.settings.choose_family:  # a shift's units must not depend on that choice
+            analysis = replace(analysis, settings=replace(analysis.settings, family=GAUSSIAN.name))
         sample, settings = analysis.sample, analysis.settings
         if shift is not None and tilt is not None:
             raise InputError("Give `shift` or `tilt`, not both.")

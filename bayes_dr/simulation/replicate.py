@@ -191,7 +191,7 @@ class _Replication:
         found = [*sample.warnings]
         found += [text for text in analysis.warnings if text not in analysis.sample.warnings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
-            found += screen(sample, method, settings, analysis.estimate, self.cache)
+            found += screen(sample, method, analysis.settings, analysis.estimate, self.cache)
         return fit._replace(warnings=_lines(found)) if found else fit
 
     def _analyse(self, sample: Sample, method: Method, settings: Settings) -> tuple[Analysis, Fit]:

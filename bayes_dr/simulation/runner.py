@@ -254,7 +254,7 @@ def _identity(plan: Plan) -> dict[str, Any]:
         changed = {
             key: repr(value)
             for key, value in values.items()
-            if value != getattr(Settings(), key) and key not in ("seed", "cores")
+            if value != getattr(Settings(), key) and key not in ("seed", "cores", "choose_family")
         }
         what = [method.name, own_options(method)] if isinstance(method, Method) else method.function
         return [method.label, what, changed]

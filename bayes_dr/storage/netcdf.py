@@ -2,24 +2,23 @@
 
 import json
 import os
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from bayes_dr import __version__
-from bayes_dr.core.estimands import estimands_of
 from bayes_dr.core.quantities import quantities
 from bayes_dr.data import limits
 from bayes_dr.data.read.files import local_file
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.output import write_atomically
+from bayes_dr.storage import format1
 from bayes_dr.storage.records import Encoder, decode
 
 FORMAT = "bayes-dr fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -53,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Analysis:
             if stream.read(len(_SIGNATURE)) != _SIGNATURE:
                 raise _not_a_fit(path)
         with h5py.File(source, "r") as file:
-            _check_version(path, file.attrs)
+            version = _version(path, file.attrs)
             budget = [max(limits.FILE_BYTES, 4 * source.stat().st_size)]
             contents = json.loads(_read(file, ["contents"], budget).tobytes())
 
@@ -64,9 +63,8 @@ def load(path: str | os.PathLike[str]) -> Analysis:
                 values = values.astype(bool) if name in contents["booleans"] else values
                 return values.reshape(shape)
 
-            analysis = decode(contents["records"], array)
-        estimands = estimands_of(analysis.sample, analysis.settings)
-        analysis = replace(analysis, estimate=replace(analysis.estimate, estimands=estimands))
+            records = contents["records"]
+            analysis = decode(format1.upgrade(records, array) if version == 1 else records, array)
         quantities(analysis.sample, analysis.settings, analysis.estimate)
     except InputError:
         raise
@@ -124,7 +122,7 @@ def _not_a_fit(path: object) -> InputError:
     return InputError(f"{path} is not a saved fit. Open a file that Result.save wrote.")
 
 
-def _check_version(path: object, attributes: Any) -> None:
+def _version(path: object, attributes: Any) -> int:
     if str(attributes.get("format")) != FORMAT:
         raise _not_a_fit(path)
     if (version := int(np.ravel(attributes["format_version"])[0])) > FORMAT_VERSION:
@@ -132,3 +130,4 @@ def _check_version(path: object, attributes: Any) -> None:
             f"{path} is in format {version}, and this bayes_dr ({__version__}) reads up to format "
             f"{FORMAT_VERSION}. Install a later release to open it."
         )
+    return version

@@ -1,11 +1,12 @@
 """A fit as plain JSON values and numeric arrays, and back.
 
-Only the record types in `RECORDS` can be built from a file. Their names here, and the names of
-their fields, are part of the file format: a field that is added later needs a default.
+Only the record types in `RECORDS` can be built from a file. Their names here, and those of their
+fields, are the current format. To change them, give the released format a reader like `format1`.
 """
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -35,6 +36,7 @@ RECORDS = {
     "regression-surface": "bayes.regression_surface:RegressionSurface",
     "basis": "bayes.spline:Basis",
     "flex-surface": "bayes.flex.surface:FlexSurface",
+    "format-1-surface": "storage.format1:CorrectedSurface",
     "flex-terms": "bayes.flex.terms:Terms",
     "flex-scores": "bayes.flex.scores:Scores",
 }
@@ -82,8 +84,7 @@ class Encoder:
 
 
 def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) -> Any:
-    """Build the records, each from those before it, and return the last."""
-    built: list[Any] = []
+    """Build the last record, and those that it refers to."""
 
     def value(item: Any) -> Any:
         if not isinstance(item, dict):
@@ -92,26 +93,26 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) ->
         return {
             "float": float,
             "array": array,
-            "record": built.__getitem__,
+            "record": built,
             "list": lambda items: [value(each) for each in items],
             "tuple": lambda items: tuple(value(each) for each in items),
             "dict": lambda pairs: {value(key): value(each) for key, each in pairs},
             "table": lambda parts: _table(**value(parts)),
         }[tag](body)  # type: ignore[operator]
 
-    for record in records:
+    @cache
+    def built(position: int) -> Any:
+        record = records[position]
         module, name = RECORDS[record["type"]].split(":")
         kind = getattr(import_module(f"bayes_dr.{module}"), name)
         fields = {key: value(item) for key, item in record["fields"].items()}
-        if record["type"] == "posterior":
-            fields.pop("family", None)
         if kind is Method:
-            built.append(Method(fields["name"], label=fields["label"], **fields["options"]))
-        elif record["type"] == "prior":
-            built.append(kind(fields["name"], **fields["parameters"]))
-        else:
-            built.append(kind(**fields))
-    return built[-1]
+            return Method(fields["name"], label=fields["label"], **fields["options"])
+        if record["type"] == "prior":
+            return kind(fields["name"], **fields["parameters"])
+        return kind(**fields)
+
+    return built(len(records) - 1)
 
 
 def _table_parts(table: pd.DataFrame) -> dict[str, Any]:

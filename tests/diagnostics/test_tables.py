@@ -188,7 +188,8 @@ def test_a_gamma_model_reproduces_its_zeros_and_its_skew():
 
 
 def test_the_chains_of_an_effect_are_judged_by_the_effect():
-    analysis = case("flex")._analysis
+    options = {"method": "bayes-dr", "draws": 100, "chains": 2, "random_seed": 1}
+    analysis = bd.effect(trial(100), FORMULA, treatment="a", **options)._analysis
     draws = np.random.default_rng(0).standard_normal((200, 2))
     draws[100:, 1] += 5  # the control arm's mean mixes, and the effect does not
     moved = replace(analysis, estimate=replace(analysis.estimate, draws=draws))

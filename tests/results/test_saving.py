@@ -125,8 +125,8 @@ def test_a_changed_byte_is_noticed(path):
 
 def test_a_later_format_is_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(bd.InputError, match=r"format 2.*later release"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(bd.InputError, match=r"format 99.*later release"):
         bd.load(path)
 
 

@@ -1,8 +1,8 @@
 """The surface given the hyperparameters: a Gaussian posterior, from all rows, a tile at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
@@ -11,14 +11,15 @@ from scipy.linalg.blas import dtrmm
 from bayes_dr.bayes.flex.evidence import NUGGET, Places, scales
 from bayes_dr.bayes.flex.kernel import matern, whitener
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
-from bayes_dr.bayes.flex.surface import Correction
 from bayes_dr.bayes.flex.terms import Columns, Terms, join, log_odds
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.sample import Sample
 
 _TILE = 1024
 _KEPT_CELLS = 20_000_000
-_MOST_PASSES = 30
+_MOST_PASSES = 40
+_SMALLEST_GAIN = 0.1  # in log posterior
+_SMALLEST_MOVE = 2e-3  # squared, in posterior SDs of the surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,12 @@ class Conditional:
         return list(self._make_tiles()) if cells < _KEPT_CELLS else []
 
     def _multipliers(self, places: Places, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        relevance = scales(theta, places.inputs)
-        whiten = places.height(theta) * whitener(self.points * relevance)
+        relevance, height = scales(theta, places.inputs), places.height(theta)
+        whiten = (
+            height * whitener(self.points * relevance)
+            if height
+            else np.empty((len(self.points), 0))
+        )
         return places.sizes(theta), relevance, whiten
 
     def _designs(
@@ -66,71 +71,62 @@ class Conditional:
         for tile, column, own, eta in self._kept_tiles or self._make_tiles():
             chosen = eta.mean(axis=0) if paired is None else eta[paired]
             features, inputs = join(own, self.terms.of_propensity(column, chosen))
-            near = matern(inputs * relevance, self.points * relevance)
-            whitened = dtrmm(1.0, whiten, near.T, trans_a=True, overwrite_b=True).T
+            whitened = np.empty((len(inputs), 0))
+            if whiten.size:  # else the form has no process
+                near = matern(inputs * relevance, self.points * relevance)
+                whitened = dtrmm(1.0, whiten, near.T, trans_a=True, overwrite_b=True).T
             yield tile, np.hstack([features * sizes, whitened])
 
     def _fit(
-        self, theta: np.ndarray, sites: Sites, designs: Iterator[tuple[slice, np.ndarray]]
+        self, theta: np.ndarray, sites: Sites, designs: Iterable[tuple[slice, np.ndarray]]
     ) -> Gaussian:
         places = self.outcomes.prior.places
         sigma = scales(theta, places.noise)[self.sample.group[self.rows]]
         noise = sites.variance * (sigma * self.outcomes.trend(theta)) ** 2
         root_weight = np.sqrt(self.outcomes.weights / (noise + NUGGET))
-        size = len(places.features) + len(self.points)
-        precision, pull = np.eye(size), np.zeros(size)
+        precision, pull = np.zeros((2, 1))
         for tile, design in designs:
-            design *= root_weight[tile, None]
-            precision += design.T @ design
-            pull += (root_weight[tile] * sites.y[tile]) @ design
+            design = design * root_weight[tile, None]
+            precision = precision + design.T @ design
+            pull = pull + (root_weight[tile] * sites.y[tile]) @ design
+        size = len(pull)
+        precision += np.eye(size)
         precision.flat[:: size + 1] *= 1 + 1e-13  # against rounding, when there is no noise
         root = cholesky(precision, check_finite=False)
         return Gaussian(cho_solve((root, False), pull, check_finite=False), root)
 
-    def settle(self, places: Places, theta: np.ndarray) -> tuple[np.ndarray, Sites, bool]:
-        """Refit the family's parameters and the stand-ins to all rows, with the rest of θ fixed.
+    def settle(
+        self, places: Places, theta: np.ndarray, sites: Sites | None = None
+    ) -> tuple[np.ndarray, Sites, bool]:
+        """Refit the noise and the stand-ins to all rows as they are, with the rest of θ fixed.
 
-        Also return whether they converged.
+        `sites` are a start. Also return whether they converged.
         """
-        outcomes, theta, sites = self.outcomes, theta.copy(), self.outcomes.first_sites()
-        names, prior = outcomes.family.names, outcomes.prior
-        free = np.array([place for name in names for place in prior.scales[name].places], dtype=int)
-        multipliers, before = self._multipliers(places, theta), np.full(len(self.rows), np.inf)
+        outcomes, theta, sites = self.outcomes, theta.copy(), sites or self.outcomes.first_sites()
+        free, before = outcomes.own_places, np.full(len(self.rows), np.inf)
+        designs = partial(self._designs, self._multipliers(places, theta), None)
+        kept = list(designs()) if len(self.rows) * len(self.points) < _KEPT_CELLS else []
         for _ in range(_MOST_PASSES):
-            fit = self._fit(theta, sites, self._designs(multipliers, None))
+            fit = self._fit(theta, sites, kept or designs())
             belief = Belief(*np.empty((2, len(self.rows))))
-            for tile, design in self._designs(multipliers, None):
+            for tile, design in kept or designs():
                 belief.mean[tile] = design @ fit.mean
                 spread = solve_triangular(fit.root, design.T, trans="T", check_finite=False)
                 belief.variance[tile] = np.einsum("fr,fr->r", spread, spread)
-            start = theta.copy()
-            for _ in range(3 if names else 0):
+            gain = 0.0
+            for _ in range(2 if free.size else 0):
                 gradient, information = outcomes.derivatives(theta, belief)
-                slope, bend = prior.derivatives(theta)
-                information = (information + np.diag(bend + 1))[np.ix_(free, free)]
-                theta[free] += np.clip(solve(information, (gradient + slope)[free]), -1, 1)
+                slope, bend = outcomes.prior.derivatives(theta)
+                gradient = (gradient + slope)[free]
+                step = solve((information + np.diag(bend + 1))[np.ix_(free, free)], gradient)
+                theta[free] += step / max(np.abs(step).max(), 1)
+                gain += gradient @ step / 2
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
-            if np.abs(theta - start).max() < 0.03 and (outcomes.family is GAUSSIAN or moved < 1e-4):
+            if gain < _SMALLEST_GAIN and (outcomes.family is GAUSSIAN or moved < _SMALLEST_MOVE):
                 return theta, sites, True
             before = belief.mean
         return theta, sites, False
-
-    def correction(
-        self, places: Places, theta: np.ndarray, sites: Sites, trust: np.ndarray
-    ) -> Correction:
-        """Return the fit of the same model to its own residuals.
-
-        With standard normal priors, that is the posterior covariance times the posterior mean.
-        Each term counts by the `trust` in its scale, from 0 to 1, so that one which only fits
-        noise stays shrunk. So does one whose prior is fixed, such as by the user.
-        """
-        sizes, relevance, whiten = multipliers = self._multipliers(places, theta)
-        fit = self._fit(theta, sites, self._designs(multipliers, None))
-        every = np.append(places.features, np.full(len(whiten), places.amplitude))
-        learnt = np.append(trust, 0.0)[every]
-        step = cho_solve((fit.root, False), fit.mean * learnt)
-        return Correction(step[: len(sizes)] * sizes, whiten @ step[len(sizes) :], relevance)
 
     def draw(
         self,

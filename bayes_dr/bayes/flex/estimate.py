@@ -1,4 +1,24 @@
-"""bayes-flex: the three steps, around a y-model that learns its own shape."""
+"""bayes-flex: the three steps, around a y-model that learns its own shape.
+
+With x a row's columns of the formula, s the normal scores of its covariates, a its arm, and π a
+draw of its chance of showing the outcome, whose log-odds have the normal score p::
+
+    y ~ family(mean = g⁻¹(f))                      g: the family's link, or `link.bent`
+    f = x β + x δ_a + Σ c_j(s_j) + c(p)            lines, each arm's departure, and curves: `terms`
+        + Σ γ_k step_k(s, a)                       jumps and products, found by a search: `steps`
+        + λ_a / (π + √m / n)                       the bounded inverse of π (Bang and Robins 2005)
+        + u(s, a, p)                               a Matérn-5/2 Gaussian process: `kernel`
+
+Each block of coefficients is normal about 0, with a scale of its own: `hyperpriors`. The posterior
+averages three `forms`, which switch some of the scales off. `models.flex` is the PyMC graph.
+
+The shortcut integrates f out (`evidence`, with the stand-ins of `likelihood`), approximates the
+scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a few dozen draws of
+the scales and π (`conditional`).
+
+The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
+Gaussian and Bernoulli families. The others take the bounded correction of `averaging`.
+"""
 
 from dataclasses import replace
 
@@ -10,12 +30,12 @@ from bayes_dr.bayes.flex import reporting
 from bayes_dr.bayes.flex.fitting import sample_by_nuts, sample_shortcut
 from bayes_dr.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
 from bayes_dr.bayes.flex.plan import make_plan
-from bayes_dr.bayes.flex.spread import widen
 from bayes_dr.bayes.flex.terms import make_terms
 from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -39,7 +59,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
 
     normal = all(given.name == "Normal" for given in coefficient_priors(sample, priors).values())
     unbounded = prior.unbounded
-    plan = make_plan(sample, base, terms, priors if unbounded else {}, rng, settings.progressbar)
+    plan = make_plan(sample, base, terms, priors, not unbounded, rng, settings.progressbar)
     prior = plan.prior if unbounded else make_hyperprior(sample, base, plan.terms, priors)
     if normal and unbounded and settings.sampler == "auto":
         drawn = sample_shortcut(sample, settings, base, plan, rng)
@@ -47,7 +67,11 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
         drawn = sample_by_nuts(sample, settings, base, plan, prior, rng)
 
     stage = reporting.make_stage(sample, prior, drawn, priors)
-    estimate = widen(sample, settings, complete(sample, settings, drawn.surface, selection, stage))
+    family = FAMILIES[settings.family]
+    correction = "" if family.canonical and np.isinf(drawn.surface.knee) else "bounded"
+    estimate = complete(
+        sample, settings, drawn.surface, selection, stage, correction=correction, robust=True
+    )
     assert estimate.draws is not None
     return replace(
         estimate,

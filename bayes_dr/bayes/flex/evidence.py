@@ -93,8 +93,13 @@ class Evidence:
         variance = noise - noise**2 * self.precision.diagonal()
         return self._batch.y - noise * self._alpha, np.maximum(variance, 0)
 
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and SD of each outcome, given the others."""
+        precision = self.precision.diagonal()
+        return self._batch.y - self._alpha / precision, precision**-0.5
+
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient in θ and the average of the observed and expected information.
+        """Return the gradient in θ and the average information (Gilmour, Thompson and Cullis 1995).
 
         With C the covariance and α = C⁻¹y, both follow from the vectors (∂C/∂θ) α and the traces
         of C⁻¹ ∂C/∂θ, so no matrix is formed for any one hyperparameter.

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from bayes_dr.bayes.flex.evidence import Places
 from bayes_dr.bayes.flex.terms import Block, Terms
-from bayes_dr.bayes.priors import INTERCEPT_SD, declare
+from bayes_dr.bayes.priors import INTERCEPT_SD, declare, log_density
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.core.families import GAUSSIAN, family_of
@@ -19,7 +19,7 @@ from bayes_dr.errors import InputError
 LEARNING_ROWS = 2400  # the most that the hyperparameters are learnt from
 
 # The axis of each hyperparameter that can be a vector. That of a family's is the arm.
-DIMS = {
+_DIMS = {
     "noise_trend": "log_odds",
     "linear_sd": "slope", "score_sd": "score", "curve_sd": "curve", "step_sd": "step",
     "relevance": "input",
@@ -37,6 +37,7 @@ class Scale:
 
     places: np.ndarray  # in θ
     labels: tuple[str, ...]  # one empty label for a scalar
+    dim: str | None  # the name of a vector's axis
     prior: Prior  # of the value less `least`
     stated: bool  # whether the prior is the user's
     unit: float
@@ -101,7 +102,6 @@ class Hyperprior:
 
 
 def _log_density(name: str, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
-    given = scale.prior.parameters
     if scale.stated:
         with quietly():
             import pymc as pm
@@ -111,11 +111,7 @@ def _log_density(name: str, scale: Scale) -> Callable[[np.ndarray], np.ndarray]:
                 variable = declare(scale.prior, name, positive=True)
             value = pt.vector("value")
             return pm.compile([value], pm.logp(variable, value))
-    if scale.prior.name == "HalfStudentT":
-        return lambda x: -(given["nu"] + 1) / 2 * np.log1p((x / given["sigma"]) ** 2 / given["nu"])
-    if scale.prior.name == "Gamma":
-        return lambda x: (given["alpha"] - 1) * np.log(x) - given["beta"] * x
-    return lambda x: -np.log(x) - 0.5 * ((np.log(x) - given["mu"]) / given["sigma"]) ** 2
+    return partial(log_density, scale.prior)
 
 
 def _defaults(
@@ -180,6 +176,7 @@ def make_hyperprior(
         name: Scale(
             places=np.array([position[name, label] for label in each]),
             labels=tuple(each),
+            dim=None if "" in each else _DIMS.get(name, "arm"),
             prior=priors.get(name, defaults[name][0]),
             stated=name in priors,
             unit=1.0 if name in unitless else base.unit,

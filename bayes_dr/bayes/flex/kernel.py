@@ -40,10 +40,14 @@ def matern_slope(a: np.ndarray) -> np.ndarray:
     return slope
 
 
+def kernel_root(points: np.ndarray) -> np.ndarray:
+    """Return the upper Cholesky factor of the correlations among the points."""
+    return cholesky(matern(points, points) + JITTER * np.eye(len(points)), check_finite=False)
+
+
 def whitener(points: np.ndarray) -> np.ndarray:
     """Return W such that ``matern(x, points) @ W`` has independent standard normal weights."""
-    root = cholesky(matern(points, points) + JITTER * np.eye(len(points)), check_finite=False)
-    return dtrtri(root)[0]
+    return dtrtri(kernel_root(points))[0]
 
 
 def choose_points(
@@ -52,7 +56,7 @@ def choose_points(
     """Return the positions of inducing points, by randomly pivoted Cholesky factorisation.
 
     Each is drawn in proportion to the variance that the earlier ones leave unexplained, until its
-    mean over the pool falls below `tolerance`.
+    mean over the pool falls below `tolerance` (Chen, Epperly, Tropp and Webber 2025).
     """
     factor, left = np.empty((min(most, len(pool)), len(pool))), np.ones(len(pool))
     chosen: list[int] = []

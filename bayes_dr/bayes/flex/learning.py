@@ -1,17 +1,15 @@
-"""Draws of the hyperparameters: their mode, a skewed normal around it, and importance weights."""
+"""Draws of the hyperparameters: their mode, and a skewed normal around it."""
 
 from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import cholesky, solve, solve_triangular
-from scipy.special import softmax
 
 from bayes_dr.bayes.flex.evidence import Batch, Evidence, Places
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.terms import Columns
-from bayes_dr.bayes.samplers.laplace import efficiency
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.newton import climb
 from bayes_dr.progress import track
@@ -80,6 +78,12 @@ class Objective:
         value -= np.linalg.slogdet(mode.precision)[1] / 2
         return float(np.nan_to_num(value, nan=-1e300, neginf=-1e300))
 
+    def left_out(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and SD of each row's stand-in, given the others in its batch."""
+        mean, sd = zip(*(fit.left_out() for fit in self.at(theta)[1]), strict=True)
+        offset = np.concatenate([outcomes.offset for outcomes in self._outcomes])
+        return offset + np.concatenate(mean), np.concatenate(sd)
+
     def refresh(self, theta: np.ndarray, fits: list[Evidence]) -> None:
         """Update the stand-ins for outcomes that are not Gaussian."""
         self._beliefs = [Belief(*fit.marginals()) for fit in fits]
@@ -111,7 +115,8 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
     An element that overshoots is damped, or its swings would hold back all the others.
     """
     objective.warm(theta)
-    last, damping, bends = np.zeros(len(theta)), np.zeros(len(theta)), list[np.ndarray]()
+    last, damping = np.zeros((2, len(theta)))
+    bends: list[np.ndarray] = []
     # The more elements there are, the further below the mode a typical draw lies.
     enough = _SMALLEST_GAIN * max(len(theta) / 60, 1) ** 2
 
@@ -120,11 +125,12 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
         if not objective.exact:
             objective.refresh(theta, fits)
             point[1:] = objective.at(theta)
-        gradient, *bends[:] = objective.derivatives(theta, point[2])
+        gradient, precision, skewed = objective.derivatives(theta, point[2])
+        bends[:] = precision, skewed
         overshot = gradient * last < -0.5
         damping[:] /= 1.5
         damping[overshot] = -3 * gradient[overshot] / last[overshot]
-        step = solve(bends[0] + np.diag(damping), gradient, assume_a="sym")
+        step = solve(precision + np.diag(damping), gradient, assume_a="sym")
         return None if gradient @ step / 2 < enough else step / max(np.abs(step).max() / 1.5, 1)
 
     def moved(point: list, step: np.ndarray) -> list | None:
@@ -133,14 +139,15 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
 
     steps = track(range(_MOST_STEPS), "Learning the y-model's shape", show)
     # A stall is no failure: what is left to gain is lost in rounding.
-    (theta, *_), ending = climb([theta, *objective.at(theta)], step_at, moved, steps, 8)
+    start: list = [theta, *objective.at(theta)]
+    top, ending = climb(start, step_at, moved, steps, 8)
     precision, skewed = bends
     skew = np.minimum(skewed / precision.diagonal(), 1)
-    return Mode(theta, precision, skew, ending != "out of steps")
+    return Mode(top[0], precision, skew, ending != "out of steps")
 
 
-def propose(mode: Mode, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return draws in mirrored pairs, and their log density.
+def propose(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return draws in mirrored pairs.
 
     A scale that the data cannot tell from zero has a logarithm with a long left tail and a cliff
     on the right. The normal approximation is bent to that shape.
@@ -151,21 +158,4 @@ def propose(mode: Mode, count: int, rng: np.random.Generator) -> tuple[np.ndarra
     bend = np.maximum(2 / 3 * mode.skew, 1e-9)
     far = bend * np.abs(offset)
     bent = np.where(offset > 0, np.log1p(far), -far - far**2 / 2) / bend
-    stretch = -np.sign(offset) * np.log1p(far)
-    return mode.theta + bent, -0.5 * (z**2).sum(axis=1) - stretch.sum(axis=1)
-
-
-def resample(
-    log_weights: np.ndarray, count: int, least: float, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """Return `count` positions by systematic resampling, and the power put on the weights.
-
-    The power is the largest, up to 1, that leaves the weights worth `least` equal ones.
-    """
-    possible = np.isfinite(log_weights)
-    for power in np.linspace(1, 0, 51):
-        tempered = np.where(possible, power * np.where(possible, log_weights, 0), -np.inf)
-        if efficiency(tempered) * len(tempered) >= least:
-            break
-    cumulative = np.cumsum(softmax(tempered))
-    return np.searchsorted(cumulative, (np.arange(count) + rng.random()) / count), float(power)
+    return mode.theta + bent

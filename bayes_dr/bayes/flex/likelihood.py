@@ -1,8 +1,8 @@
 """Gaussian stand-ins for each row's likelihood, so that one algorithm serves every family.
 
 A stand-in has the slope and curvature of the log-likelihood, averaged over the row's posterior.
-At their fixed point the posterior is the Gaussian variational approximation. Laplace's, taken at
-the mode alone, would overstate the mean of a count.
+At their fixed point the posterior is the Gaussian variational approximation (Khan and Lin
+2017). Laplace's, taken at the mode alone, would overstate the mean of a count.
 """
 
 from dataclasses import dataclass
@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
+from bayes_dr.bayes.flex.link import bent, knee_of
 from bayes_dr.bayes.flex.terms import Terms
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.core.families import GAUSSIAN, Family, family_of
 from bayes_dr.core.sample import Sample
 
-_NODES, _MASS = np.polynomial.hermite_e.hermegauss(9)
+_NODES, _MASS = np.polynomial.hermite_e.hermegauss(5)
 _MASS = _MASS / _MASS.sum()
 _STEP = 1e-3
 _DAMPING = 0.3
+_LOWEST = -300  # a logit or a log whose exponential and its square are still finite
 
 
 class Sites(NamedTuple):
@@ -48,6 +50,12 @@ class Outcomes:
     variance: np.ndarray  # relative
     scores: np.ndarray  # (rows, trends) the normal scores of the log-odds of π
     weights: np.ndarray
+    knee: float
+
+    @property
+    def own_places(self) -> np.ndarray:
+        """Where in θ the parameters of the noise are."""
+        return np.flatnonzero(self.prior.marks(*self.family.names, "noise_trend"))
 
     def first_sites(self) -> Sites:
         """Return stand-ins that need no fit: exact for a Gaussian outcome, else a start."""
@@ -56,8 +64,7 @@ class Outcomes:
             return Sites(self.y - self.offset, self.variance * sigma**2)
         if self.family.binary:
             return Sites(4 * self.y - 2 - self.offset, np.full(len(self.y), 4.0))
-        extra = 0.5 if self.family.parameters else 0.0
-        return Sites(np.log(self.y + 0.5) - self.offset, 1 / (self.y + 0.5) + extra)
+        return Sites(np.log(self.y / np.exp(self.offset) + 1) - 0.5, np.ones(len(self.y)))
 
     def _noise(self, theta: np.ndarray) -> dict[str, np.ndarray]:
         noise = {}
@@ -73,22 +80,30 @@ class Outcomes:
         places = self.prior.places.trend
         return np.exp(self.scores[:, : len(places)] @ theta[places])
 
-    def _log_density(self, theta: np.ndarray, belief: Belief, shift: float = 0.0) -> np.ndarray:
-        """Return the log-likelihood at the quadrature's nodes, (nodes, rows)."""
-        at = self.offset + belief.mean + shift + _NODES[:, None] * np.sqrt(belief.variance)
-        return self.family.log_density(self.y, np.minimum(at, 300), self._noise(theta))
+    def _nodes(self, belief: Belief) -> np.ndarray:
+        """Return the surface at the quadrature's nodes, (nodes, rows)."""
+        return self.offset + belief.mean + _NODES[:, None] * np.sqrt(belief.variance)
+
+    def _eta(self, surface: np.ndarray) -> np.ndarray:
+        return surface if self.family.linear else np.maximum(bent(surface, self.knee), _LOWEST)
+
+    def _log_density(self, theta: np.ndarray, belief: Belief) -> np.ndarray:
+        eta = self._eta(self._nodes(belief))
+        return self.family.log_density(self.y, eta, self._noise(theta))
 
     def next_sites(self, sites: Sites, theta: np.ndarray, belief: Belief) -> Sites:
         """Move the stand-ins most of the way to those that this posterior implies."""
         if self.family is GAUSSIAN:
             return sites
-        noise = self._noise(theta)
-        step = _STEP * float(np.min(noise.get("sigma", 1.0)))
-        low, middle, high = (_MASS @ self._log_density(theta, belief, s) for s in (-step, 0, step))
-        curvature = np.maximum((2 * middle - low - high) / step**2, 1e-6)
-        if self.family.own_information:  # not log-concave, so take the expected information
-            curvature = self.family.information(self.offset + belief.mean, noise)
-        pull = curvature * belief.mean + (high - low) / (2 * step)
+        family, noise, surface = self.family, self._noise(theta), self._nodes(belief)
+        eta, slope = self._eta(surface), 1 / (1 + np.maximum(surface - self.knee, 0))
+        score, curvature = family.score(self.y, eta, noise), family.information(eta, noise)
+        if not (family.linear or family.canonical):
+            # Far above its mean, an outcome would overshoot under the expected curvature.
+            observed = (score - family.score(self.y, eta + _STEP, noise)) / _STEP
+            curvature = np.maximum(observed, curvature / 4)
+        curvature = np.maximum(_MASS @ (curvature * slope**2), 1e-6)
+        pull = curvature * belief.mean + _MASS @ (score * slope)
         precision = _DAMPING / sites.variance + (1 - _DAMPING) * curvature
         pull = _DAMPING * sites.y / sites.variance + (1 - _DAMPING) * pull
         return Sites(pull / precision, 1 / precision)
@@ -100,20 +115,15 @@ class Outcomes:
     def derivatives(self, theta: np.ndarray, belief: Belief) -> tuple[np.ndarray, np.ndarray]:
         """Return the gradient of `expected` in θ, and the outer product of the rows' scores."""
         gradient, information = np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        places = [self.prior.scales[name].places for name in self.family.names]
-        scores = []
-        for place in places:
-            step = _STEP * np.isin(np.arange(len(theta)), place)
-            rise = self._log_density(theta + step, belief) - self._log_density(theta - step, belief)
-            scores.append(rise / (2 * _STEP))
-
-        def by_arm(values: np.ndarray) -> np.ndarray:
-            return np.bincount(self.arm, _MASS @ values * self.weights, len(places[0]))
-
-        for place, score in zip(places, scores, strict=True):
-            gradient[place] = by_arm(score)
-            for other_place, other in zip(places, scores, strict=True):
-                information[place, other_place] = by_arm(score * other)
+        free, here = self.own_places, self._log_density(theta, belief)
+        moved = [
+            self._log_density(theta + step, belief) for step in 1e-5 * np.eye(len(theta))[free]
+        ]
+        scores = (np.reshape(moved, (len(free), here.size)) - here.ravel()) / 1e-5
+        mass = np.outer(_MASS, self.weights).ravel()
+        # An outlier adds curvature in proportion to its score, not to the square of that.
+        tamed = mass / np.maximum(np.abs(scores).max(axis=0, initial=0) / 4, 1)
+        gradient[free], information[np.ix_(free, free)] = scores @ mass, (scores * tamed) @ scores.T
         return gradient, information
 
 
@@ -133,4 +143,6 @@ def outcomes(
         offset += base.origin
     variance = np.ones(len(rows)) if sample.variance is None else sample.variance[rows]
     arm = sample.group[rows] - sample.arms[0]
-    return Outcomes(family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights)
+    return Outcomes(
+        family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights, knee_of(base)
+    )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_dr.bayes.flex.evidence import scales
+from bayes_dr.bayes.flex.evidence_rows import winsorised, without_copies
 from bayes_dr.bayes.flex.forms import Form, make_forms, twins
 from bayes_dr.bayes.flex.hyperpriors import LEARNING_ROWS, Hyperprior, make_hyperprior
 from bayes_dr.bayes.flex.kernel import choose_points
@@ -44,6 +45,8 @@ class Plan:
     fits: list[LearntForm]
     chances: np.ndarray  # the forms' posterior probabilities
     rows: int  # how many the hyperparameters were learnt from
+    copies: int  # how many of the others repeat a row
+    outliers: int  # how many were pulled in meanwhile
 
 
 def favouring_the_rare(groups: np.ndarray, most: int) -> np.ndarray:
@@ -61,20 +64,24 @@ def make_plan(
     base: Regression,
     terms: Terms,
     priors: Mapping[str, Prior],
+    bounded: bool,
     rng: np.random.Generator,
     show: bool,
 ) -> Plan:
-    """Find the steps, each form's mode and probability, and inducing points that suit them."""
+    """Find the steps, each form's mode and probability, and inducing points that suit them.
+
+    `bounded` priors, which a search for a mode cannot take, only rule forms out.
+    """
 
     def objective_of(terms: Terms, rows: np.ndarray) -> Objective:
         # Survey weights are left out here: a rough surface would chase the heaviest rows' noise.
-        prior = make_hyperprior(sample, base, terms, priors)
+        prior = make_hyperprior(sample, base, terms, {} if bounded else priors)
         batches = np.array_split(rows, -(-len(rows) // _BATCH))
         each = [outcomes(sample, base, prior, terms, rows, np.ones(len(rows))) for rows in batches]
         groups = [(terms.observed(sample, rows), sample.group[rows]) for rows in batches]
         return Objective(prior, groups, each)
 
-    seen = rng.permutation(np.flatnonzero(sample.observed))
+    seen = without_copies(sample, rng.permutation(np.flatnonzero(sample.observed)), rng)
     arms = np.equal.outer(sample.group[seen], sample.arms)
     some = rng.permutation(favouring_the_rare(arms, _SEARCH_ROWS))
     searched, arms = seen[some], arms[some]
@@ -82,19 +89,28 @@ def make_plan(
     height, arm_columns = float(base.guess.mean()), len(sample.arms) if len(sample.arms) > 1 else 0
 
     # Steps are sought before the smooth terms have grown to imitate them, and again afterwards.
-    search, mode = objective_of(terms, searched), None
+    search, mode, y = objective_of(terms, searched), None, sample.y
     theta = search.prior.start
     for _ in range(2):
+        before = sample
+        for _ in range(3 if search.exact else 0):  # other families have tails of their own
+            mean, sd = search.left_out(theta)
+            tamed = y.copy()
+            tamed[searched] = winsorised(y[searched], base.origin + base.unit * mean, sd)
+            if np.nanmax(np.abs(tamed - sample.y)) <= 0.3 * base.unit * sd.min():
+                break
+            sample = replace(sample, y=tamed)
+            search = objective_of(terms, searched)
         search.warm(theta)
         stiff = 0 if mode else _STIFFER * search.prior.marks("amplitude", "curve_sd")
         precisions = [fit.precision for fit in search.at(theta - stiff)[1]]
-        y = np.concatenate([sites.y for sites in search.sites])
-        steps = find_steps(inputs, y, precisions, height, terms.steps, arm_columns)
+        stand_ins = np.concatenate([sites.y for sites in search.sites])
+        steps = find_steps(inputs, stand_ins, precisions, height, terms.steps, arm_columns)
         if len(steps) > len(terms.steps):
             terms, earlier = replace(terms, steps=steps), search.prior
             search = objective_of(terms, searched)
             theta = search.prior.extend(earlier, theta)
-        elif mode:
+        elif mode and sample is before:
             break
         objective, used = search, searched
         if len(searched) > LEARNING_ROWS:
@@ -114,7 +130,8 @@ def make_plan(
     chances = _chances(fits, log_prior_odds(terms.steps, inputs.shape[1]).sum())
     bent = max(range(len(fits)), key=lambda j: (forms[j].bends, chances[j]))
     points = _points(sample, terms, objective, fits[bent].mode.theta, rng)
-    return Plan(terms, points, objective.prior, fits, chances, len(used))
+    copies, outliers = int(sample.observed.sum()) - len(seen), int((sample.y != y)[seen].sum())
+    return Plan(terms, points, objective.prior, fits, chances, len(used), copies, outliers)
 
 
 def _start(objective: Objective, theta: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_dr.bayes.flex.fitting import Draws
-from bayes_dr.bayes.flex.hyperpriors import DIMS, Hyperprior
+from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.plan import Plan
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
@@ -26,32 +26,40 @@ def make_stage(
     words = {"beta": "Normal(0, linear_sd) on standardised columns"} if beta.shape[1] > 1 else {}
     words |= {key: repr(given) for key, given in priors.items() if key.split("[")[0] == "beta"}
     for name, scale in prior.scales.items():
-        values = scale.values(drawn.theta)[surface.member]
-        if scale.labels == ("",):
-            variables[name] = Variable(values[:, 0])
-        else:
-            variables[name], coords[DIMS.get(name, "arm")] = (
-                Variable(values, (DIMS.get(name, "arm"),)),
-                scale.labels,
-            )
+        values = scale.values(drawn.theta)
+        variables[name] = Variable(values, (scale.dim,)) if scale.dim else Variable(values[:, 0])
+        coords |= {scale.dim: scale.labels} if scale.dim else {}
         rounded = {key: float(f"{value:.3g}") for key, value in scale.prior.parameters.items()}
         shown = scale.prior if scale.stated else Prior(scale.prior.name, **rounded)
         words[name] = f"{scale.least:g} + {shown!r}" if scale.least else repr(shown)
-    return Stage(drawn.sampler, variables, coords, drawn.stats, words)
+    return Stage(
+        drawn.sampler,
+        variables,
+        coords,
+        drawn.stats,
+        words,
+        surface.member if surface.carried else None,
+    )
 
 
 def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior]) -> list[str]:
     """Return the facts of what was taken from the data and then held fixed."""
     found, seen, steps = [], int(sample.observed.sum()), len(plan.terms.steps)
-    if plan.rows < seen and drawn.surface.carried:
+    how = {
+        f"from one of each set of identical rows, leaving aside {plan.copies:,}": plan.copies,
+        f"from {plan.rows:,} of the {seen:,} observed rows, drawn at random within arms and "
+        "steps": plan.rows < seen - plan.copies,
+        f"with {plan.outliers:,} of the outcomes pulled in as outliers": plan.outliers,
+    }
+    if drawn.surface.carried and any(how.values()):
         found.append(
-            f"The y-model's smoothness was learnt from {plan.rows:,} of the {seen:,} observed "
-            "rows, drawn at random within arms and steps. Its surface was fitted to all of them."
+            f"The y-model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
+            "surface was fitted to all rows, as they are."
         )
-    if np.isfinite(ceiling := drawn.surface.ceiling):
+    if np.isfinite(knee := drawn.surface.knee):
         found.append(
-            f"Above {np.exp(ceiling):.4g}, about twice the largest count, imputed rates grow "
-            "linearly rather than exponentially."
+            f"The y-model's mean is exponential in its terms up to {np.exp(knee):.4g}, the "
+            "observed mean, and linear above that."
         )
     shares = ", ".join(f"{name} {chance:.0%}" for name, chance in drawn.surface.forms.items())
     found.append(f"The forms of the y-model, with their posterior probabilities: {shares}.")
@@ -65,8 +73,7 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
 def error_of_sets(draws: np.ndarray, member: np.ndarray, form: np.ndarray) -> float:
     """Return the Monte Carlo error, in posterior SDs, that comes from having few sets of draws.
 
-    R̂ and the effective sample size miss it, since every chain draws on the same sets. The
-    variance between sets is that of a one-way analysis of variance, less twice its own error.
+    The variance between sets is that of a one-way analysis of variance, less twice its own error.
     Sets are allotted to forms, not drawn, so differences between forms add nothing.
     """
     sizes = np.bincount(member)
@@ -94,7 +101,7 @@ def warnings(sample: Sample, drawn: Draws, draws: np.ndarray) -> list[str]:
     if error > _LARGEST_ERROR:
         found.append(
             f"The answer depends on the y-model's hyperparameters and π, which have only "
-            f"{len(drawn.theta)} distinct draws: another seed would move it by about {error:.2f} "
+            f"{len(form)} distinct draws: another seed would move it by about {error:.2f} "
             "posterior SDs. Raise `draws`."
         )
     return found

@@ -123,6 +123,16 @@ class Terms:
         back = np.argsort(np.argsort(sample.group[rows], kind="stable"))
         return Columns(*(np.vstack(each)[back] for each in zip(*parts, strict=True)))
 
+    def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
+        """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
+        eta, own = (
+            log_odds(self.selection, sample, self.paired, rows),
+            sample.group[rows] - sample.arms[0],
+        )
+        each = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
+        features = sum(part.features * (own == j)[:, None] for j, part in enumerate(each))
+        return Columns(np.asarray(features), each[0].inputs)
+
     def layout(self, sample: Sample) -> tuple[list[Block], list[Block]]:
         """Return the blocks of the features, and those of the kernel's inputs."""
         slopes, arms = len(self.linear) - 1, len(sample.arms)

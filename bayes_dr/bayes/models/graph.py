@@ -67,14 +67,6 @@ def parameter(name: str, prior: Prior, least: float, dims: Any) -> Any:
     return pm.CustomDist(name, least, dist=dist, default_transform=Interval(least), dims=dims)
 
 
-def positive(name: str, prior: Prior, least: float, dims: str | None) -> Any:
-    """Declare a parameter whose excess over `least` is a free variable with this prior."""
-    if not least:
-        return declare(prior, name, positive=True, dims=dims)
-    extra = declare(prior, f"extra_{name}", positive=True, dims=dims)
-    return pm.Deterministic(name, least + extra, dims=dims)
-
-
 def observe(
     name: str,
     likelihood: tuple[Any, Mapping[str, Any]],
@@ -89,11 +81,6 @@ def observe(
     variable = distribution(
         name, **arguments, observed=observed, dims=None if rows is None else "row"
     )
-    weight_likelihood(variable, observed, weights)
-
-
-def weight_likelihood(variable: Any, observed: Any, weights: np.ndarray) -> None:
-    """Raise each row's likelihood to the power of its survey weight."""
-    if np.any(weights != 1):
+    if np.any(weights != 1):  # each row's likelihood is raised to the power of its weight
         extra = pm.Data("weights", weights) - 1
         pm.Potential("weighting", (extra * pm.logp(variable, observed)).sum())

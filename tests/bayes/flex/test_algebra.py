@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from bayes_dr.bayes.flex.evidence import NUGGET, Batch, Evidence, Places
 from bayes_dr.bayes.flex.kernel import choose_points, matern, whitener
-from bayes_dr.bayes.flex.learning import Mode, propose, resample
+from bayes_dr.bayes.flex.learning import Mode, propose
 from bayes_dr.bayes.flex.reporting import error_of_sets
 from bayes_dr.bayes.flex.scores import score
 from bayes_dr.bayes.flex.steps import find_steps
@@ -117,20 +117,22 @@ def test_separate_clumps_keep_their_ranks():
     assert score(x)(x) == pytest.approx(stats.norm.ppf((stats.rankdata(x) - 0.5) / len(x)))
 
 
-def test_resampled_proposals_follow_the_target():
-    """The logarithm of a half-normal scale has mean -0.635 and its mode at 0."""
-    rng = np.random.default_rng(3)
-    theta, density = propose(Mode(np.zeros(1), np.array([[2.0]]), np.ones(1), True), 200_000, rng)
-    chosen, power = resample(theta[:, 0] - np.exp(2 * theta[:, 0]) / 2 - density, 5000, 5000, rng)
-    assert power == 1
-    assert stats.kstest(np.exp(theta[chosen, 0]), stats.halfnorm.cdf).pvalue > 0.01
+def test_proposals_bend_to_the_shape_of_a_scale_that_may_be_zero():
+    """The logarithm of a half-normal scale has its mode at 0. Unbent, they are 0.25 away."""
+    mode = Mode(np.zeros(1), np.array([[2.0]]), np.ones(1), True)
+    theta = propose(mode, 100_000, np.random.default_rng(3))[:, 0]
+    distance = stats.kstest(np.exp(theta), stats.halfnorm.cdf).statistic
+    assert theta.mean() < -0.1 and distance < 0.25
+    assert np.exp(np.quantile(theta, 0.99)) == pytest.approx(stats.halfnorm.ppf(0.99), rel=0.2)
 
 
-def test_weights_that_one_draw_dominates_are_tempered():
-    log_weights = np.append([-np.inf, 30.0], np.zeros(38))
-    chosen, power = resample(log_weights, 10, 8, np.random.default_rng(0))
-    assert 0 < power < 0.2
-    assert len(set(chosen)) >= 7 and 0 not in chosen
+def test_leaving_a_row_out_is_conditioning_on_the_others(problem):
+    batch, theta = problem
+    total, others = sum(covariances(batch, theta)), np.arange(1, len(batch.y))
+    weights = np.linalg.solve(total[np.ix_(others, others)], total[others, 0])
+    mean, sd = Evidence(batch, PLACES, theta).left_out()
+    assert mean[0] == pytest.approx(weights @ batch.y[others])
+    assert sd[0] ** 2 == pytest.approx(total[0, 0] - weights @ total[others, 0])
 
 
 def search(x, y):

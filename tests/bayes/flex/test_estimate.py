@@ -92,7 +92,7 @@ def test_a_few_extreme_draws_do_not_decide_the_mean_of_a_count():
     low, high = fit.interval
     assert low < fit.estimate < high
     assert fit.se < (high - low) / 3  # a normal posterior has 1 / 3.9
-    assert "twice the largest count" in " ".join(fit.summary().split())
+    assert "and linear above that" in " ".join(fit.summary().split())
 
 
 def test_the_scale_of_x_and_y_changes_nothing():

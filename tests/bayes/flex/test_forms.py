@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, logit, logsumexp, softmax
 
 import bayes_dr as bd
 from bayes_dr.bayes.flex import estimate, plan
@@ -56,13 +56,23 @@ def test_the_form_that_made_the_data_is_the_likeliest(surface, family, expected)
     assert forms(skewed(500, surface, family), family=family).get(expected, 0) > 0.5
 
 
-def test_batches_do_not_change_the_probabilities(monkeypatch):
-    table = skewed(300, lambda t: line(t) + 0.25 * np.sin(2 * t["x2"].to_numpy()))
+@pytest.fixture
+def plans(monkeypatch):
+    """Lists each plan that is made, with no steps in it."""
+    made, make_plan = [], plan.make_plan
     monkeypatch.setattr(plan, "find_steps", lambda *given: given[4])
-    whole = forms(table)
+    monkeypatch.setattr(estimate, "make_plan", lambda *a: made.append(make_plan(*a)) or made[-1])
+    return made
+
+
+def test_batches_do_not_change_the_probabilities(monkeypatch, plans):
+    """Charged for in each of four batches, the wave would lose by far more than a factor of e²."""
+    table = skewed(300, lambda t: line(t) + 0.25 * np.sin(2 * t["x2"].to_numpy()))
+    forms(table)
     monkeypatch.setattr(plan, "_BATCH", 60)
-    assert whole.get("linear", 0) < 0.5
-    assert forms(table).get("linear", 0) < 0.5
+    forms(table)
+    whole, batched = (logit(each.chances[-1]) for each in plans)
+    assert whole < 0 and batched == pytest.approx(whole, abs=2)
 
 
 def test_the_formula_alone_is_not_chosen_on_some_of_the_rows(monkeypatch):
@@ -77,11 +87,8 @@ def test_a_stated_prior_keeps_its_scale_in_every_form():
 
 
 @pytest.mark.slow
-def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(monkeypatch):
+def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(plans):
     """Laplace's method is allowed a factor of e in the odds, where 3 is barely worth a mention."""
-    plans, make_plan = [], plan.make_plan
-    monkeypatch.setattr(plan, "find_steps", lambda *given: given[4])
-    monkeypatch.setattr(estimate, "make_plan", lambda *a: plans.append(make_plan(*a)) or plans[0])
     table = skewed(35, lambda t: np.sqrt(t["x1"].to_numpy())).assign(known=0.7)
     sample = prepare(table, "y ~ x1", known_propensity="known")
     estimate.bayes_flex(sample, Settings(draws=16, chains=1), Cache())
@@ -98,3 +105,10 @@ def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(mo
         for fit in plans[0].fits
     ]
     assert np.ptp(np.log(plans[0].chances) - exact) < 1
+
+
+def test_a_bounded_prior_rules_out_the_forms_that_lack_its_scale(monkeypatch, plans):
+    monkeypatch.setattr(estimate, "sample_by_nuts", lambda *given: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        forms(skewed(60, line), priors={"amplitude": bd.Prior("Uniform", lower=2, upper=3)})
+    assert [fit.form.name for fit in plans[0].fits] == ["full", "scores"]
