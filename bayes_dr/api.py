@@ -13,6 +13,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.priors import Prior, check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.data.own_table import named_columns
 from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
 from bayes_dr.data.read.files import Source, read
 from bayes_dr.errors import InputError
@@ -73,6 +74,9 @@ class _Fitting(_Always, total=False):
 
 class _Options(_Sampling, _Fitting, total=False):
     finite_sample: bool
+    model: Callable[[pd.DataFrame], Any] | None
+    outcome_draws: Any
+    propensity_draws: Any
 
 
 _DATA_OPTIONS = (
@@ -132,6 +136,15 @@ def mean(
         ``"nutpie"`` and ``"pymc"`` run that NUTS sampler on every model.
     finite_sample
         Bayesian methods: the mean of these very rows, rather than of their population.
+    model
+        ``"bayes-dr"`` and ``"bayes-linear"``: your own y-model. It is a function of a table of the
+        formulas' covariates, and returns a `pymc.Model` in which ``"mu"`` is each row's mean. The
+        likelihood of `family` is added for the observed rows, with the model's ``"sigma"`` or other
+        parameters if it has them. For an effect the table has every row once in each arm.
+    outcome_draws, propensity_draws
+        ``"bayes-dr"``, and the first ``"bayes-linear"`` too: posterior draws of each row's mean
+        outcome, and of its chance of responding or being treated. Each is an array shaped (chain,
+        draw, row), a DataArray, or a .npy or NetCDF file. Arms go in a dict by level.
     random_seed, progressbar
         Every method takes them.
 
@@ -310,6 +323,7 @@ def _fit(
     sample, (settings,) = _set_up(data, outcome, [chosen], roles, options, estimand, scale)
     given = {**roles, "method": method, "estimand": estimand, "scale": scale, **options}
     given |= {"random_seed": settings.seed, "progressbar": None}
+    given |= {key: None if key in chosen.options else own for key, own in settings.own.items()}
     call = call_text(function, data, outcome, given)
     return Result(replace(run(sample, chosen, settings, Cache()), call=call))
 
@@ -331,6 +345,9 @@ def _set_up(
     linked = options.get("link") or any("link" in method.options for method in methods)
     if linked and sample.known_propensity is not None and not sample.response:
         raise InputError("With `known_propensity` no π-model is fitted. Leave out `link`.")
+    if any(settings.model for settings in each):
+        named = named_columns(sample, {"outcome": outcome, **roles, **columns})
+        each = [replace(x, model_columns=named) if x.model else x for x in each]
     return sample, each
 
 

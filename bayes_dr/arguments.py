@@ -1,5 +1,6 @@
 """Check the value of each argument and option, whatever the method."""
 
+import keyword
 import re
 from collections.abc import Callable, Collection, Mapping
 from numbers import Integral, Real
@@ -9,6 +10,7 @@ import numpy as np
 
 from bayes_dr.core import families
 from bayes_dr.core.priors import Prior
+from bayes_dr.core.settings import Own
 from bayes_dr.errors import InputError, suggestion
 
 Check = Callable[[str, Any], Any]
@@ -128,6 +130,26 @@ def _priors(name: str, value: Any) -> dict[str, Prior]:
     return dict(value)
 
 
+def _model(name: str, value: Any) -> Own:
+    if isinstance(value, Own):
+        return value
+    if not callable(value):
+        raise InputError(
+            f"`{name}` must be a function that takes a table and returns a pymc.Model, not "
+            f"{type(value).__name__}. For a model that is sampled already, use `outcome_draws`."
+        )
+    called = str(getattr(value, "__name__", ""))
+    return Own(called if called.isidentifier() and not keyword.iskeyword(called) else name).holding(
+        value
+    )
+
+
+def _draws(name: str, value: Any) -> Own:
+    from bayes_dr.data.draws import read_draws
+
+    return value if isinstance(value, Own) else read_draws(name, value)
+
+
 def check_seed(value: Any) -> int:
     """Return the seed as a whole number that can be recorded, drawing one if none was given."""
     if value is None or isinstance(value, np.random.Generator | np.random.SeedSequence):
@@ -152,6 +174,9 @@ SETTINGS: dict[str, Check] = {
     "cores": at_least(1),
     "target_accept": between(0, 1),
     "priors": _priors,
+    "model": _model,
+    "outcome_draws": _draws,
+    "propensity_draws": _draws,
 }
 
 # The arguments that hold for all the methods of one call.

@@ -23,7 +23,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.settings import Settings
+from bayes_dr.core.settings import OWN, Settings
 from bayes_dr.core.tiles import keep_memory
 from bayes_dr.errors import InputError, suggestion
 
@@ -50,6 +50,7 @@ class Entry:
     weighting: str | None = None  # in its usual form: "pop" if by 1/π̂ itself, "nr" if by the odds
     alters_predictions: bool = False  # whether they already use π̂, and so hide the formula's misfit
     chooses_family: bool = False  # from the outcome, if none is given
+    own: tuple[str, ...] = ()  # which of the user's own models it can work from
 
     @property
     def bayesian(self) -> bool:
@@ -59,7 +60,7 @@ class Entry:
     @property
     def settings(self) -> set[str]:
         """The arguments that it takes. Every method's diagnostics use the link and the family."""
-        taken = {"link", "nu", "family", *(_BAYESIAN if self.bayesian else _FREQUENTIST)}
+        taken = {"link", "nu", "family", *(_BAYESIAN if self.bayesian else _FREQUENTIST), *self.own}
         if self.uses_propensity:
             taken.add("clip")
         if self.uses_outcome and not self.bayesian:
@@ -112,7 +113,14 @@ METHODS = {
         weighting="pop",
         alters_predictions=True,
     ),
-    "bayes-linear": Entry("Bayesian regression", True, False, {}, "estimators:bayes_linear"),
+    "bayes-linear": Entry(
+        "Bayesian regression",
+        True,
+        False,
+        {},
+        "estimators:bayes_linear",
+        own=("model", "outcome_draws"),
+    ),
     "bayes-spline": Entry(
         "Bayesian regression with a propensity spline",
         True,
@@ -128,6 +136,7 @@ METHODS = {
         sampled_by="estimators:bayes_dr",
         corrects_draws=True,
         weighting="nr",
+        own=OWN,
     ),
     "bayes-flex": Entry(
         "Bayesian regression that learns its own shape",
@@ -178,6 +187,8 @@ class Method:
         entry = METHODS[name]
         checks = {**entry.options, **{k: SETTINGS[k] for k in SETTINGS if k in entry.settings}}
         for key in options.keys() - checks.keys():
+            if key in OWN:
+                raise _not_taken(key, [name])
             raise InputError(f"Method {name!r} has no option {key!r}. {suggestion(key, checks)}")
         options = {key: checks[key](key, value) for key, value in options.items()}
         if "classes" in options and name in _FORM_WITH_CLASSES:
@@ -295,6 +306,9 @@ def configure(
                 if key in own:
                     raise _lacks_partner(key)
                 del taken[key]
+        for key in (key for key in OWN if key in taken and taken[key].value is None):
+            raise InputError(f"A Method that was pickled has lost its `{key}`. Make it again here.")
+        taken |= _shape_of_draws(taken)
         chooses = METHODS[method.name].chooses_family and "family" not in taken
         configured.append(Settings(**common, **taken, choose_family=chooses))
         _check_combination(method, configured[-1])
@@ -307,12 +321,50 @@ def configure(
     for key in shared.keys() - used:
         if key in _NEEDS and any(key in METHODS[method.name].settings for method in methods):
             raise _lacks_partner(key)
+        if key in OWN:
+            raise _not_taken(key, [method.name for method in methods])
         takers = [name for name, entry in METHODS.items() if key in entry.settings]
         raise InputError(
             f"`{key}` would have no effect on {', '.join(method.label for method in methods)}. "
             f"Leave it out, or use it with one of: {', '.join(takers)}."
         )
     return configured
+
+
+def _shape_of_draws(taken: Mapping[str, Any]) -> dict[str, int]:
+    """Return the chains and draws of a fit to the user's draws, which are paired one to one."""
+    given = [key for key in OWN[1:] if key in taken]
+    if not given:
+        return {}
+    from bayes_dr.data.draws import shape_of
+
+    chains, draws = zip(*(shape_of(taken[key]) for key in given), strict=True)
+    if len(set(chains)) > 1:
+        raise InputError(
+            f"`outcome_draws` has {chains[0]} chains, and `propensity_draws` {chains[1]}. Keep the "
+            f"same number of both, as with draws[:{min(chains)}]."
+        )
+    if taken.get("chains", chains[0]) != chains[0] or taken.get("draws", 0) > min(draws):
+        raise InputError(
+            f"The given draws have {chains[0]} chains of {min(draws):,}, which the fit takes as "
+            "its own. Leave out `chains` and `draws`."
+        )
+    return {"chains": chains[0], "draws": taken.get("draws", min(draws))}
+
+
+def _not_taken(key: str, names: Sequence[str]) -> InputError:
+    """Return the error for a model of the user's that none of these methods can work from."""
+
+    def reason(name: str) -> str:
+        if not METHODS[name].bayesian:
+            return f"{name!r} is frequentist, and uses no posterior"
+        if not METHODS[name].uses_propensity:
+            return f"{name!r} does not weight by π"
+        return f"{name!r} builds its y-model around a π-model of its own"
+
+    takers = " or ".join(f"method={name!r}" for name in METHODS if key in METHODS[name].own)
+    reasons = "; ".join(map(reason, dict.fromkeys(names)))
+    return InputError(f"`{key}` cannot be used here: {reasons}. Use {takers}.")
 
 
 def unknown_argument(key: str, known: Collection[str]) -> InputError:
@@ -328,6 +380,8 @@ def _lacks_partner(key: str) -> InputError:
 
 
 def _check_combination(method: Method, settings: Settings) -> None:
+    if settings.model and settings.outcome_draws:
+        raise InputError("`model` and `outcome_draws` are both the y-model. Give one of them.")
     if METHODS[method.name].bayesian:
         return
     if FAMILIES[settings.family].bayesian_only:
@@ -351,7 +405,14 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
                 "`variance` weights a gaussian or t y-model, which this method and family do not "
                 "have. Leave it out, or use a method such as 'ols'."
             )
-    for _, settings in pairs:
+    for method, settings in pairs:
+        if settings.propensity_draws and sample.known_propensity is not None:
+            raise InputError("Give either `propensity_draws` or `known_propensity`, not both.")
+        if settings.outcome_draws and sample.survey and not METHODS[method.name].corrects_draws:
+            raise InputError(
+                f"Under a survey design {method.label!r} must know how the y-model weighted each "
+                "row, which `outcome_draws` do not say. Use method='bayes-dr'."
+            )
         if len(sample.labels) > 2 and settings.link != "logit" and sample.known_propensity is None:
             raise InputError(
                 f"{sample.treatment!r} has {len(sample.labels)} arms, and a {settings.link} "
@@ -381,10 +442,10 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
     from threadpoolctl import threadpool_limits
 
     if sample.treatment is None and sample.observed.all():  # nothing to impute, and no π to model
-        if settings.priors:
+        for key in [*settings.own, *["priors"] * bool(settings.priors)]:
             raise InputError(
                 f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
-                "and `priors` would have no effect. Leave them out."
+                f"and `{key}` would have no effect. Leave {'it' if key == 'model' else 'them'} out."
             )
         entry, options = METHODS["bayes-linear"], {}
     module, function = entry.sampled_by.split(":")

@@ -16,15 +16,16 @@ ALWAYS = "link nu weights missing_covariates na_values level random_seed progres
 SAMPLING = "sampler draws tune chains cores target_accept priors"
 FITTING = "family outcome_link variance known_propensity clip cluster strata fpc se resamples"
 OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample"
+DRAWS = "outcome_draws propensity_draws"
 ARMS = "treatment treated reference response scale"
 READING = "na_values encoding delimiter decimal header sheet labels catalog"
 SCENARIO = "outcome propensity outcome_model propensity_model noise selection truth observe"
 
 # The arguments that may be given by position, in order, and those that need their names.
 CALLS = {
-    "mean": ("data outcome", f"propensity method estimand {OPTIONS}"),
-    "effect": ("data outcome", f"propensity method estimand {ARMS} {OPTIONS}"),
-    "compare": ("data outcome", f"propensity methods estimand {ARMS} {OPTIONS}"),
+    "mean": ("data outcome", f"propensity method estimand {OPTIONS} model {DRAWS}"),
+    "effect": ("data outcome", f"propensity method estimand {ARMS} {OPTIONS} model {DRAWS}"),
+    "compare": ("data outcome", f"propensity methods estimand {ARMS} {OPTIONS} model {DRAWS}"),
     "propensity": ("data formula", f"treated {ALWAYS} {SAMPLING}"),
     "coefficients": ("data formula", f"outcome propensity method {ALWAYS} {FITTING}"),
     "simulate": (
@@ -44,6 +45,7 @@ CALLS = {
     "Result.sensitivity": ("shift", "tilt on arms threshold"),
     "Result.predict": ("new", ""),
     "Result.sample_prior": ("draws random_seed", ""),
+    "Propensity.sample_prior": ("draws random_seed", ""),
     "Result.save": ("path", ""),
     "Comparison.plot_forest": ("ax", ""),
     "Diagnostics.compare_links": ("links", ""),
@@ -61,7 +63,7 @@ MEMBERS = {
     "Result": "estimate se interval level estimand method n n_observed warnings notes idata models "
     "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior",
     "Comparison": "disagreements tidy summary plot_forest",
-    "Propensity": "probabilities idata models warnings tidy summary",
+    "Propensity": "probabilities idata models warnings tidy summary sample_prior",
     "Coefficients": "estimate se interval warnings tidy summary",
     "Diagnostics": "verdict verdicts propensity overlap weights influential balance propensity_fit "
     "calibration outcome_fit convergence samplers loo posterior_predictive missing_information "
@@ -77,10 +79,10 @@ MEMBERS = {
 FLAGS = f"outcome propensity estimand json seed {READING} {OPTIONS.replace('random_seed', '')}"
 COMMANDS = {
     "demo": "n method seed",
-    "mean": f"{FLAGS} method save imputations m",
-    "effect": f"{FLAGS} {ARMS} method save imputations m",
-    "compare": f"{FLAGS} {ARMS} methods out",
-    "report": f"{FLAGS} {ARMS} method methods out rows save",
+    "mean": f"{FLAGS} {DRAWS} method save imputations m",
+    "effect": f"{FLAGS} {DRAWS} {ARMS} method save imputations m",
+    "compare": f"{FLAGS} {DRAWS} {ARMS} methods out",
+    "report": f"{FLAGS} {DRAWS} {ARMS} method methods out rows save",
     "simulate": f"{FLAGS} {ARMS} {SCENARIO} n reps methods screen workers scheduler out checkpoint "
     "replicates plot_errors plot_coverage mcse",
     "reproduce": "reps seed claims workers scheduler out progressbar json",

@@ -8,12 +8,11 @@ import numpy as np
 from bayes_dr.bayes.averaging import Means, average
 from bayes_dr.bayes.convergence import check_estimands, check_stage
 from bayes_dr.bayes.linearisation import Influence, linearise
-from bayes_dr.bayes.selection import Selection
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import BERNOULLI, FAMILIES
 from bayes_dr.core.linear_algebra import power
-from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface
+from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface, WeightModel
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -31,7 +30,7 @@ def complete(
     sample: Sample,
     settings: Settings,
     surface: Surface,
-    selection: Selection | None,
+    selection: WeightModel | None,
     stage: Stage,
     *,
     correction: str = "",

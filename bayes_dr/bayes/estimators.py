@@ -5,19 +5,26 @@ from dataclasses import replace
 from bayes_dr.bayes.checks import has_spline
 from bayes_dr.bayes.choices import selection_keys
 from bayes_dr.bayes.completion import complete
+from bayes_dr.bayes.convergence import check_stage
+from bayes_dr.bayes.given import describe_own, given_outcome, given_propensity, modelled
+from bayes_dr.bayes.own import sample_own
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.regression_draws import fit_outcome, outcome_keys
 from bayes_dr.bayes.selection import Selection, fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.posterior import STAGES, Stage, Surface, WeightModel
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
 
 
 def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     """Impute from a regression on the formula's terms. Only the ATO's weights need π."""
     selection = fit_selection(sample, settings, cache) if settings.estimand == "ato" else None
+    if settings.own:
+        return _with_own(sample, settings, cache, selection)
     return _regress(sample, settings, cache, selection)
 
 
@@ -39,8 +46,53 @@ def bayes_spline(
 
 def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     """Impute from a regression, and correct each draw by its residuals, as in `averaging`."""
-    selection = fit_selection(sample, settings, cache)
-    return _regress(sample, settings, cache, selection, correction="odds")
+    selection = fit_selection(modelled(sample, settings), settings, cache)
+    fit = _with_own if settings.own else _regress
+    return fit(sample, settings, cache, selection, correction="odds")
+
+
+def _with_own(
+    sample: Sample,
+    settings: Settings,
+    cache: Cache,
+    selection: Selection | None,
+    correction: str = "",
+) -> Estimate:
+    """Put the user's y-model, π-model or both in the place of ours."""
+    keys = selection_keys(modelled(sample, settings), settings) if selection else []
+    if settings.model or settings.outcome_draws:
+        for key in settings.priors.keys() - {*keys}:
+            raise InputError(
+                f"`priors` has {key!r}, which no model of ours has in this fit. Set the priors of "
+                "your own model where it is made."
+            )
+    weights: WeightModel | None = selection
+    stages, found, notes = {}, list[str](), list[str]()
+    if settings.propensity_draws and selection:
+        weights, found = given_propensity(sample, settings, selection)
+        stages["propensity"] = weights.stage
+        found += check_stage(weights.stage, settings.chains, STAGES["propensity"])
+    surface: Surface
+    if settings.model:
+        others = [
+            *stages.values(),
+            *(x.stage for x in (weights.fitted if weights else {}).values()),
+        ]
+        taken = [name for other in others for name in (*other.variables, *other.coords)]
+        made = ("own", settings.model, settings.family, settings.sampling)
+        surface, stage, notes = cache.get(made, lambda: sample_own(sample, settings, taken))
+    elif settings.outcome_draws:
+        surface, stage, doubts = given_outcome(sample, settings)
+        found += doubts
+    else:
+        surface, stage = _regression(sample, settings, cache, selection, None)
+    fit = complete(sample, settings, surface, weights, stage, correction=correction)
+    return replace(
+        fit,
+        posterior=replace(fit.sampled, stages=fit.sampled.stages | stages),
+        warnings=(*found, *fit.warnings),
+        notes=(*describe_own(settings), *notes, *fit.notes),
+    )
 
 
 def _regress(
@@ -51,6 +103,16 @@ def _regress(
     basis: str | None = None,
     correction: str = "",
 ) -> Estimate:
+    surface, stage = _regression(sample, settings, cache, selection, basis)
+    robust = correction == "bounded"
+    return complete(
+        sample, settings, surface, selection, stage, correction=correction, robust=robust
+    )
+
+
+def _regression(
+    sample: Sample, settings: Settings, cache: Cache, selection: Selection | None, basis: str | None
+) -> tuple[Surface, Stage]:
     spline = (
         (basis, selection.propensity, selection.response, selection.clip)
         if basis and selection
@@ -61,16 +123,6 @@ def _regress(
         ("regression", *key), lambda: specify(sample, settings, basis, selection)
     )
     known = outcome_keys(regression, sample)
-    check_keys(settings.priors, known + (selection_keys(sample, settings) if selection else []))
-    surface, stage = cache.get(
-        ("outcome", *key), lambda: fit_outcome(regression, sample, settings, cache)
-    )
-    return complete(
-        sample,
-        settings,
-        surface,
-        selection,
-        stage,
-        correction=correction,
-        robust=correction == "bounded",
-    )
+    known += selection_keys(modelled(sample, settings), settings) if selection else []
+    check_keys(settings.priors, known)
+    return cache.get(("outcome", *key), lambda: fit_outcome(regression, sample, settings, cache))

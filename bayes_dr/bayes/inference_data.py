@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.bayes.choices import choices
+from bayes_dr.bayes.given import modelled
 from bayes_dr.bayes.prior_draws import draw_prior
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.bayes.selection import ChoiceDraws
@@ -86,8 +87,30 @@ def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
     with quietly():
         from bayes_dr.bayes.models.choice import choice_model
 
-        found = choices(sample, settings).items()
+        found = choices(modelled(sample, settings), settings).items()
         return {role: choice_model(choice, sample.rows[choice.rows]) for role, choice in found}
+
+
+class _WithoutOutcome(dict[str, Any]):
+    """The models of a fit that has no PyMC y-model, and says why when that is asked for."""
+
+    reason = ""
+
+    def __missing__(self, role: str) -> Any:
+        raise InputError(self.reason) if role == "outcome" else KeyError(role)
+
+
+def pymc_models(sample: Sample, settings: Settings, posterior: Posterior) -> dict[str, Any]:
+    """Return the PyMC model of each stage that has one, by role."""
+    others = selection_models(sample, settings) if posterior.selection else {}
+    try:
+        return {"outcome": posterior.surface.model(sample, settings), **others}
+    except InputError as error:
+        if not (settings.model or settings.outcome_draws):
+            raise
+        found = _WithoutOutcome(others)
+        found.reason = str(error)
+        return found
 
 
 def add_prior(
@@ -107,6 +130,8 @@ def add_prior(
         )
     variables, coords, groups = dict[str, Variable](), dict[str, Sequence](), {}
     for role, stage in stages.items():
+        if role != "outcome" and role not in models:  # it was given as draws
+            continue
         own = family if role == "outcome" else None
         drawn = draw_prior(models[role], stage.variables, count, rng, own)
         if own:

@@ -70,6 +70,7 @@ def demo(n: int, method: str, random_seed: int | None) -> None:
 @_method
 @options.estimand(MEAN_ESTIMANDS)
 @options.analysis
+@options.draws
 @_save
 @_imputations
 @_m
@@ -85,6 +86,7 @@ def mean(**flags: Any) -> None:
 @_method
 @options.estimand(EFFECT_ESTIMANDS)
 @options.analysis
+@options.draws
 @_save
 @_imputations
 @_m
@@ -100,6 +102,7 @@ def effect(**flags: Any) -> None:
 @options.arms(required=False)
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
 @options.analysis
+@options.draws
 @click.option("--out", type=options.File(dir_okay=False), help="Write the table to this CSV file.")
 @options.as_json
 def compare(out: str | None, as_json: bool, **flags: Any) -> None:
@@ -136,6 +139,7 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
 @options.arms(required=False)
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
 @options.analysis
+@options.draws
 @_save
 @options.as_json
 def report(

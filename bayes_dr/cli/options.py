@@ -72,6 +72,15 @@ def _priors(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
     return priors or None
 
 
+def _draws(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
+    if len(words) == 1 and ("=" not in words[0] or as_path(words[0]).exists()):
+        return words[0]
+    files = dict(word.partition("=")[::2] for word in words)
+    if not all(files.values()) or len(files) < len(words):
+        raise InputError(f"Give {param.opts[0]} one file, or LEVEL=FILE once for each arm.")
+    return files or None
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -145,6 +154,19 @@ columns = _together(
     _column("--known-propensity", "Propensities to use as they are."),
     _column("--variance", "Relative residual variances."),
     _choice("--missing-covariates", ("error", "indicator", "drop"), "[default: error]"),
+)
+
+draws = _together(
+    *(
+        click.option(
+            f"--{role}-draws",
+            multiple=True,
+            callback=_draws,
+            metavar="[LEVEL=]FILE...",
+            help=f"Your own draws of {what}: .npy or NetCDF, (chain, draw, row).",
+        )
+        for role, what in {"outcome": "the mean", "propensity": "π"}.items()
+    )
 )
 
 READING = ("na_values", "sheet", "encoding", "delimiter", "decimal", "header", "labels", "catalog")

@@ -7,6 +7,29 @@ from zlib import crc32
 
 import numpy as np
 
+OWN = ("model", "outcome_draws", "propensity_draws")  # the arguments that bring the user's models
+
+
+@dataclass(eq=False, repr=False)
+class Own:
+    """A function, a model or draws of the user's. Only its name is saved or pickled."""
+
+    name: str  # Python that stands for it in a call
+
+    def __post_init__(self) -> None:
+        self.value: Any = None
+
+    def holding(self, value: Any) -> "Own":
+        """Take the thing itself."""
+        self.value = value
+        return self
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple:
+        return Own, (self.name,)
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -38,6 +61,15 @@ class Settings:
     target_accept: float = 0.95
     priors: Mapping[str, Any] = field(default_factory=dict)
     choose_family: bool = False  # whether none was given, to a method that can choose one
+    model: Own | None = None
+    model_columns: tuple[str, ...] = ()  # with `model`: all that the formulas name
+    outcome_draws: Own | None = None
+    propensity_draws: Own | None = None
+
+    @property
+    def own(self) -> dict[str, Own]:
+        """The user's models, by argument."""
+        return {key: value for key in OWN if (value := getattr(self, key))}
 
     @property
     def sampling(self) -> tuple:

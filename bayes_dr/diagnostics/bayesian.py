@@ -136,7 +136,8 @@ def _ranked(
 def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
     """Sample the π-model under each link, and rank them by LOO."""
     sample, each = replace(models.sample, response=None), {}
-    if sample.known_propensity is not None or not np.ptp(sample.group):
+    given = sample.known_propensity is not None or models.settings.propensity_draws
+    if given or not np.ptp(sample.group):
         raise InputError("This fit has no π-model, so there are no links to compare.")
     rows = some_rows(np.ones(sample.n, dtype=bool), models.settings)
     for link in [links] if isinstance(links, str) else links:

@@ -225,8 +225,9 @@ class Models:
         """Yield each group against the first, and then being observed, if that has a model."""
         sample, group = self.sample, self.sample.group
         known = sample.known_propensity is not None or sample.propensity is None
-        x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
         title = "the known propensities" if known else "the π-model"
+        known = known or bool(self.settings.propensity_draws)
+        x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
         separated = not known and self._likeliest_propensity[1]
         for j in range(1, len(sample.labels) if np.ptp(group) else 0):
             pair, rows = self.propensity[:, [0, j]], (group == 0) | (group == j)

@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.settings import Settings
+from bayes_dr.core.settings import OWN, Settings
 from bayes_dr.methods import METHODS, Method, as_methods, configure
 
 
@@ -23,10 +23,10 @@ def _changed(settings: Settings) -> dict[str, object]:
 def settings_for(method: Method, sample: Sample, settings: Settings) -> Settings:
     """Return the settings under which another method answers the same question.
 
-    Priors belong to one model, and are not handed on. Standard errors are the sandwich's.
+    Priors and the user's own models are not handed on. Standard errors are the sandwich's.
     """
     entry = METHODS[method.name]
-    kept = entry.settings - {"priors", "se", "resamples"}
+    kept = entry.settings - {"priors", "se", "resamples", *OWN}
     given = {key: value for key, value in _changed(settings).items() if key in kept}
     given["family"] = None if settings.choose_family else settings.family
     if (given | method.options).get("link") != "robit":

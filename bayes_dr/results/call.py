@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.priors import Prior
+from bayes_dr.core.settings import Own
 from bayes_dr.data.read.files import Source
 from bayes_dr.methods import Method
 
@@ -46,6 +47,8 @@ def _literal(value: Any) -> str:
     """Return the source of an argument. A level of any other type is found by its text."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()
+    if isinstance(value, Own):
+        return value.name
     if isinstance(value, Prior):
         return _call("Prior", value.name, value.parameters)
     if isinstance(value, Method):

@@ -1,11 +1,13 @@
 """The results of `propensity` and `coefficients`: tables with a row for each term."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_dr.arguments import at_least, check_seed
 from bayes_dr.bayes.convergence import columns
 from bayes_dr.core.design import Design
 from bayes_dr.core.quantities import critical_value, describe
@@ -66,6 +68,15 @@ class Propensity:
         from bayes_dr.bayes.inference_data import selection_models
 
         return selection_models(self._sample, self._settings)
+
+    def sample_prior(self, draws: int = 500, random_seed: Any = None) -> Any:
+        """Add the group ``prior`` to `idata`, and return it, as `Result.sample_prior` does."""
+        from bayes_dr.bayes.inference_data import add_prior
+
+        seed = self._settings.seed if random_seed is None else check_seed(random_seed)
+        rng, draws = replace(self._settings, seed=seed).rng("prior"), at_least(1)("draws", draws)
+        stages = {"propensity": self._fitted.stage}
+        return add_prior(self.idata, self.models, stages, None, draws, rng)
 
     def tidy(self) -> pd.DataFrame:
         """Return each parameter's posterior mean, SD and interval, in the data's units."""

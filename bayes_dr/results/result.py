@@ -110,10 +110,9 @@ class Result:
         sample, settings = self._analysis.sample, self._analysis.settings
         if (posterior := self._analysis.estimate.posterior) is None:
             return {}
-        from bayes_dr.bayes.inference_data import selection_models
+        from bayes_dr.bayes.inference_data import pymc_models
 
-        others = selection_models(sample, settings) if posterior.selection else {}
-        return {"outcome": posterior.surface.model(sample, settings), **others}
+        return pymc_models(sample, settings, posterior)
 
     def sample_prior(self, draws: int = 500, random_seed: Any = None) -> Any:
         """Add the groups ``prior`` and ``prior_predictive`` to `idata`, and return it.

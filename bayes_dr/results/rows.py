@@ -68,6 +68,11 @@ def rows(analysis: Analysis) -> pd.DataFrame:
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     """Return predictions with their intervals, and propensities, on the index of `new`."""
     sample, method = analysis.sample, analysis.method
+    for key in analysis.settings.own:
+        raise InputError(
+            f"With `{key}`, the fit knows that model only by its draws in the table's own rows, so "
+            "it cannot predict for others. Use rows() for those, and your model for new ones."
+        )
     roles = ["outcome"] * METHODS[method.name].uses_outcome
     roles += ["propensity", "known_propensity"] * _has_propensity(analysis)
     if not roles:

@@ -105,7 +105,12 @@ def specification(analysis: Analysis) -> dict[str, str]:
     if entry.uses_outcome:
         fit = "" if not sample.treatment else ", pooled" if sample.pooled else ", in each arm"
         facts["y-model"] = f"{settings.family}{fit}: {sample.outcome.formula}"
-    if estimate.propensity is not None:
+    if settings.model or settings.outcome_draws:
+        source = f"built by {settings.model.name}" if settings.model else "given as draws"
+        facts["y-model"] = f"{settings.family}: {source}"
+    if settings.propensity_draws:
+        facts["π-model"] = "given as draws"
+    elif estimate.propensity is not None:
         design = sample.propensity if sample.known_propensity is None else None
         link = "multinomial logit" if len(sample.labels) > 2 else link_name(settings)
         facts["π-model"] = f"{link}: {design.formula}" if design else "known"

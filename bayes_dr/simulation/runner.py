@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_dr import __version__
 from bayes_dr.arguments import at_least, flag
-from bayes_dr.core.settings import Settings
+from bayes_dr.core.settings import OWN, Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
 from bayes_dr.methods import Method, check_sample, configure, own_options
@@ -149,6 +149,12 @@ def _plan(
     arguments: dict[str, Any],
     screen: bool,
 ) -> Plan:
+    options = [arguments, *(each.options for each in methods if isinstance(each, Method))]
+    for key in (key for key in OWN if any(key in each for each in options)):
+        raise InputError(
+            f"A study does not take `{key}`, since each sample needs its own fit. List among "
+            "`methods` a function of the table that fits your model and returns the result."
+        )
     of_data = inspect.signature(prepare).parameters.keys() - {"data"}
     columns = {key: arguments.pop(key) for key in sorted(of_data & arguments.keys())}
     effect = scenarios.is_effect(source, population.get("treatment"))
