@@ -148,7 +148,7 @@ def given_outcome(sample: Sample, settings: Settings) -> tuple[GivenSurface, Sta
     found = []
     for arm, draws in zip(sample.arms, means, strict=True):
         y = np.where(sample.seen(arm), sample.y, np.nan)
-        found += check_means(_named(name, sample, arm), draws, y, family)
+        found += check_means(_named(name, sample, arm), draws, y, sample.weights, family)
     means = means.reshape(len(means), -1, sample.n)
     eta = linked(means, family)
     each = [_noise(eta[k], sample, arm, family) for k, arm in enumerate(sample.arms)]
@@ -172,7 +172,7 @@ def given_propensity(
     found = []
     for group, draws in given.items():
         y = (sample.group == group) * 1.0
-        found += check_means(_named(name, sample, group), draws, y, BERNOULLI)
+        found += check_means(_named(name, sample, group), draws, y, sample.weights, BERNOULLI)
     if len(given) > 1 and not np.allclose(sum(given.values()), 1, rtol=0, atol=1e-4):
         raise InputError(f"The arms of `{name}` do not add up to 1. Give each arm's probability.")
     every = [given[group] if group in given else 1 - given[1 - group] for group in groups]

@@ -25,7 +25,9 @@ def check_range(what: str, draws: np.ndarray, family: Family) -> None:
         )
 
 
-def check_means(what: str, draws: np.ndarray, y: np.ndarray, family: Family) -> list[str]:
+def check_means(
+    what: str, draws: np.ndarray, y: np.ndarray, weights: np.ndarray, family: Family
+) -> list[str]:
     """Refuse what cannot be draws of the mean of y, and return warnings of what hardly can."""
     check_range(what, draws, family)
     seen = ~np.isnan(y)
@@ -59,7 +61,9 @@ def check_means(what: str, draws: np.ndarray, y: np.ndarray, family: Family) -> 
             f"{what} varies between draws as much as the outcomes do around it, as posterior "
             "predictive draws would. Those make the interval too wide. Give draws of the mean."
         )
-    return found + _miscalibrated(what, mean, y)
+    # The model may have been fitted with the survey weights or without.
+    plain, weighted = (_miscalibrated(what, mean, y, w) for w in (np.ones_like(y), weights[seen]))
+    return found + (weighted and plain)
 
 
 def _evidence(x: np.ndarray, y: np.ndarray) -> float:
@@ -67,20 +71,21 @@ def _evidence(x: np.ndarray, y: np.ndarray) -> float:
     return float(np.corrcoef(x, y)[0, 1] * np.sqrt(len(y))) if x.std() > 0 else 0.0
 
 
-def _miscalibrated(what: str, mean: np.ndarray, y: np.ndarray) -> list[str]:
+def _miscalibrated(what: str, mean: np.ndarray, y: np.ndarray, weights: np.ndarray) -> list[str]:
     """Regress y on its predictions, which should give their level and a slope of 1."""
-    gap, centred = (y - mean).mean(), mean - mean.mean()
+    w = weights / weights.sum()
+    gap, centred = w @ (y - mean), mean - w @ mean
     causes = "its scale, the order of its rows, and which level or arm it is for"
-    if abs(gap) > max(_CLEAR * (y - mean).std() / np.sqrt(len(y)), _LEAST_GAP * y.std()):
+    if abs(gap) > max(_CLEAR * np.linalg.norm(w * (y - mean - gap)), _LEAST_GAP * y.std()):
         return [
-            f"{what} averages {mean.mean():.4g} where the data average {y.mean():.4g}, so the "
+            f"{what} averages {w @ mean:.4g} where the data average {w @ y:.4g}, so the "
             f"estimate may be far off. Check {causes}."
         ]
     if mean.std() <= 1e-9 * y.std():
         return []
-    parts = centred / (centred @ centred)
+    parts = w * centred / (w @ centred**2)
     slope = parts @ y
-    error = np.linalg.norm(parts * (y - y.mean() - slope * centred))
+    error = np.linalg.norm(parts * (y - w @ y - slope * centred))
     if _SLOPES[0] < slope < _SLOPES[1] or abs(slope - 1) < _CLEAR * error:
         return []
     return [

@@ -173,6 +173,12 @@ def _positions(name: str, draws: Draws, sample: Sample) -> np.ndarray:
         if (places >= 0).all():
             return places
     if count in (len(index), sample.n):
+        if not (numbered or labels.equals(index) or labels.equals(index[sample.rows])):
+            raise InputError(
+                f"The rows of `{name}` are labelled {listing(labels, 3)}, which is not the "
+                "table's index. Give both the same labels or, if the rows are in the table's "
+                "order, drop these with `.drop_vars`."
+            )
         return sample.rows if count == len(index) else np.arange(count)
     cure = "Predict for every row of the table, in its order."
     if {len(index), sample.n} & {*draws.values.shape[:2]}:

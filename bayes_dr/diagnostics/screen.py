@@ -33,7 +33,10 @@ def concerns(models: Models) -> dict[str, list[str]]:
     outcome, propensity = models.traits.uses_outcome, models.traits.uses_propensity
     weighted = models.traits.weighting is not None
     flexible = "" if models.method.name == "bayes-flex" else ", or use method='bayes-flex'"
-    bend = f"Add curvature or interactions to the formula{flexible}."
+    yours = models.settings.model or models.settings.outcome_draws
+    bend = (
+        f"Add curvature or interactions to {'your y-model' if yours else 'the formula'}{flexible}."
+    )
 
     found = {"overlap": checks.overlap(models)}
     if weighted:

@@ -135,6 +135,8 @@ def test_rows_go_by_label_unless_the_labels_only_count_them():
     named = TABLE.set_axis([f"id{i}" for i in range(300)])
     shuffled = xr.DataArray(M, {"unit": list(named.index)}, DIMS).isel(unit=order)
     assert mean(named, outcome_draws=shuffled.transpose("unit", ...)).estimate == expected
+    with pytest.raises(bd.InputError, match="not the table's index"):
+        mean(outcome_draws=shuffled)
     counted = xr.DataArray(M, {"unit": np.arange(300)}, DIMS)
     assert mean(TABLE.set_axis(order), outcome_draws=counted).estimate == expected
 
@@ -225,6 +227,13 @@ def test_arms_that_cannot_be_right_are_refused(options, said):
 )
 def test_what_is_hardly_right_is_warned_of(options, said):
     assert said in about_draws(mean(**options))
+
+
+def test_a_model_may_have_been_fitted_with_the_survey_weights_or_without():
+    table = TABLE.assign(w=np.where(TABLE["x1"] > 0.5, 10, 1))
+    for weights in table["w"], np.ones(300):
+        level = np.average(table["y"].fillna(0), weights=weights * table["t"])
+        assert not about_draws(mean(table, weights="w", outcome_draws=around(np.full(300, level))))
 
 
 def test_chains_that_disagree_are_warned_of():
