@@ -15,7 +15,7 @@ from bayes_dr.data.prepare import open_table, parse_models
 def named_columns(sample: Sample, arguments: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the columns on the right of the formulas, given the arguments that made the sample."""
     table = open_table(sample.table, arguments.get("na_values"))
-    roles = (
+    roles: Any = (
         arguments.get(key) for key in ARGUMENTS if key not in ("missing_covariates", "na_values")
     )
     models = parse_models(table, *roles)[1].values()
