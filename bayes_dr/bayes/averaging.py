@@ -13,6 +13,7 @@ that show the outcome are weighted by w, their odds of not showing it, to resemb
 If the y-model is right, ε tends to 0. If π is right, m̄ cancels, and the weighted mean of y is left.
 Under the identity link this is Kang and Schafer's (8) in its nonrespondent form, taken draw by draw
 as in Saarela, Belzile and Stephens (2016). Under the others it cannot leave the outcome's range.
+With varying intercepts, each m in ε is the prediction from the other rows.
 
 All arms share each draw's ξ, so a contrast between them has the right variance.
 """
@@ -23,6 +24,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_dr.bayes.intercepts import left_out
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.families import Family, family_of
 from bayes_dr.core.posterior import Posterior
@@ -127,13 +129,18 @@ def average(
             if posterior.correction and selection:
                 groups = selection.clipped(selection.groups(sample, every, rows[seen]))
                 responds = selection.responds(sample, arm, every, rows[seen])
+                fitted = m[:, seen]
+                if sample.outcome.groupings:
+                    noise = surface.noise(sample, arm, every, rows[seen])
+                    given = y[seen], sample.weights[rows[seen]], predictor[:, seen], noise
+                    fitted = left_out(family, *given)
                 for j in mine:
                     w = odds(wanted[j], groups, responds, floor[arm])
                     for sums, weight in zip((drawn, own), untilted, strict=True):
                         standing = weight[:, seen] * w
                         sums.standing[:, j] += standing.sum(axis=1)
                         sums.observed[:, j] += standing @ y[seen]
-                        sums.fitted[:, j] += np.vecdot(standing, m[:, seen])
+                        sums.fitted[:, j] += np.vecdot(standing, fitted)
 
     with np.errstate(invalid="ignore", divide="ignore"):
         offset = drawn.offset(family)

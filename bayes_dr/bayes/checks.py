@@ -1,6 +1,7 @@
 """What the checks of a Bayesian fit need from its models: LOO, predictive draws and the spline."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +51,7 @@ def propensity_loo(
     sample: Sample, settings: Settings, fitted: ChoiceDraws, rows: np.ndarray
 ) -> Loo:
     """Cross-validate the π-model in these rows."""
-    assert sample.propensity
-    x = sample.propensity.matrix
-
-    def density(draws: np.ndarray, tile: np.ndarray) -> np.ndarray:
-        return fitted.log_likelihood(x[tile], sample.group[tile], draws)
-
-    return _loo(density, sample, settings, rows)
+    return _loo(partial(fitted.log_likelihood, sample), sample, settings, rows)
 
 
 def _loo(

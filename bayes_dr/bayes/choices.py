@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import log_softmax
 
+from bayes_dr.bayes.intercepts import sd_keys
 from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.samplers.laplace import Likelihood
 from bayes_dr.core import links
@@ -39,7 +40,7 @@ def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
     """Return the regressions that make up the selection model, by role."""
 
     def choice(role: str, design: Design, used: np.ndarray, category: np.ndarray) -> Choice:
-        keys = coefficient_keys(SYMBOLS[role], design)
+        keys = _keys(role, design)
         priors = {key: prior for key, prior in settings.priors.items() if key in keys}
         labels = sample.labels if role == "propensity" else ("missing", "observed")
         rows = np.flatnonzero(used)
@@ -61,7 +62,11 @@ def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
 def selection_keys(sample: Sample, settings: Settings) -> list[str]:
     """Return the keys of `priors` that belong to the selection model."""
     found = choices(sample, settings).items()
-    return [key for role, choice in found for key in coefficient_keys(SYMBOLS[role], choice.design)]
+    return [key for role, choice in found for key in _keys(role, choice.design)]
+
+
+def _keys(role: str, design: Design) -> list[str]:
+    return [*coefficient_keys(SYMBOLS[role], design), *sd_keys(design, SYMBOLS[role])]
 
 
 def arms_with_gaps(sample: Sample) -> tuple[int, ...]:

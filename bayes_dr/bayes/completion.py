@@ -8,6 +8,7 @@ import numpy as np
 from bayes_dr.bayes.averaging import Means, average
 from bayes_dr.bayes.convergence import check_estimands, check_stage
 from bayes_dr.bayes.linearisation import Influence, linearise
+from bayes_dr.bayes.pooling_bias import pooling_warnings
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import BERNOULLI, FAMILIES
@@ -78,6 +79,7 @@ def complete(
     ]
     bent, kept = (kept != draws).any(), kept.clip(ends.low, ends.high)  # which mends only rounding
     estimate = replace(estimate, means=kept.mean(axis=0), covariance=_covariance(kept), draws=kept)
+    found += pooling_warnings(sample, FAMILIES[settings.family], estimate)
     return _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
 
 

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 
+from bayes_dr.bayes.intercepts import LEVEL
 from bayes_dr.core.posterior import Stage, within_sets
 
 LARGEST_R_HAT = 1.01
@@ -38,8 +39,13 @@ def bfmi(energy: np.ndarray, chains: int) -> np.ndarray:
 
 
 def columns(stage: Stage) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the label and the draws of each scalar parameter."""
+    """Yield the label and the draws of each scalar parameter, but for varying intercepts.
+
+    Among thousands of those, some would fail any check by chance. Their SD speaks for them.
+    """
     for name, variable in stage.variables.items():
+        if variable.dims and variable.dims[-1].endswith(LEVEL):
+            continue
         flat = variable.values.reshape(len(variable.values), -1)
         axes = zip(variable.dims, variable.values.shape[1:], strict=True)
         labels = product(*(stage.coords.get(dim) or map(str, range(size)) for dim, size in axes))

@@ -11,6 +11,7 @@ from bayes_dr.bayes.own import sample_own
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.regression_draws import fit_outcome, outcome_keys
 from bayes_dr.bayes.selection import Selection, fit_selection
+from bayes_dr.core.design import bars
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.posterior import STAGES, Stage, Surface, WeightModel
@@ -59,6 +60,13 @@ def _with_own(
     correction: str = "",
 ) -> Estimate:
     """Put the user's y-model, π-model or both in the place of ours."""
+    for key in settings.own:
+        design = sample.propensity if key == "propensity_draws" else sample.outcome
+        if design and design.groupings:
+            raise InputError(
+                f"`{key}` takes the place of the model that has {bars(design.groupings)}. Give "
+                "your own model the intercepts, and name the column in the formula with C()."
+            )
     keys = selection_keys(modelled(sample, settings), settings) if selection else []
     if settings.model or settings.outcome_draws:
         for key in settings.priors.keys() - {*keys}:

@@ -69,13 +69,12 @@ def outcome_inference_data(
 
 def propensity_inference_data(sample: Sample, settings: Settings, fitted: ChoiceDraws) -> Any:
     """Return the π-model's draws, with its pointwise log-likelihood."""
-    assert sample.propensity
-    x, every = sample.propensity.matrix, np.arange(len(fitted.coefficients))
+    every = np.arange(len(fitted.coefficients))
 
     def pointwise() -> dict[str, np.ndarray]:
         density = np.empty((len(every), sample.n))
         for rows in blocks(np.arange(sample.n), len(every)):
-            density[:, rows] = fitted.log_likelihood(x[rows], sample.group[rows], every)
+            density[:, rows] = fitted.log_likelihood(sample, every, rows)
         return {"log_likelihood": density}
 
     stages = {"propensity": fitted.stage}

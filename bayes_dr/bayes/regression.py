@@ -57,6 +57,11 @@ class Regression:
         )
 
     @property
+    def information(self) -> float:
+        """Roughly what one row tells of its linear predictor, as an inverse variance."""
+        return 0.2 if FAMILIES[self.family].binary else float(self.unit * self.guess.mean()) ** -2
+
+    @property
     def varies(self) -> bool:
         """Whether there is a spline whose columns differ between draws of the π-model."""
         return bool(self.penalised.size and self.selection and self.selection.fitted)

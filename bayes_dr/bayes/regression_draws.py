@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bayes_dr.bayes import intercepts
 from bayes_dr.bayes.convergence import describe_sampler
 from bayes_dr.bayes.priors import SLOPE_SD, coefficient_keys, describe_coefficients, prior_factor
 from bayes_dr.bayes.regression import Regression, part_labels, part_of, part_rows
@@ -29,9 +30,10 @@ class _Draws:
     sampler: str
     coefficients: np.ndarray
     spline: np.ndarray
-    parameters: dict[str, np.ndarray]  # the family's, and "spline_sd"
+    parameters: dict[str, np.ndarray]  # the family's, "spline_sd", and the groups' SDs
     paired: np.ndarray
     stats: dict[str, np.ndarray] = field(default_factory=dict)
+    intercepts: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def outcome_keys(regression: Regression, sample: Sample) -> list[str]:
@@ -41,7 +43,11 @@ def outcome_keys(regression: Regression, sample: Sample) -> list[str]:
 
 def _parameters(regression: Regression, sample: Sample) -> list[str]:
     spline = ["spline_sd"] if regression.penalised.any() else []
-    return [*family_of(regression.family, sample).names, *spline]
+    return [
+        *family_of(regression.family, sample).names,
+        *spline,
+        *intercepts.sd_keys(sample.outcome),
+    ]
 
 
 def fit_outcome(
@@ -50,7 +56,7 @@ def fit_outcome(
     """Return the y-model's posterior."""
     rng, family, drawn = settings.rng("outcome"), family_of(regression.family, sample), None
     priors = {k: v for k, v in settings.priors.items() if k in outcome_keys(regression, sample)}
-    quick = settings.sampler == "auto" and not priors
+    quick = settings.sampler == "auto" and not priors and not sample.outcome.groupings
     tried = quick and family is not GAUSSIAN and not regression.penalised.size
     if tried:
         drawn = _laplace(regression, sample, settings, rng)
@@ -61,7 +67,9 @@ def fit_outcome(
         drawn = _nuts(regression, sample, replace(settings, priors=priors), cache, rng)
     drawn = replace(drawn, sampler=describe_sampler(drawn.sampler, drawn.stats, fell_back))
     noise = {name: drawn.parameters[name] for name in family.names}
-    surface = RegressionSurface(regression, drawn.coefficients, drawn.spline, noise, drawn.paired)
+    surface = RegressionSurface(
+        regression, drawn.coefficients, drawn.spline, noise, drawn.paired, drawn.intercepts
+    )
     return surface, _stage(regression, sample, drawn, _describe(regression, sample, priors))
 
 
@@ -174,10 +182,13 @@ def _nuts(
     cache: Cache,
     rng: np.random.Generator,
 ) -> _Draws:
+    intercepts.refuse_weights(sample.outcome, sample.weights)
+    intercepts.check_size(sample.outcome, settings.chains * settings.draws)
     model = build_model(regression, sample, settings, reusable=True)
     key = (
         regression.family, len(regression.guess), sample.outcome.names, *settings.priors.items(),
         tuple(regression.column_arms(sample)), tuple(regression.penalised),
+        *sample.outcome.levels.values(),
     )  # fmt: skip
     chains, total = settings.chains, settings.chains * settings.draws
     count = min(NUTS_RUNS, settings.draws) if regression.varies else 1
@@ -213,7 +224,8 @@ def _nuts(
     spline = values.get("spline", np.empty((total, 0))) / regression.unit
     parameters = {n: values[n].reshape(total, -1) for n in _parameters(regression, sample)}
     paired = merged([np.full(chains * each.draws, draw) for draw in given])
-    return _Draws(sampler, values["standardised"], spline, parameters, paired, stats)
+    varying = {c: values[each.intercepts] for c, each in intercepts.names(sample.outcome).items()}
+    return _Draws(sampler, values["standardised"], spline, parameters, paired, stats, varying)
 
 
 def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[str, str]) -> Stage:
@@ -231,7 +243,9 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
     if regression.penalised.size:
         variables["spline"] = Variable(regression.unit * drawn.spline, ("basis",))
         coords["basis"] = regression.column_labels(sample)
-    return Stage(drawn.sampler, variables, coords, drawn.stats, priors)
+    arm = variables["beta"].dims[:-1]
+    varying, levels = intercepts.shown(drawn.intercepts, sample.outcome, dims=arm)
+    return Stage(drawn.sampler, variables | varying, coords | levels, drawn.stats, priors)
 
 
 def _describe(regression: Regression, sample: Sample, priors: dict) -> dict[str, str]:
@@ -240,6 +254,8 @@ def _describe(regression: Regression, sample: Sample, priors: dict) -> dict[str,
     own_beta = any(key.startswith("beta") for key in priors)
     defaults = {each.name: each.in_words for each in family.parameters}
     defaults["spline_sd"] = f"HalfStudentT(3, {'sigma' if family.linear else 1})"
+    of_groups = f"{intercepts.SD_PRIOR!r}{' × SD of y' * family.linear}"
+    defaults |= dict.fromkeys(intercepts.sd_keys(sample.outcome), of_groups)
     if family is GAUSSIAN and "sigma" not in priors and not own_beta:
         defaults["sigma"] = "(sigma / s)² ~ InverseGamma(1/2, 1/2), s the least-squares residual SD"
         unit += " times sigma / s"

@@ -1,10 +1,11 @@
 """Posterior draws of a `Regression`, evaluated at any rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bayes_dr.bayes.intercepts import added
 from bayes_dr.bayes.regression import Regression, part_of
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.core.posterior import Stage, Variable
@@ -21,19 +22,21 @@ class RegressionSurface:
     spline: np.ndarray  # (draws, all arms' columns), standardised
     parameters: dict[str, np.ndarray]  # the family's, each (draws, parts), in the data's units
     paired: np.ndarray  # (draws,) the draw of the π-model that each draw is conditional on
+    # By grouping column, (draws, levels) or (draws, parts, levels), in the predictor's units
+    intercepts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def predictor(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Return the linear predictor, (draws, rows)."""
-        model = self.regression
-        total = self.coefficients[draws, part_of(sample, arm)] @ sample.outcome.at(arm)[rows].T
+        model, part = self.regression, part_of(sample, arm)
+        total = self.coefficients[draws, part] @ sample.outcome.at(arm)[rows].T
         if model.bases:
             basis, place = model.basis(sample, arm)
             eta = model.argument(sample, arm, self.paired[draws], rows)
             total += basis.evaluate(eta, self.spline[draws, place])
         total *= model.unit
-        total += model.origin
+        total += model.origin + added(self.intercepts, sample.outcome, draws, rows, part)
         return total
 
     def noise(

@@ -3,14 +3,14 @@
 Nothing here reads the value of y, so it cannot feed back into π.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from scipy.special import logit, softmax
 
-from bayes_dr.bayes import modes
+from bayes_dr.bayes import intercepts, modes
 from bayes_dr.bayes.choices import (
     NU_NAMES,
     SYMBOLS,
@@ -26,6 +26,7 @@ from bayes_dr.bayes.priors import describe_coefficients, prior_factor
 from bayes_dr.bayes.samplers import laplace
 from bayes_dr.bayes.samplers.nuts import Chains, quietly, sample_nuts
 from bayes_dr.core import links
+from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import clipped
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.posterior import STAGES, Stage, Variable
@@ -43,21 +44,32 @@ class ChoiceDraws:
     nu: float | np.ndarray  # fixed, or (draws,)
     stage: Stage
     warnings: tuple[str, ...]
+    # By grouping column, (draws, levels); with several categories, (draws, categories - 1, levels)
+    intercepts: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def linear(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    def linear(
+        self, design: Design, draws: np.ndarray, rows: np.ndarray, arm: int = 0
+    ) -> np.ndarray:
         """Return the linear predictors, (categories - 1, draws, rows)."""
-        return self.coefficients[draws].swapaxes(0, 1) @ x.T
+        eta = self.coefficients[draws].swapaxes(0, 1) @ design.at(arm)[rows].T
+        for j in range(len(eta) if self.intercepts else 0):
+            eta[j] += intercepts.added(self.intercepts, design, draws, rows, j)
+        return eta
 
-    def probabilities(self, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    def probabilities(
+        self, design: Design, draws: np.ndarray, rows: np.ndarray, arm: int = 0
+    ) -> np.ndarray:
         """Return each category's probability, (categories, draws, rows)."""
-        eta = self.linear(x, draws)
+        eta = self.linear(design, draws, rows, arm)
         if len(eta) > 1:
             return softmax(with_reference(eta), axis=0)
         return links.cdf(np.concatenate([-eta, eta]), self.link, self._nu(draws))
 
-    def log_likelihood(self, x: np.ndarray, category: np.ndarray, draws: np.ndarray) -> np.ndarray:
-        """Return the log probability of each row's own category, (draws, rows)."""
-        return log_likelihood(self.linear(x, draws), category, self.link, self._nu(draws))
+    def log_likelihood(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return a π-model's log probability of each row's own group, (draws, rows)."""
+        assert sample.propensity
+        eta = self.linear(sample.propensity, draws, rows)
+        return log_likelihood(eta, sample.group[rows], self.link, self._nu(draws))
 
     def _nu(self, draws: np.ndarray) -> Any:
         return self.nu[draws, None] if isinstance(self.nu, np.ndarray) else self.nu
@@ -81,7 +93,7 @@ class Selection:
     def groups(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return each group's probability before any clipping, (groups, draws, rows)."""
         if self.propensity and sample.propensity:
-            return self.propensity.probabilities(sample.propensity.matrix[rows], draws)
+            return self.propensity.probabilities(sample.propensity, draws, rows)
         assert sample.known_propensity is not None
         known = np.broadcast_to(sample.known_propensity[rows], (len(draws), len(rows)))
         return np.stack([1 - known, known])
@@ -93,7 +105,7 @@ class Selection:
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
         """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
         if self.response and sample.response and arm in self.gaps:
-            return self.response.probabilities(sample.response.at(arm)[rows], draws)[1]
+            return self.response.probabilities(sample.response, draws, rows, arm)[1]
         return 1.0
 
     def probability(
@@ -112,7 +124,7 @@ class Selection:
     def eta(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return `probability` on the link's scale; on the logit's if no one link gives it."""
         if self.propensity and sample.propensity and self.is_linear(sample):
-            eta = self.propensity.linear(sample.propensity.matrix[rows], draws)[0]
+            eta = self.propensity.linear(sample.propensity, draws, rows)[0]
             return eta if arm == 1 else -eta
         # The bounds are those of floating point, and only keep the logit finite.
         return logit(np.clip(self.probability(sample, arm, draws, rows), 1e-300, 1 - 1e-16))
@@ -147,6 +159,8 @@ def _laplace(
 def _nuts(
     choice: Choice, settings: Settings, cache: Cache, rng: np.random.Generator
 ) -> tuple[Chains, list[str]]:
+    intercepts.refuse_weights(choice.design, choice.weights)
+    intercepts.check_size(choice.design, settings.chains * settings.draws)
     with quietly():
         from bayes_dr.bayes.models.choice import choice_model
 
@@ -156,6 +170,7 @@ def _nuts(
     key = (
         choice.role, choice.link, choice.nu, len(choice.labels), choice.design.names,
         *choice.priors.items(), start and (start.nu, *start.coefficients),
+        *choice.design.levels.values(),
     )  # fmt: skip
     chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
     return chains, modes.unvisited(choice, found)
@@ -166,6 +181,7 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
     priors = describe_coefficients(symbol, choice.priors, "the link's units")
     nu_name, nu = NU_NAMES[choice.role], cast(Any, choice.nu)
     tried = settings.sampler == "auto" and not choice.priors and not isinstance(nu, Prior)
+    tried &= not design.groupings
     quick = _laplace(choice, settings, rng) if tried else None
     chains, missed = quick or _nuts(choice, settings, cache, rng)
     coefficients, stats = chains.variables["standardised"], chains.stats
@@ -182,6 +198,13 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
         coords["level"] = choice.labels[1:]
     if isinstance(nu, np.ndarray):
         variables[nu_name] = Variable(nu)
+    dims, called = variables[symbol].dims[:-1], intercepts.names(design, symbol)
+    for each in called.values():
+        variables[each.sd] = Variable(chains.variables[each.sd], dims)
+        priors[each.sd] = repr(choice.priors.get(each.sd, intercepts.SD_PRIOR))
+    varying = {column: chains.variables[each.intercepts] for column, each in called.items()}
+    shown, levels = intercepts.shown(varying, design, symbol, dims)
+    variables, coords = variables | shown, coords | levels
     stage = Stage(sampler, variables, coords, stats, priors)
     found = check_stage(stage, settings.chains, STAGES[choice.role])
-    return ChoiceDraws(coefficients, choice.link, nu, stage, (*found, *missed))
+    return ChoiceDraws(coefficients, choice.link, nu, stage, (*found, *missed), varying)

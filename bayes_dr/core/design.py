@@ -1,6 +1,7 @@
 """A model matrix. It compares and hashes by identity, so that it can key a cache."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Design:
     scale: np.ndarray  # (p,)
     formula: str  # the right-hand side, for display only
     by_arm: tuple[np.ndarray, ...] = ()  # with the treatment set to each arm, if it is a term
+    # For each term (1 | column), the one with most levels first: each row's level, and their labels
+    groupings: dict[str, np.ndarray] = field(default_factory=dict)
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def at(self, arm: int) -> np.ndarray:
         """Return the matrix as it would be if every row were in this arm."""
@@ -31,3 +35,13 @@ class Design:
         raw = coefficients / self.scale
         raw[..., 0] -= raw @ self.center
         return raw
+
+
+def bars(columns: Iterable[str]) -> str:
+    """Return the terms that give these columns varying intercepts.
+
+    >>> bars(["school", "home town"])
+    '(1 | school) + (1 | `home town`)'
+    """
+    spelt = (name if name.replace(".", "_").isidentifier() else f"`{name}`" for name in columns)
+    return " + ".join(f"(1 | {name})" for name in spelt)

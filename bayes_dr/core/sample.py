@@ -106,6 +106,12 @@ class Sample:
         """Whether one y-model serves all arms."""
         return bool(self.outcome.by_arm)
 
+    @property
+    def groupings(self) -> dict[str, np.ndarray]:
+        """Each row's level in every column that a model has varying intercepts for."""
+        designs = filter(None, (self.outcome, self.propensity, self.response))
+        return {name: codes for design in designs for name, codes in design.groupings.items()}
+
     def seen(self, arm: int) -> np.ndarray:
         """Return which rows show this arm's outcome."""
         return self.observed & (self.group == arm)

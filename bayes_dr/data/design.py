@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.design import Design
+from bayes_dr.core.design import Design, bars
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.data import limits
+from bayes_dr.data.bars import check_grouping
 from bayes_dr.data.columns import Column, label, listing, natural
 from bayes_dr.data.expressions import Block, block
 from bayes_dr.data.formulas import Atom, Formula, Term, spelt_out
@@ -178,13 +179,19 @@ def build(
         part = matrix[keep][:, fitted_on]
         keep[keep] = _independent(part @ part.T / part.shape[1])
     kept = {atoms for (atoms, _), kept in zip(recipe.layout, keep[1:], strict=True) if kept}
+    text = formula.text if len(kept) == len(recipe.products) else spelt_out(kept)
+    grouped = sorted((columns[name] for name in formula.groupings), key=lambda x: -len(x.levels))
+    for column in grouped:
+        check_grouping(column)
     design = Design(
         _rows_first(matrix, keep),
         tuple(name for name, kept in zip(names, keep, strict=True) if kept),
         center[keep],
         scale[keep],
-        formula.text if len(kept) == len(recipe.products) else spelt_out(kept),
+        f"{text} + {bars(formula.groupings)}" if grouped else text,
         tuple(_rows_first(by_arm.pop(0), keep) for _ in range(len(by_arm))),
+        {column.name: column.values for column in grouped},
+        {column.name: column.levels for column in grouped},
     )
     used = frozenset(name for atoms in kept for atom in atoms for name in atom.columns)
     return Built(design, used, tuple(warnings), tuple(recipe.notes))

@@ -8,7 +8,7 @@ import ast
 import builtins
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,12 +18,12 @@ from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 
 from bayes_dr.data import expansion, limits, r_spellings
+from bayes_dr.data.bars import STRING, take_bars
 from bayes_dr.data.columns import natural
 from bayes_dr.errors import InputError, suggestion
 
-_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _PIECE = re.compile(
-    rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{_STRING})\s*\)|{_STRING}"
+    rf"`(?P<quoted>[^`]*)`|\bQ\(\s*(?P<q>{STRING})\s*\)|{STRING}"
     r"|(?P<word>[\w.]+)(?P<call>\(|\s*=(?!=))?"
 )
 _PLACEHOLDER = re.compile(r"\b_column(\d+)_\b")
@@ -51,7 +51,7 @@ class Atom:
     @property
     def mentions_text(self) -> bool:
         """Whether the expression holds a string, as when it compares a column with a level."""
-        return self.code is not None and re.search(_STRING, self.code) is not None
+        return self.code is not None and re.search(STRING, self.code) is not None
 
 
 Term = frozenset[Atom]
@@ -65,6 +65,7 @@ class Formula:
     terms: frozenset[Term]
     intercept: bool = True
     warnings: tuple[str, ...] = ()
+    groupings: tuple[str, ...] = ()  # the columns of terms (1 | column), which `text` leaves out
 
     @property
     def atoms(self) -> set[Atom]:
@@ -74,12 +75,12 @@ class Formula:
     @property
     def columns(self) -> set[str]:
         """The columns that the terms use."""
-        return {name for atom in self.atoms for name in atom.columns}
+        return {name for atom in self.atoms for name in atom.columns}.union(self.groupings)
 
     def without(self, column: str | None) -> "Formula":
-        """Return the formula without the terms that involve a column."""
+        """Return the formula without varying intercepts, and the terms that involve a column."""
         if column not in self.columns:
-            return self
+            return replace(self, groupings=())
         terms = frozenset(t for t in self.terms if all(column not in a.columns for a in t))
         return Formula(spelt_out(terms), terms)
 
@@ -98,7 +99,7 @@ def split(formula: object, argument: str) -> tuple[str, str]:
     if not isinstance(formula, str):
         raise InputError(f"{argument} must be a formula in a string, such as 'y ~ x1 + x2'.")
     depth = 0
-    for match in re.finditer(rf"`[^`]*`|{_STRING}|[~(){{}}]", formula):
+    for match in re.finditer(rf"`[^`]*`|{STRING}|[~(){{}}]", formula):
         depth += (match[0] in "({") - (match[0] in ")}")
         if match[0] == "~" and depth == 0:
             return formula[: match.start()].strip(), formula[match.end() :].strip()
@@ -111,7 +112,11 @@ def parse_left(text: str, names: tuple[str, ...]) -> Atom:
     if text in names:
         return Atom(text, (text,))
     formula = parse_right(text, names, frozenset(names))
-    if len(formula.atoms) != 1 or any(t.kind is t.Kind.OPERATOR for t in tokenize(text)):
+    if (
+        len(formula.atoms) != 1
+        or formula.groupings
+        or any(t.kind is t.Kind.OPERATOR for t in tokenize(text))
+    ):
         raise InputError(
             f"The left of the formula, {text!r}, must be one column or one expression. "
             "Put arithmetic inside I(), as in 'I(after - before) ~ x'."
@@ -125,6 +130,10 @@ def parse_right(text: str, names: tuple[str, ...], reserved: frozenset[str]) -> 
     if not text:
         raise InputError("The formula has nothing after '~'. For no covariates, write 'y ~ 1'.")
     positions = {name: i for i, name in enumerate(names)}
+    text, groupings = take_bars(text)
+    for name in set(groupings) - positions.keys():
+        raise _unknown(name, names)
+    reserved = reserved.union(groupings)
     coded = _PIECE.sub(lambda match: _encode(match, positions), text)
     dot = [f"_column{i}_" for name, i in positions.items() if name not in reserved]
     context = {"__formulaic_variables_available__": dot, "__formulaic_variables_used_lhs__": []}
@@ -156,7 +165,7 @@ def parse_right(text: str, names: tuple[str, ...], reserved: frozenset[str]) -> 
         {f"_column{i}_" for name, i in positions.items() if name in reserved},
     )
     shown = text if expansion.reads_as_written(root) else spelt_out(proper)
-    return Formula(shown, proper, frozenset() in terms, tuple(warnings))
+    return Formula(shown, proper, frozenset() in terms, tuple(warnings), groupings)
 
 
 def spelt_out(terms: Iterable[Iterable[Atom]]) -> str:

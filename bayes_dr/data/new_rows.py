@@ -74,6 +74,9 @@ def extend(
         elif design:
             by_arm = tuple(map(padded, design.by_arm))
             designs[role] = replace(design, matrix=padded(design.matrix), by_arm=by_arm)
+        if design:
+            groupings = {name: joined[name].values for name in design.groupings}
+            designs[role] = replace(designs[role], groupings=groupings)
     known = None if sample.known_propensity is None else padded(sample.known_propensity, 0.5)
     if known is not None and "known_propensity" in roles:
         known[n:] = read_known(table, arguments["known_propensity"], rows[n:], None)
@@ -107,6 +110,10 @@ def _as_fitted(
         ) from None
     same = np.array_equal(rows, sample.rows) and all(
         x.name in columns and x.levels == columns[x.name].levels for x in sample.covariates
+    )
+    same &= all(
+        name in columns and np.array_equal(codes, columns[name].values)
+        for name, codes in sample.groupings.items()
     )
     if not same:
         raise InputError(f"The fit's own table does not give the rows that it used. {_CURE}")

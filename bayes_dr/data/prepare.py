@@ -1,15 +1,16 @@
 """From a table and formulas to one checked `Sample`."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.design import Design
+from bayes_dr.core.design import Design, bars
 from bayes_dr.core.sample import Covariate, Sample
 from bayes_dr.data import limits
+from bayes_dr.data.bars import grouping_notes
 from bayes_dr.data.codes import suspect_codes
 from bayes_dr.data.columns import Column, level_numbers, listing, natural
 from bayes_dr.data.copies import outcome_copies
@@ -60,7 +61,8 @@ def prepare(
             )
 
     columns = read_covariates(table, models.values(), treatment)
-    others = [column for name, column in columns.items() if name not in (treatment, *left.columns)]
+    skipped = {treatment, *left.columns}.union(*(model.groupings for model in models.values()))
+    others = [column for name, column in columns.items() if name not in skipped]
     table.warnings += outcome_copies(y, left.text, others)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
     y = y[rows]
@@ -74,11 +76,17 @@ def prepare(
         if response is not None:
             table.notes.append("No outcome is missing, so the `response` model was not needed.")
 
+    given = {"propensity": propensity, "response": response}
+    defaults = [role for role, text in given.items() if text is None and role in models]
+    groupings = {role: model.groupings for role, model in models.items()}
+    table.notes += grouping_notes(groupings, defaults, cluster)
+
     built: dict[str, Built] = {}
     for role, model in models.items():
-        if role == "propensity" and (model.terms, model.intercept) == (
+        if role == "propensity" and (model.terms, model.intercept, model.groupings) == (
             y_model.terms,
             y_model.intercept,
+            y_model.groupings,
         ):
             built[role] = built["outcome"]
             table.warnings += model.warnings
@@ -130,7 +138,7 @@ def parse_models(
         raise InputError(f"{treatment!r} cannot be both the outcome and the treatment.")
 
     y_model = parse_right(right, table.names, reserved)
-    pi_model = y_model.without(treatment)
+    pi_model, reserved = y_model.without(treatment), reserved.union(y_model.groupings)
     if propensity is not None:
         pi_model = _one_side(propensity, "propensity", table, reserved, treatment)
         if treatment in pi_model.columns:
@@ -142,6 +150,10 @@ def parse_models(
         models["response"] = _one_side(response, "response", table, reserved, None)
     elif treatment is not None:
         models["response"] = pi_model.plus(treatment)
+    if any(treatment in model.groupings for model in models.values()):
+        raise InputError(
+            f"The treatment cannot have varying intercepts. Remove {bars([str(treatment)])}."
+        )
     return left, models
 
 
@@ -194,6 +206,8 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
     # A dot means the covariates of the models, which leaves out the columns of a survey design.
     reserved = frozenset(table.names) - {covariate.name for covariate in sample.covariates}
     model = parse_right(right, table.names, reserved)
+    if model.groupings:
+        raise InputError(f"A population regression cannot have {bars(model.groupings)}. Remove it.")
     if model.columns >= set(left.columns) or not model.intercept:
         raise InputError(f"{formula!r} must have an intercept, and the outcome on its left only.")
     assert isinstance(table.data, pd.DataFrame)
@@ -258,7 +272,7 @@ def _one_side(
 
 
 def read_covariates(
-    table: Table, models: Iterable[Formula], treatment: str | None
+    table: Table, models: Collection[Formula], treatment: str | None
 ) -> dict[str, Column]:
     """Read each column that the models use, in an order that the formulas do not affect."""
     uses: dict[str, list[Atom]] = {}
@@ -281,6 +295,14 @@ def read_covariates(
             table.warnings.append(
                 f"Column {name!r} holds numbers as text or categories, and was used as a factor "
                 f"with {len(column.levels):,} levels. Convert it to numbers, or put it inside C()."
+            )
+    for name in sorted(set().union(*(model.groupings for model in models))):
+        if name not in columns:
+            columns[name] = table.column(name, factor=True)
+        elif not columns[name].levels:
+            raise InputError(
+                f"Column {name!r} names groups in {bars([name])}, and is a number in another "
+                "term. Remove that term, or give it a copy of the column."
             )
     return columns
 

@@ -58,6 +58,7 @@ class Choice(NamedTuple):
     event: np.ndarray  # (n,) bool
     chances: np.ndarray  # (n, 2): of no event, and of the event
     separated: bool
+    pooled: bool = False  # whether it has varying intercepts, which follow their own rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,26 +230,28 @@ class Models:
         known = known or bool(self.settings.propensity_draws)
         x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
         separated = not known and self._likeliest_propensity[1]
+        pooled = bool(sample.propensity and sample.propensity.groupings)
         for j in range(1, len(sample.labels) if np.ptp(group) else 0):
             pair, rows = self.propensity[:, [0, j]], (group == 0) | (group == j)
             name = f"{sample.treatment} = {sample.labels[j]}" if sample.treatment else "responded"
             chances = pair / pair.sum(axis=1, keepdims=True)
-            yield Choice(title, name, x, rows, group == j, chances, separated)
+            yield Choice(title, name, x, rows, group == j, chances, separated, pooled)
         if sample.response and not sample.observed.all():
             own = self.response[np.arange(sample.n), group]
             yield Choice(
                 "the model for being observed", f"{sample.outcome_name} observed",
                 sample.response.matrix, np.isin(group, group[~sample.observed]), sample.observed,
                 np.column_stack([np.maximum(1 - own, _TINY), own]), self._likeliest_response[1],
+                bool(sample.response.groupings),
             )  # fmt: skip
 
     def link_test(self, choice: Choice) -> misfit.ScoreTest:
-        """Return Hinkley's test of one regression; under separation there is none."""
-        if choice.separated:
+        """Return Hinkley's test of one regression; none under separation or pooling."""
+        if choice.separated or choice.pooled:
             return misfit.UNTESTED
         rows = choice.rows
         eta = linear_predictor(choice.chances[rows], *self.link)
-        covariance = self._covariance(rows) if self.sample.survey else None
+        covariance = self._covariance(rows) if self.sample.survey or self.sample.groupings else None
         weights = self.sample.weights[rows]
         return misfit.link_test(
             choice.x[rows], choice.event[rows], eta, weights, *self.link, covariance
@@ -276,7 +279,11 @@ class Models:
         def covariance(parts: np.ndarray) -> np.ndarray:
             whole = np.zeros((self.sample.n, parts.shape[1]))
             whole[rows] = parts
-            return design_covariance(whole, self.sample.survey)
+            survey, groupings = self.sample.survey, self.sample.groupings.values()
+            if groupings and not (survey and survey.clustered):  # a group's rows go together
+                codes = min(groupings, key=np.max)
+                whole, survey = np.column_stack([np.bincount(codes, x) for x in whole.T]), None
+            return design_covariance(whole, survey)
 
         return covariance
 

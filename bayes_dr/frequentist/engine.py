@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.design import bars
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.sample import Sample
@@ -34,6 +35,7 @@ def estimate(
 
 def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
     """Apply an estimator to every target."""
+    _refuse_intercepts(context.sample)
     wanted = estimands_of(context.sample, context.settings)
     each = [parts(name, context, target, options) for target in wanted]
     return [total.sum() / mass.sum() for total, mass in each]
@@ -47,6 +49,7 @@ def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]
 
 def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     """Return the values of a formula, with the uncertainty that the settings ask for."""
+    _refuse_intercepts(sample)
     context = Context(sample, settings, cache)
     results, values = _compute(formula, context)
     prediction = predictions(context) if context.predictions else None
@@ -79,6 +82,14 @@ def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache)
         warnings=tuple(dict.fromkeys(context.warnings)),
         notes=tuple(dict.fromkeys(context.notes)),
     )
+
+
+def _refuse_intercepts(sample: Sample) -> None:
+    if sample.groupings:
+        raise InputError(
+            f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
+            "'bayes-flex', or remove the term: give large groups C(), and sampled ones `cluster`."
+        )
 
 
 def _compute(formula: Formula, context: Context) -> tuple[list[Node], np.ndarray]:

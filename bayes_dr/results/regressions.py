@@ -45,9 +45,9 @@ class Propensity:
     @cached_property
     def _probabilities(self) -> np.ndarray:
         assert self._sample.propensity
-        x, every = self._sample.propensity.matrix, np.arange(len(self._fitted.coefficients))
-        tiles = blocks(np.arange(len(x)), len(every))
-        return np.hstack([self._fitted.probabilities(x[t], every).mean(axis=1) for t in tiles]).T
+        x, every = self._sample.propensity, np.arange(len(self._fitted.coefficients))
+        tiles = blocks(np.arange(self._sample.n), len(every))
+        return np.hstack([self._fitted.probabilities(x, every, t).mean(axis=1) for t in tiles]).T
 
     @property
     def probabilities(self) -> pd.DataFrame:

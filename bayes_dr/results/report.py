@@ -14,7 +14,7 @@ from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import refit, tables
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import COMPARED_BY_DEFAULT, Method, check_sample
+from bayes_dr.methods import COMPARED_BY_DEFAULT, METHODS, Method, check_sample
 from bayes_dr.output import as_path, write_atomically
 from bayes_dr.results import report_text, text
 from bayes_dr.results.comparison import tabulate
@@ -63,6 +63,8 @@ def write_report(
         raise InputError(f"`rows` is {rows!r}. Give True or False.")
     others = refit.listed(COMPARED_BY_DEFAULT if methods is None else methods)
     others = [method for method in others if method.label != analysis.method.label]
+    if methods is None and analysis.sample.groupings:  # which the others would refuse
+        others = [method for method in others if METHODS[method.name].bayesian]
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
         answers = _answers(analysis, others)
         compared = tabulate(analysis.sample, analysis.settings, answers, judged=False)

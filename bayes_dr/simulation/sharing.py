@@ -27,6 +27,8 @@ class Samples:
 
     def _interned(self, cell: Cell) -> Sample:
         sample = self._prepare(cell)
+        if sample.groupings:  # which the same text gives a π-model only if it is written for one
+            return sample
         return replace(
             sample,
             outcome=self._designs.setdefault(("y", cell.outcome), sample.outcome),
@@ -42,6 +44,8 @@ class Samples:
         try:
             y, pi = self[for_y[0]], self[for_pi[0]]
         except InputError:  # which may be about a model that this cell does not have
+            return None
+        if y.groupings or pi.groupings:
             return None
         covariates = [*y.covariates, *(replace(each, in_outcome=False) for each in pi.covariates)]
         apart = len({each.name for each in covariates}) == len(covariates)

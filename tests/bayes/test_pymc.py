@@ -100,7 +100,7 @@ def test_pymc_predicts_from_the_posterior(method, role):
         own = fit.idata.posterior_predictive["y"].values.reshape(100, -1)
     else:
         fitted = fit._analysis.estimate.posterior.selection.fitted[role]
-        chance = fitted.probabilities(getattr(sample, role).matrix, np.arange(100))[1]
+        chance = fitted.probabilities(getattr(sample, role), np.arange(100), np.arange(200))[1]
         own = 1 * (np.random.default_rng(0).random(chance.shape) < chance)
     gaps = drawn - own  # given a draw, these are independent and centred
     assert np.abs(gaps.mean(axis=0) / stats.sem(gaps)).max() < 5

@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
 from scipy.linalg.blas import dtrmm
 
 from bayes_dr.bayes.flex.evidence import NUGGET, Places, scales
+from bayes_dr.bayes.flex.groups import Eliminated, indicators
 from bayes_dr.bayes.flex.kernel import matern, whitener
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.terms import Columns, Terms, join, log_odds
@@ -28,6 +29,7 @@ class Gaussian:
 
     mean: np.ndarray
     root: np.ndarray  # upper Cholesky factor of the precision
+    groups: Eliminated | None  # the varying intercepts of the term with most levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,10 @@ class Conditional:
         cells = len(self.rows) * len(self.outcomes.prior.places.features)
         return list(self._make_tiles()) if cells < _KEPT_CELLS else []
 
+    @cached_property
+    def _levels(self) -> list[int]:
+        return [len(levels) for levels in self.sample.outcome.levels.values()]
+
     def _multipliers(self, places: Places, theta: np.ndarray) -> tuple[np.ndarray, ...]:
         relevance, height = scales(theta, places.inputs), places.height(theta)
         whiten = (
@@ -61,13 +67,13 @@ class Conditional:
             if height
             else np.empty((len(self.points), 0))
         )
-        return places.sizes(theta), relevance, whiten
+        return places.sizes(theta), relevance, whiten, scales(theta, places.intercepts)
 
     def _designs(
         self, multipliers: tuple[np.ndarray, ...], paired: int | None
     ) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield columns whose coefficients are standard normal, under one draw of π or the mean."""
-        sizes, relevance, whiten = multipliers
+        sizes, relevance, whiten, sds = multipliers
         for tile, column, own, eta in self._kept_tiles or self._make_tiles():
             chosen = eta.mean(axis=0) if paired is None else eta[paired]
             features, inputs = join(own, self.terms.of_propensity(column, chosen))
@@ -75,7 +81,9 @@ class Conditional:
             if whiten.size:  # else the form has no process
                 near = matern(inputs * relevance, self.points * relevance)
                 whitened = dtrmm(1.0, whiten, near.T, trans_a=True, overwrite_b=True).T
-            yield tile, np.hstack([features * sizes, whitened])
+            others = [*zip(sds, self.outcomes.members, self._levels, strict=True)][1:]
+            dense = [sd * (codes[tile, None] == np.arange(count)) for sd, codes, count in others]
+            yield tile, np.hstack([features * sizes, whitened, *dense])
 
     def _fit(
         self, theta: np.ndarray, sites: Sites, designs: Iterable[tuple[slice, np.ndarray]]
@@ -84,16 +92,26 @@ class Conditional:
         sigma = scales(theta, places.noise)[self.sample.group[self.rows]]
         noise = sites.variance * (sigma * self.outcomes.trend(theta)) ** 2
         root_weight = np.sqrt(self.outcomes.weights / (noise + NUGGET))
-        precision, pull = np.zeros((2, 1))
+        precision, pull, mixed = np.zeros((3, 1))
         for tile, design in designs:
             design = design * root_weight[tile, None]
             precision = precision + design.T @ design
             pull = pull + (root_weight[tile] * sites.y[tile]) @ design
-        size = len(pull)
+            if self._levels:
+                codes = self.outcomes.members[0]
+                mixed = (
+                    mixed + indicators(codes[tile], root_weight[tile], self._levels[0]).T @ design
+                )
+        size, groups = len(pull), None
         precision += np.eye(size)
         precision.flat[:: size + 1] *= 1 + 1e-13  # against rounding, when there is no noise
+        if self._levels:
+            own, sums = (np.bincount(codes, root_weight**2 * y, len(mixed)) for y in (1, sites.y))
+            variance = 1 / (own + scales(theta, places.intercepts)[0] ** -2)
+            groups = Eliminated(variance * sums, variance[:, None] * mixed, variance)
+            precision, pull = precision - mixed.T @ groups.slopes, pull - groups.level @ mixed
         root = cholesky(precision, check_finite=False)
-        return Gaussian(cho_solve((root, False), pull, check_finite=False), root)
+        return Gaussian(cho_solve((root, False), pull, check_finite=False), root, groups)
 
     def settle(
         self, places: Places, theta: np.ndarray, sites: Sites | None = None
@@ -110,9 +128,14 @@ class Conditional:
             fit = self._fit(theta, sites, kept or designs())
             belief = Belief(*np.empty((2, len(self.rows))))
             for tile, design in kept or designs():
-                belief.mean[tile] = design @ fit.mean
+                level = variance = np.zeros(1)
+                if groups := fit.groups:
+                    codes = outcomes.members[0, tile]
+                    design = design - groups.slopes[codes]
+                    level, variance = groups.level[codes], groups.variance[codes]
+                belief.mean[tile] = design @ fit.mean + level
                 spread = solve_triangular(fit.root, design.T, trans="T", check_finite=False)
-                belief.variance[tile] = np.einsum("fr,fr->r", spread, spread)
+                belief.variance[tile] = np.einsum("fr,fr->r", spread, spread) + variance
             gain = 0.0
             for _ in range(2 if free.size else 0):
                 gradient, information = outcomes.derivatives(theta, belief)
@@ -136,10 +159,14 @@ class Conditional:
         paired: int,
         count: int,
         rng: np.random.Generator,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return draws of the features' coefficients and of the inducing points' heights."""
-        sizes, _, whiten = multipliers = self._multipliers(places, theta)
+    ) -> tuple[np.ndarray, ...]:
+        """Return draws of the coefficients, the points' heights, and each term's intercepts."""
+        sizes, _, whiten, sds = multipliers = self._multipliers(places, theta)
         fit = self._fit(theta, sites, self._designs(multipliers, paired))
         z = rng.standard_normal((count, len(fit.mean)))
         drawn = fit.mean + solve_triangular(fit.root, z.T, check_finite=False).T
-        return drawn[:, : len(sizes)] * sizes, drawn[:, len(sizes) :] @ whiten.T
+        ends = np.cumsum([len(sizes), whiten.shape[1], *self._levels[1:]])[:-1]
+        coefficients, process, *dense = np.hsplit(drawn, ends)
+        intercepts = [fit.groups.draw(drawn, rng)] if fit.groups else []
+        intercepts += [sd * each for sd, each in zip(sds[1:], dense, strict=True)]
+        return coefficients * sizes, process @ whiten.T, *intercepts

@@ -8,6 +8,7 @@ draw of its chance of showing the outcome, whose log-odds have the normal score 
         + Σ γ_k step_k(s, a)                       jumps and products, found by a search: `steps`
         + λ_a / (π + √m / n)                       the bounded inverse of π (Bang and Robins 2005)
         + u(s, a, p)                               a Matérn-5/2 Gaussian process: `kernel`
+        + v_g                                      an intercept for each term (1 | g): `groups`
 
 Each block of coefficients is normal about 0, with a scale of its own: `hyperpriors`. The posterior
 averages three `forms`, which switch some of the scales off. `models.flex` is the PyMC graph.
@@ -17,7 +18,8 @@ scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a 
 the scales and π (`conditional`).
 
 The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
-Gaussian and Bernoulli families. The others take the bounded correction of `averaging`.
+Gaussian and Bernoulli families. The others take the bounded correction of `averaging`. So do
+varying intercepts, under which a row's weight in the fit depends on the size of its group.
 """
 
 from dataclasses import replace
@@ -28,14 +30,16 @@ from bayes_dr.bayes.choices import selection_keys
 from bayes_dr.bayes.completion import complete
 from bayes_dr.bayes.flex import reporting
 from bayes_dr.bayes.flex.fitting import sample_by_nuts, sample_shortcut
+from bayes_dr.bayes.flex.groups import check_levels
 from bayes_dr.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
 from bayes_dr.bayes.flex.plan import make_plan
 from bayes_dr.bayes.flex.terms import make_terms
+from bayes_dr.bayes.intercepts import check_size, refuse_weights
 from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.regression import specify
 from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -48,6 +52,10 @@ _FEW_ROWS = 300  # observed; with so few, the hyperparameters are vague and get 
 def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     """Impute from a linear part, curves, steps and a Gaussian process in the covariates and π."""
     priors, rng, total = settings.priors, settings.rng("outcome"), settings.chains * settings.draws
+    check_levels(sample.outcome)
+    check_size(sample.outcome, total)
+    if (family := FAMILIES[settings.family]) is not GAUSSIAN:
+        refuse_weights(sample.outcome, sample.weights)
     fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
     sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
     selection, base = fit_selection(sample, settings, cache), specify(sample, settings, None, None)
@@ -67,8 +75,8 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
         drawn = sample_by_nuts(sample, settings, base, plan, prior, rng)
 
     stage = reporting.make_stage(sample, prior, drawn, priors)
-    family = FAMILIES[settings.family]
-    correction = "" if family.canonical and np.isinf(drawn.surface.knee) else "bounded"
+    balanced = family.canonical and np.isinf(drawn.surface.knee) and not sample.outcome.groupings
+    correction = "" if balanced else "bounded"
     estimate = complete(
         sample, settings, drawn.surface, selection, stage, correction=correction, robust=True
     )

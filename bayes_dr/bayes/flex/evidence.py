@@ -3,7 +3,8 @@
 Hyperparameters are the logarithms of scales, in one vector θ.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,7 @@ class Places:
     noise: np.ndarray  # (groups,)
     trend: np.ndarray  # of the noise along the last inputs, which are the log-odds of π
     on: np.ndarray  # (θ,) False for a scale that this form of the model fixes at 0
+    intercepts: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # (terms,) their SDs
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
         """Return the prior SD of each feature's coefficient."""
@@ -55,6 +57,7 @@ class Batch:
     group: np.ndarray
     y: np.ndarray
     variance: np.ndarray  # of each y, before its group's noise scale
+    members: Iterable[np.ndarray] = ()  # each row's level, in each term of varying intercepts
 
 
 class Evidence:
@@ -72,6 +75,12 @@ class Evidence:
             self._kernel = matern(self._inputs, self._inputs)
             self._kernel *= self._height
             covariance += self._kernel
+        self._shared = [
+            sd**2 * np.equal.outer(codes, codes)
+            for sd, codes in zip(scales(theta, places.intercepts), batch.members, strict=True)
+        ]
+        for shared in self._shared:
+            covariance += shared
         covariance.flat[:: len(covariance) + 1] += self._noise + NUGGET
         self._root, failed = dpotrf(covariance.T, lower=True, overwrite_a=True)
         self.value = -np.inf
@@ -113,6 +122,10 @@ class Evidence:
         of_noise = self._noise[:, None] * self._design
         moved += alpha[:, None] * of_noise
         trace += precision.diagonal() @ of_noise
+
+        for place, shared in zip(places.intercepts, self._shared, strict=True):
+            moved[:, place] += shared @ alpha
+            trace[place] += np.vdot(precision, shared)
 
         if self._height:
             moved[:, places.amplitude] += self._kernel @ alpha

@@ -18,11 +18,15 @@ def without_copies(sample: Sample, rows: np.ndarray, rng: np.random.Generator) -
     by itself shows how often.
     """
     columns = [sample.y, sample.group, *(covariate.values for covariate in sample.covariates)]
+    columns += sample.outcome.groupings.values()
     table = np.column_stack([column[rows] for column in columns])
     first = _first_of_each(table)
     if len(first) == len(rows):
         return rows
-    by_chance = len(rows) - len(_first_of_each(rng.permuted(table, axis=0)))
+    shuffled = rng.permuted(table, axis=0)
+    if sample.outcome.groupings:  # a group's rows may well share all their covariates
+        shuffled[:, 1:] = table[:, 1:]
+    by_chance = len(rows) - len(_first_of_each(shuffled))
     return rows[first] if len(rows) - len(first) > 3 * by_chance else rows
 
 

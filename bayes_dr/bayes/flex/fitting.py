@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.bayes import intercepts
 from bayes_dr.bayes.convergence import describe_sampler
 from bayes_dr.bayes.flex.conditional import Conditional
 from bayes_dr.bayes.flex.forms import allot
@@ -68,6 +69,10 @@ def _surface(
     )
 
 
+def _no_intercepts(sample: Sample, total: int) -> dict[str, np.ndarray]:
+    return {name: np.empty((total, len(each))) for name, each in sample.outcome.levels.items()}
+
+
 def _conditional(sample: Sample, base: Regression, plan: Plan) -> Conditional:
     rows = np.concatenate([np.flatnonzero(sample.seen(arm)) for arm in sample.arms])
     seen = outcomes(sample, base, plan.prior, plan.terms, rows, sample.weights[rows])
@@ -87,7 +92,7 @@ def sample_shortcut(
     conditional, theta = _conditional(sample, base, plan), np.empty((total, len(plan.prior.start)))
     coefficients = np.empty((total, len(plan.prior.places.features)))
     heights, noise = np.empty((total, len(plan.points))), conditional.outcomes.own_places
-    sites, converged = None, True
+    sites, converged, varying = None, True, _no_intercepts(sample, total)
     for index, (one, _, mode) in enumerate(fits):
         settled, sites, done = conditional.settle(one.places, mode.theta, sites)
         converged, own = (
@@ -104,15 +109,17 @@ def sample_shortcut(
         ):
             mine = np.flatnonzero(member == j)
             theta[mine] = settled + offset
-            coefficients[mine], heights[mine] = conditional.draw(
+            coefficients[mine], heights[mine], *drawn = conditional.draw(
                 one.places, settled + offset, sites, j, len(mine), rng
             )
+            for values, standard in zip(varying.values(), drawn, strict=True):
+                values[mine] = base.unit * standard
             # Half of the noise parameters' variance is each draw's own, so they take many values.
             fresh = rng.standard_normal((len(mine), len(noise))) @ root.T
             theta[np.ix_(mine, noise)] = settled[noise] + (offset[noise] + fresh) / np.sqrt(2)
     surface = _surface(
         sample, base, plan, plan.prior, theta, carried=True, member=member,
-        coefficients=coefficients, heights=heights, form=form, forms=chances,
+        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
     )  # fmt: skip
 
     kind = "exact Gaussian" if FAMILIES[base.family] is GAUSSIAN else "Gaussian variational"
@@ -141,6 +148,7 @@ def sample_by_nuts(
             "inducing points. Use sampler='auto', with Normal priors on coefficients and priors on "
             "scales that allow every positive value; or use fewer rows, or method='bayes-spline'."
         )
+    intercepts.refuse_weights(sample.outcome, sample.weights)
     form = form[rng.permutation(total) % sets]
     theta = np.empty((total, len(prior.start)))
     coefficients, heights = np.empty((total, len(prior.places.features))), np.empty((total, points))
@@ -151,6 +159,8 @@ def sample_by_nuts(
         given = plan.terms, plan.points, settings.priors, knee_of(base), [fits[0].form.name]
         model = flex_model(sample, base, *given, carried=False)
     names, programs = [*prior.scales, "coefficients", "process"], dict[Hashable, Any]()
+    varying, called = _no_intercepts(sample, total), intercepts.names(sample.outcome)
+    names += [each.intercepts for each in called.values()]
     for index, (one, *_) in enumerate(fits):
         mine, places = form == index, one.places
         data = {"in_form": np.append(places.on, 1.0)}
@@ -161,11 +171,13 @@ def sample_by_nuts(
             heights[draw] = places.height(own[draw]) * whiten @ chains.variables["process"][draw]
         theta[mine] = own[mine]
         coefficients[mine] = chains.variables["coefficients"][mine]
+        for column, each in called.items():
+            varying[column][mine] = chains.variables[each.intercepts][mine]
         for name, values in stats.items():
             values[mine] = chains.stats[name][mine]
     surface = _surface(
         sample, base, plan, prior, theta, carried=False, member=np.arange(total),
-        coefficients=coefficients, heights=heights, form=form, forms=chances,
+        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
     )  # fmt: skip
     return Draws(
         surface,

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_dr.bayes.flex.evidence import Places
 from bayes_dr.bayes.flex.terms import Block, Terms
+from bayes_dr.bayes.intercepts import SD_PRIOR, sd_keys
 from bayes_dr.bayes.priors import INTERCEPT_SD, declare, log_density
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.samplers.nuts import quietly
@@ -136,6 +137,8 @@ def _defaults(
     own = {each.name: (each.prior, each.start) for each in family.parameters}
     if family.linear:
         own["sigma"] = Prior("HalfStudentT", nu=3, sigma=base.unit), own["sigma"][1] * left
+    in_units = SD_PRIOR.parameters | {"sigma": SD_PRIOR.parameters["sigma"] * base.unit}
+    own |= dict.fromkeys(sd_keys(sample.outcome), (Prior(SD_PRIOR.name, **in_units), left / 2))
     return own | {
         "noise_trend": (Prior("LogNormal", mu=0, sigma=0.2), 1.0),
         "linear_sd": cauchy(3 * error, per_slope),
@@ -165,7 +168,8 @@ def make_hyperprior(
     if family is GAUSSIAN:
         noise += [Block("noise_trend", b.label, 1) for b in inputs[-len(terms.eta_scores) :]]
     labels: dict[str, dict[str, None]] = {}
-    for block in (*noise, *features, Block("amplitude", "", 1), *inputs):
+    groups = [Block(name, "", 1) for name in sd_keys(sample.outcome)]
+    for block in (*noise, *features, Block("amplitude", "", 1), *inputs, *groups):
         if block.parameter:
             labels.setdefault(block.parameter, {})[block.label] = None
     order = [(name, label) for name, each in labels.items() for label in each]
@@ -193,7 +197,10 @@ def make_hyperprior(
     if family is GAUSSIAN:
         of_groups[list(sample.arms)], trend = scales["sigma"].places, scales["noise_trend"].places
     amplitude, on = position["amplitude", ""], np.ones(len(order), dtype=bool)
-    places = Places(spread(features), spread(inputs), amplitude, of_groups, trend, on)
+    of_intercepts = np.array([position[block[:2]] for block in groups], dtype=int)
+    places = Places(
+        spread(features), spread(inputs), amplitude, of_groups, trend, on, of_intercepts
+    )
     return Hyperprior(scales, places)
 
 

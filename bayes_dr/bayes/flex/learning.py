@@ -49,8 +49,8 @@ class Objective:
     def at(self, theta: np.ndarray) -> tuple[float, list[Evidence]]:
         """Return the log posterior, and the batches' factorisations."""
         fits = [
-            Evidence(Batch(*rows, *sites), self.places, theta)
-            for rows, sites in zip(self._rows, self.sites, strict=True)
+            Evidence(Batch(*rows, *sites, outcomes.members), self.places, theta)
+            for rows, sites, outcomes in zip(self._rows, self.sites, self._outcomes, strict=True)
         ]
         value = self.prior.log_density(theta).sum() + sum(fit.value for fit in fits)
         for outcomes, belief in zip(self._outcomes, self._beliefs, strict=False):
@@ -66,7 +66,9 @@ class Objective:
         columns, groups = zip(*self._rows, strict=True)
         sites = Sites(*map(np.concatenate, zip(*self.sites, strict=True)))
         whole = Columns(*map(np.vstack, zip(*columns, strict=True)))
-        fit = Evidence(Batch(whole, np.concatenate(groups), *sites), self.places, mode.theta)
+        members = np.hstack([outcomes.members for outcomes in self._outcomes])
+        batch = Batch(whole, np.concatenate(groups), *sites, members)
+        fit = Evidence(batch, self.places, mode.theta)
         value = fit.value + self.prior.log_density(mode.theta).sum()
         if not self.exact and np.isfinite(value):
             mean, variance = fit.marginals()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_dr.bayes.flex.groups import members
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.link import bent, knee_of
 from bayes_dr.bayes.flex.terms import Terms
@@ -51,6 +52,7 @@ class Outcomes:
     scores: np.ndarray  # (rows, trends) the normal scores of the log-odds of π
     weights: np.ndarray
     knee: float
+    members: np.ndarray  # (terms, rows) each row's level, in each term of varying intercepts
 
     @property
     def own_places(self) -> np.ndarray:
@@ -144,5 +146,6 @@ def outcomes(
     variance = np.ones(len(rows)) if sample.variance is None else sample.variance[rows]
     arm = sample.group[rows] - sample.arms[0]
     return Outcomes(
-        family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights, knee_of(base)
-    )
+        family, prior, y, offset, arm, variance, terms.scores(sample, rows), weights, knee_of(base),
+        members(sample.outcome, rows),
+    )  # fmt: skip

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from bayes_dr.bayes.flex.evidence import scales
 from bayes_dr.bayes.flex.evidence_rows import winsorised, without_copies
 from bayes_dr.bayes.flex.forms import Form, make_forms, twins
+from bayes_dr.bayes.flex.groups import in_runs, together
 from bayes_dr.bayes.flex.hyperpriors import LEARNING_ROWS, Hyperprior, make_hyperprior
 from bayes_dr.bayes.flex.kernel import choose_points
 from bayes_dr.bayes.flex.learning import Mode, Objective, find_mode
@@ -82,8 +83,10 @@ def make_plan(
         return Objective(prior, groups, each)
 
     seen = without_copies(sample, rng.permutation(np.flatnonzero(sample.observed)), rng)
+    seen = seen[in_runs(sample.outcome, seen, rng)]
     arms = np.equal.outer(sample.group[seen], sample.arms)
     some = rng.permutation(favouring_the_rare(arms, _SEARCH_ROWS))
+    some = some[together(sample.outcome, seen[some])]
     searched, arms = seen[some], arms[some]
     inputs = terms.observed(sample, searched).inputs[:, : -len(terms.eta_scores)]
     height, arm_columns = float(base.guess.mean()), len(sample.arms) if len(sample.arms) > 1 else 0
@@ -115,7 +118,10 @@ def make_plan(
         objective, used = search, searched
         if len(searched) > LEARNING_ROWS:
             groups = np.hstack([arms, step_values(steps, inputs) != 0])
-            used = rng.permutation(searched[favouring_the_rare(groups, LEARNING_ROWS)])
+            order = in_runs(sample.outcome, searched, rng)
+            used = searched[order[favouring_the_rare(groups[order], LEARNING_ROWS)]]
+            used = rng.permutation(used)
+            used = used[together(sample.outcome, used)]
             objective = objective_of(terms, used)
         mode = find_mode(objective, theta, show)
         theta = mode.theta

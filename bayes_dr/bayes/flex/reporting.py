@@ -7,6 +7,7 @@ import numpy as np
 from bayes_dr.bayes.flex.fitting import Draws
 from bayes_dr.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.bayes.flex.plan import Plan
+from bayes_dr.bayes.intercepts import shown as shown_intercepts
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
@@ -32,10 +33,11 @@ def make_stage(
         rounded = {key: float(f"{value:.3g}") for key, value in scale.prior.parameters.items()}
         shown = scale.prior if scale.stated else Prior(scale.prior.name, **rounded)
         words[name] = f"{scale.least:g} + {shown!r}" if scale.least else repr(shown)
+    varying, levels = shown_intercepts(surface.intercepts, design)
     return Stage(
         drawn.sampler,
-        variables,
-        coords,
+        variables | varying,
+        coords | levels,
         drawn.stats,
         words,
         surface.member if surface.carried else None,

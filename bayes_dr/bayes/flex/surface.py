@@ -1,6 +1,6 @@
 """The structure of bayes-flex's y-model, and its posterior draws as a `Surface`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from bayes_dr.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyp
 from bayes_dr.bayes.flex.kernel import kernel_root, matern
 from bayes_dr.bayes.flex.link import bent
 from bayes_dr.bayes.flex.terms import Terms, log_odds
+from bayes_dr.bayes.intercepts import added
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.core.posterior import Stage, Variable
@@ -33,6 +34,8 @@ class FlexSurface:
     form: np.ndarray  # (sets,) each set's position in `forms`
     forms: dict[str, float]  # the posterior probability of each form that has a set
     knee: float = np.inf  # see `link`
+    # By grouping column, (draws, levels), in the units of the linear predictor
+    intercepts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def predictor(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
@@ -55,7 +58,7 @@ class FlexSurface:
             )
             total[mine] += self.coefficients[draws[mine], width:] @ features.T + process
         total *= self.base.unit
-        total += self.base.origin
+        total += self.base.origin + added(self.intercepts, sample.outcome, draws, rows)
         return bent(total, self.knee)
 
     def process(

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayes_dr.bayes.choices import NU_NAMES, SYMBOLS, Choice
 from bayes_dr.bayes.models import graph
 from bayes_dr.bayes.models.coefficients import coefficients
+from bayes_dr.bayes.models.intercepts import group_sds, intercepts
 from bayes_dr.bayes.modes import Start
 from bayes_dr.bayes.priors import declare
 from bayes_dr.core.priors import Prior
@@ -18,6 +19,7 @@ _STEPS = np.arange(-19, 21) * 0.165
 _NODES = np.exp(_STEPS - np.exp(-_STEPS))
 _WEIGHTS = 0.165 * _NODES * (1 + np.exp(-_STEPS)) * np.exp(-_NODES)
 _SERIES_BELOW = 0.05
+_INFORMATION = 0.2  # roughly that of one row about its log-odds
 
 
 def robit4_log_tail(size: Any) -> Any:
@@ -79,15 +81,20 @@ def choice_model(choice: Choice, rows: np.ndarray | None = None, start: Start | 
         )  # fmt: skip
         if rows is None:
             pm.Deterministic("standardised", pt.atleast_2d(matrix))
+        eta = x @ matrix.T
+        if (design := choice.design).groupings:
+            symbol, dims = SYMBOLS[choice.role], tuple(coords)[:-1]
+            sds = group_sds(design, symbol, choice.priors, dims)
+            eta += intercepts(design, symbol, sds, dims, choice.rows, _INFORMATION, data).T
         if len(choice.labels) == 2:
             nu = choice.nu
             if isinstance(nu, Prior):
                 nu = declare(nu, NU_NAMES[choice.role], positive=True)
                 if start and pm.logp(nu, start.nu).eval(mode="FAST_COMPILE") > -np.inf:
                     model.set_initval(nu, start.nu)
-            likelihood = pm.Bernoulli, {"logit_p": log_odds(x @ matrix, choice.link, nu)}
+            likelihood = pm.Bernoulli, {"logit_p": log_odds(eta, choice.link, nu)}
         else:
-            eta = pt.concatenate([pt.zeros((x.shape[0], 1)), x @ matrix.T], axis=1)
+            eta = pt.concatenate([pt.zeros((x.shape[0], 1)), eta], axis=1)
             likelihood = pm.Categorical, {"logit_p": eta}
         name = "t" if choice.role == "propensity" else "observed"
         graph.observe(name, likelihood, choice.category, choice.weights, rows)

@@ -13,6 +13,7 @@ from bayes_dr.bayes.flex.kernel import JITTER
 from bayes_dr.bayes.flex.link import bent
 from bayes_dr.bayes.flex.terms import Terms
 from bayes_dr.bayes.models import graph
+from bayes_dr.bayes.models.intercepts import intercepts
 from bayes_dr.bayes.priors import declare
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.core.families import family_of
@@ -86,7 +87,12 @@ def flex_model(
         bends = sizes[places.amplitude] * (_matern(inputs, points, relevance) @ heights)
 
         surface = design.matrix[rows] @ terms.shift + features @ coefficients + bends
-        eta = bent(base.origin + base.unit * surface, knee, pt)
+        eta = base.origin + base.unit * surface
+        if design.groupings:
+            eta += intercepts(
+                design, "", model.named_vars, (), rows, base.information, graph.constant
+            )
+        eta = bent(eta, knee, pt)
         arm, family = sample.group[rows] - sample.arms[0], family_of(base.family, sample)
         noise = {name: values[name][arm] for name in family.names}
         if sample.variance is not None:

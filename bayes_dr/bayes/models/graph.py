@@ -9,6 +9,7 @@ any length. In the model that users get, priors rest on constants: PyMC 5 takes 
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,32 +29,45 @@ def constant(name: str, value: Any) -> Any:
     return pt.constant(np.asarray(value, dtype=float), name=name)
 
 
+@dataclass(eq=False)
 class _NonCentred(Transform):
-    """Divides a variable by its one parameter, which follows the size among its inputs."""
+    """Divides a variable by its prior SD, which follows the size among its inputs.
 
+    If the data's information about it comes next, the divisor is its posterior SD instead.
+    """
+
+    informed: bool
     name = "standard"
     ndim_supp = 0
 
+    def _scale(self, inputs: tuple) -> Any:
+        sd = inputs[1]
+        return sd / pt.sqrt(1 + inputs[2] * sd**2) if self.informed else sd
+
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return value / inputs[1]
+        return value / self._scale(inputs)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return value * inputs[1]
+        return value * self._scale(inputs)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.zeros_like(value) + pt.log(inputs[1])
+        return pt.zeros_like(value) + pt.log(self._scale(inputs))
 
 
-def non_centred(name: str, sd: Any, dims: Any) -> Any:
+def non_centred(name: str, sd: Any, dims: Any, *information: Any) -> Any:
     """Declare a Normal(0, sd) that samplers move in units of `sd`, which avoids a funnel."""
 
-    def dist(sd: Any, size: Any) -> Any:
-        return pm.Normal.dist(0, sd, size=size)
+    def dist(sd: Any, *others: Any) -> Any:
+        return pm.Normal.dist(0, sd, size=others[-1])
 
-    def logp(value: Any, sd: Any) -> Any:  # PyTensor 2 never ends simplifying pm.Normal's own
+    # PyTensor 2 never ends simplifying pm.Normal's own
+    def logp(value: Any, sd: Any, *_: Any) -> Any:
         return -((value / sd) ** 2 + np.log(2 * np.pi)) / 2 - pt.log(sd)
 
-    return pm.CustomDist(name, sd, dist=dist, logp=logp, default_transform=_NonCentred(), dims=dims)
+    transform = _NonCentred(bool(information))
+    return pm.CustomDist(
+        name, sd, *information, dist=dist, logp=logp, default_transform=transform, dims=dims
+    )
 
 
 def parameter(name: str, prior: Prior, least: float, dims: Any) -> Any:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from bayes_dr.bayes.models import graph
 from bayes_dr.bayes.models.coefficients import coefficients
+from bayes_dr.bayes.models.intercepts import group_sds, intercepts
 from bayes_dr.bayes.models.spline import spline_design
 from bayes_dr.bayes.priors import SLOPE_SD, declare
 from bayes_dr.bayes.regression import Regression, part_labels, part_of
@@ -61,6 +62,11 @@ def outcome_model(
         eta = origin + unit * ((x * matrix[part]).sum(axis=1) if arm else x @ matrix)
         if reusable:
             pm.Deterministic("standardised", pt.atleast_2d(matrix))
+        if sample.outcome.groupings:
+            sds = group_sds(sample.outcome, "", priors, arm, unit)
+            each_row = regression.information / len(labels)
+            varying = intercepts(sample.outcome, "", sds, arm, rows, each_row, data)
+            eta += varying[part, pt.arange(x.shape[0])] if arm else varying
         if regression.penalised.size:
             model.add_coord("basis", regression.column_labels(sample))
             columns = (

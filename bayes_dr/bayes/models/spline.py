@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dr.bayes.choices import NU_NAMES, SYMBOLS
+from bayes_dr.bayes.intercepts import names
 from bayes_dr.bayes.models.choice import log_odds
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.bayes.selection import ChoiceDraws, Selection
@@ -37,14 +38,24 @@ class _Fitted:
         if isinstance(draws.nu, np.ndarray):
             logs = np.log(draws.nu)
             self.nu = pm.LogNormal(prefix + NU_NAMES[role], logs.mean(), logs.std() + 1e-6)
+        self.intercepts = {}
+        for column, each in names(design, SYMBOLS[role]).items():
+            model.add_coord(each.dim, design.levels[column])
+            shown = draws.stage.variables[each.intercepts]
+            moments = shown.values.mean(axis=0), shown.values.std(axis=0) + 1e-6
+            self.intercepts[column] = pm.Normal(prefix + each.intercepts, *moments, dims=shown.dims)
 
-    def linear(self, x: np.ndarray) -> Any:
-        return self.coefficients @ (x * self.design.scale + self.design.center).T
+    def linear(self, arm: int, rows: np.ndarray) -> Any:
+        design = self.design
+        eta = self.coefficients @ (design.at(arm)[rows] * design.scale + design.center).T
+        for column, values in self.intercepts.items():
+            eta += values[..., design.groupings[column][rows]]
+        return eta
 
-    def probabilities(self, x: np.ndarray) -> Any:
-        eta = self.linear(x)
+    def probabilities(self, arm: int, rows: np.ndarray) -> Any:
+        eta = self.linear(arm, rows)
         if eta.ndim > 1:
-            return pt.special.softmax(pt.concatenate([pt.zeros((1, len(x))), eta]), axis=0)
+            return pt.special.softmax(pt.concatenate([pt.zeros((1, len(rows))), eta]), axis=0)
         odds = log_odds(eta, self.link, self.nu)
         return pt.sigmoid(pt.stack([-odds, odds]))
 
@@ -77,8 +88,8 @@ def _argument(
 ) -> Any:
     if pi := fitted.get("propensity"):
         if kind != "inverse" and selection.is_linear(sample):
-            return (2 * arm - 1) * pi.linear(pi.design.matrix[rows])
-        groups = pi.probabilities(pi.design.matrix[rows])
+            return (2 * arm - 1) * pi.linear(arm, rows)
+        groups = pi.probabilities(arm, rows)
     else:
         groups = pt.constant(selection.groups(sample, np.arange(1), rows)[:, 0])
     chance = groups[arm]
@@ -87,7 +98,7 @@ def _argument(
         mirrored = len(sample.labels) == 2 and arm == 0  # the bounds are group 1's
         chance = pt.clip(chance, *np.array((1 - high, 1 - low) if mirrored else (low, high)))
     if (response := fitted.get("response")) and arm in selection.gaps:
-        chance *= response.probabilities(response.design.at(arm)[rows])[1]
+        chance *= response.probabilities(arm, rows)[1]
     if kind == "inverse":
         return 1 / pt.maximum(chance, 1e-100)
     return pm.math.logit(pt.clip(chance, 1e-300, 1 - 1e-16))

@@ -1,0 +1,119 @@
+"""Varying intercepts: what the models that have a term such as ``(1 | school)`` share.
+
+Each level's intercept is Normal(0, τ) on the link's scale, and τ has a prior. Every level in the
+sample has draws, so those of a level without an outcome come from that distribution alone.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from bayes_dr.core.design import Design, bars
+from bayes_dr.core.families import GAUSSIAN, Family
+from bayes_dr.core.posterior import Variable
+from bayes_dr.core.priors import Prior
+from bayes_dr.errors import InputError
+
+SD_PRIOR = Prior("HalfStudentT", nu=3, sigma=1)  # in SDs of y, or in the link's units
+LEVEL = "_level"  # ends the name of an axis of groups
+
+_MOST_VALUES = 100_000_000
+_LARGEST_LEVERAGE = 0.9
+
+
+class Names(NamedTuple):
+    """What one term is called in PyMC and in `priors`, after Bambi."""
+
+    intercepts: str
+    sd: str
+    dim: str
+
+
+def names(design: Design, symbol: str = "") -> dict[str, Names]:
+    """Return those of each grouping column. A selection regression puts its `symbol` first."""
+    found = {}
+    for column in design.groupings:
+        plain = column.replace("/", "_")  # which xarray takes for a path
+        own = f"{symbol}_" * bool(symbol) + f"1|{plain}"
+        found[column] = Names(own, f"{own}_sigma", plain + LEVEL)
+    return found
+
+
+def sd_keys(design: Design, symbol: str = "") -> list[str]:
+    """Return the keys of `priors` for the groups' SDs."""
+    return [each.sd for each in names(design, symbol).values()]
+
+
+def added(
+    intercepts: Mapping[str, np.ndarray],
+    design: Design,
+    draws: np.ndarray,
+    rows: np.ndarray,
+    part: int = 0,
+) -> Any:
+    """Return the sum of each row's intercepts, (draws, rows).
+
+    Those of each column are (draws, levels), or (draws, parts, levels) for several regressions.
+    """
+    return sum(
+        (values[:, part] if values.ndim > 2 else values)[
+            np.ix_(draws, design.groupings[column][rows])
+        ]
+        for column, values in intercepts.items()
+    )
+
+
+def shown(
+    intercepts: Mapping[str, np.ndarray], design: Design, symbol: str = "", dims: tuple = ()
+) -> tuple[dict[str, Variable], dict[str, tuple[str, ...]]]:
+    """Return the intercepts as variables of a stage, and their labels. `dims` come first."""
+    called = names(design, symbol)
+    variables = {n.intercepts: Variable(intercepts[c], (*dims, n.dim)) for c, n in called.items()}
+    return variables, {each.dim: design.levels[column] for column, each in called.items()}
+
+
+def check_size(design: Design, draws: int) -> None:
+    """Refuse more draws of the intercepts than memory should hold."""
+    levels = sum(map(len, design.levels.values()))
+    if levels * draws > _MOST_VALUES:
+        raise InputError(
+            f"{bars(design.groupings)} has {levels:,} levels, whose draws would be more than "
+            f"{_MOST_VALUES:,} values. Lower `draws` or `chains`, or use coarser groups."
+        )
+
+
+def refuse_weights(design: Design, weights: np.ndarray) -> None:
+    """Refuse a weighted likelihood, in which a heavy row counts as several that are alike.
+
+    Only bayes-flex learns τ without weights, and only a Gaussian row is `left_out` whole.
+    """
+    if design.groupings and np.ptp(weights) > 1e-9:
+        raise InputError(
+            f"Under unequal survey weights, the intercepts of {bars(design.groupings)} would "
+            "follow the heaviest rows and bias this fit. Put the term in the y-model only, and use "
+            "method='bayes-flex' with family='gaussian' and sampler='auto'; or remove the term."
+        )
+
+
+def left_out(
+    family: Family,
+    y: np.ndarray,
+    weights: np.ndarray,
+    predictor: np.ndarray,
+    noise: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    """Return draws of some rows' means, (draws, rows), each centred as if its row were not fitted.
+
+    An intercept follows the few rows of its group, so their residuals understate the error in a
+    row without an outcome. A Gaussian row's leverage takes it out. For the others importance
+    weights do, which cannot carry a mean beyond its draws, and so take an outlier only partly out.
+    """
+    means = family.mean(predictor)
+    center = means.mean(axis=0)
+    if family is GAUSSIAN:
+        leverage = weights * means.var(axis=0) / np.mean(noise["sigma"] ** 2, axis=0)
+        return means - (y - center) * (1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE)) - 1)
+    importance = softmax(-weights * family.log_density(y, predictor, noise), axis=0)
+    return means + (importance * means).sum(axis=0) - center
