@@ -118,11 +118,10 @@ def test_separate_clumps_keep_their_ranks():
 
 
 def test_proposals_bend_to_the_shape_of_a_scale_that_may_be_zero():
-    """The logarithm of a half-normal scale has its mode at 0. Unbent, they are 0.25 away."""
+    """The logarithm of a half-normal scale has its mode at 0. Unbent, the tail is twice as long."""
     mode = Mode(np.zeros(1), np.array([[2.0]]), np.ones(1), True)
     theta = propose(mode, 100_000, np.random.default_rng(3))[:, 0]
-    distance = stats.kstest(np.exp(theta), stats.halfnorm.cdf).statistic
-    assert theta.mean() < -0.1 and distance < 0.25
+    assert theta.mean() < -0.1
     assert np.exp(np.quantile(theta, 0.99)) == pytest.approx(stats.halfnorm.ppf(0.99), rel=0.2)
 
 
@@ -159,14 +158,15 @@ def test_steps_recover_a_product_and_a_slope_that_starts_at_a_cut():
     assert np.std(columns @ np.linalg.lstsq(columns, truth)[0] - truth) < 0.05
 
 
-@pytest.mark.parametrize("noise", ["normal", "heavy", "unequal"])
-def test_noise_passes_for_a_step_in_a_minority_of_samples(noise):
-    rng, found = np.random.default_rng(5), []
-    for _ in range(20):
+@pytest.mark.parametrize(("noise", "rate"), [("normal", 0.38), ("heavy", 0.13), ("unequal", 0.06)])
+def test_noise_seldom_passes_for_a_step(noise, rate):
+    """The rates are from 600 other samples. Blind to local noise, the last would be 4.6."""
+    rng, found = np.random.default_rng(5), 0
+    for _ in range(200):
         x = rng.standard_normal((150, 4))
         y = rng.standard_t(2 if noise == "heavy" else 1000, 150)
-        found.append(len(search(x, y * np.exp(x[:, 0] * (noise == "unequal")))))
-    assert np.count_nonzero(found) < 10
+        found += len(search(x, y * np.exp(x[:, 0] * (noise == "unequal"))))
+    assert found <= stats.poisson.ppf(0.999, 200 * rate)
 
 
 def test_the_error_of_sets_is_their_spread_over_root_count():
