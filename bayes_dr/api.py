@@ -112,8 +112,8 @@ def mean(
         ``"logit"`` (the default), ``"probit"``, or ``"robit"`` with `nu` degrees of freedom: a
         number, 4 by default, or for a Bayesian method a `Prior`.
     family
-        ``"gaussian"`` (the default), ``"t"``, ``"bernoulli"``, ``"poisson"``,
-        ``"negativebinomial"`` or ``"gamma"``.
+        ``"gaussian"``, ``"t"``, ``"bernoulli"``, ``"poisson"``, ``"negativebinomial"`` or
+        ``"gamma"``. By default bayes-flex chooses from the outcome; the others take the first.
     weights, cluster, strata, fpc
         The columns of a survey design.
     known_propensity, variance

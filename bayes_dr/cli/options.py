@@ -128,7 +128,9 @@ def estimand(values: tuple[str, ...]) -> Decorator:
 fitting = _together(
     _choice("--link", arguments.LINKS, "Of the π-model. [default: logit]"),
     click.option("--nu", callback=_nu, help="Robit: a number, or 'Gamma(alpha=2, beta=0.1)'. [4]"),
-    _choice("--family", arguments.FAMILIES, "Of the outcome. [default: gaussian]"),
+    _choice(
+        "--family", arguments.FAMILIES, "Of the outcome. [default: gaussian; bayes-flex chooses]"
+    ),
     click.option("--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on π."),
     click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
     _choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
