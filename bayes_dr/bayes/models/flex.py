@@ -108,4 +108,4 @@ def _matern(a: Any, b: np.ndarray, relevance: Any) -> Any:
     left, right = a * relevance, b * relevance
     squared = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T
     r = pt.sqrt(5 * pt.maximum(squared, 1e-14))  # the root has no derivative at 0
-    return (1 + r + r**2 / 3) * pt.exp(-r)
+    return (1 + r * (1 + r / 3)) * pt.exp(-r)  # uncompiled, a sum of three goes element by element
