@@ -78,7 +78,10 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
     yield "balance", checks.balance(models, adjusted=True), passed
 
     p = tables["propensity_fit"]["link_p"].min()
-    passed = "untested", "The link test has nothing to test: the model is saturated, or separated."
+    passed = (
+        "untested",
+        "The link test has nothing to test: the model is saturated, separated or grouped.",
+    )
     if not np.isnan(p):
         passed = _short_of_failing(
             p, len(tables["propensity_fit"]), "The link test finds {} misfit"
