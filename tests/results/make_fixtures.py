@@ -21,11 +21,14 @@ def fits():
     table = nonresponse(60)[["y", "x1", "x2"]].assign(g=list("abc") * 20, w=[1, 2] * 30)
     arms = trial(80).assign(y=lambda t: t.y.mask(t.index % 7 == 0))
     priors = {"sigma": bd.Prior("HalfNormal", sigma=3)}
+    amounts = table.assign(y=np.exp(table.y) * (table.index % 4 > 0))
     return {
         "survey": bd.mean(table, "y ~ x1 + g", method="bc-ols", weights="w", strata="g"),
         "spline": bd.effect(arms, "y ~ a + x1", treatment="a", method="bayes-spline", **SHORT),
         "prior": bd.mean(table, FORMULA, method="bayes-linear", priors=priors, **SHORT),
         "flex": bd.mean(table, "y ~ x1 + g", method="bayes-flex", **SHORT),
+        "hurdle": bd.mean(amounts, "y ~ x1", family="gamma", **SHORT),
+        "groups": bd.mean(table.assign(g=table.index % 10), "y ~ x1 + (1 | g)", **SHORT),
     }
 
 

@@ -54,10 +54,12 @@ def test_a_loaded_fit_says_what_the_fit_said(name, tmp_path):
     assert pictures[0] == pictures[1]
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("format-1/*.nc")))
-def test_files_of_format_1_still_open(name):
-    expected = json.loads((FOLDER / "format-1" / "expected.json").read_text(encoding="utf-8"))
-    fit = bd.load(FOLDER / "format-1" / f"{name}.nc")
+@pytest.mark.parametrize(
+    "file", sorted(FOLDER.glob("*/*.nc")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_files_of_every_released_format_still_open(file):
+    expected = json.loads(file.with_name("expected.json").read_text(encoding="utf-8"))
+    fit, name = bd.load(file), file.stem
     np.testing.assert_allclose(fingerprint(fit), expected[name], rtol=1e-6)
     assert fit.method in fit.summary()
     assert str(fit.diagnostics())
