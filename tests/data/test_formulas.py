@@ -150,7 +150,7 @@ def test_covariates_are_the_raw_columns():
         ("y ~ log(g)", {}, "'g' holds text"),
         ("y ~ 0 + x", {}, "no intercept"),
         ("y ~ x +", {}, "Cannot read"),
-        ("y ~ x | z", {}, "Cannot read"),
+        ("y ~ x | z", {}, "A bar gives varying intercepts only"),
         ("y ~ ", {}, "y ~ 1"),
         ("x + z", {}, "needs a column"),
         ("y - x ~ z", {}, "inside I"),
