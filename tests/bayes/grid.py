@@ -10,7 +10,6 @@ import bayes_dr as bd
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}
-PYTHON = {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
 def outcomes(table, family):
@@ -48,11 +47,18 @@ def log_density(model, variables):
         return np.array([function(dict(zip(names, point, strict=True))) for point in points])
 
 
+def in_python():
+    """Return new options each time, since PyMC writes into them."""
+    return {"progressbar": False, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+
+
 def computed(fit, role):
     """Return the pointwise log-likelihood that PyMC computes at a few of the fit's draws."""
     few = fit.idata.isel(draw=slice(5), missing_dims="ignore")
     model = fit.models[role]
-    found = pm.stats.compute_log_likelihood(few, model=model, extend_inferencedata=False, **PYTHON)
+    found = pm.stats.compute_log_likelihood(
+        few, model=model, extend_inferencedata=False, **in_python()
+    )
     return found[model.observed_RVs[0].name]
 
 

@@ -20,7 +20,7 @@ from bayes_dr.core.families import GAUSSIAN, STUDENT
 from bayes_dr.data.prepare import prepare
 from bayes_dr.diagnostics.checks import SIGNIFICANCE
 from tests.bayes import grid
-from tests.bayes.grid import PYTHON, QUIET
+from tests.bayes.grid import QUIET, in_python
 from tests.bayes.grouped import grouped
 
 FORMULA, BOTH = "y ~ x + z + (1 | g)", "y ~ x + (1 | g) + (1 | c)"
@@ -308,7 +308,7 @@ def test_the_sd_takes_a_prior(no_compiler):
 def test_pymc_predicts_from_the_intercepts_posterior(no_compiler):
     fit = bd.mean(grouped(70, 10, sd=5.0), FORMULA, **SHORT)
     drawn = pm.sample_posterior_predictive(
-        fit.idata, fit.models["outcome"], random_seed=1, **PYTHON
+        fit.idata, fit.models["outcome"], random_seed=1, **in_python()
     )
     gaps = (drawn.posterior_predictive["y"] - fit.idata.posterior_predictive["y"]).values
     assert gaps.std() == pytest.approx(np.sqrt(2) * float(flat(fit, "sigma").mean()), rel=0.15)

@@ -16,7 +16,7 @@ from bayes_dr.bayes.regression_surface import build_model
 from bayes_dr.bayes.samplers import laplace
 from bayes_dr.bayes.samplers.nuts import Chains
 from tests.bayes import grid
-from tests.bayes.grid import PYTHON, QUIET
+from tests.bayes.grid import QUIET, in_python
 from tests.populations import nonresponse, trial
 
 SPLINE = "bayes-spline"
@@ -94,7 +94,7 @@ def test_pymc_predicts_from_the_posterior(method, role):
     fit = grid.fit("gaps", method=method, n=200, weights="w")
     model, sample = fit.models[role], fit._analysis.sample
     name = model.observed_RVs[0].name
-    drawn = pm.sample_posterior_predictive(fit.idata, model=model, random_seed=1, **PYTHON)
+    drawn = pm.sample_posterior_predictive(fit.idata, model=model, random_seed=1, **in_python())
     drawn = drawn.posterior_predictive[name].values.reshape(100, -1)
     if role == "outcome":
         own = fit.idata.posterior_predictive["y"].values.reshape(100, -1)

@@ -15,7 +15,7 @@ from bayes_dr.bayes.flex.kernel import matern, whitener
 from bayes_dr.bayes.inference_data import import_arviz
 from bayes_dr.bayes.models.flex import flex_model
 from tests.bayes import grid
-from tests.bayes.grid import PYTHON, QUIET
+from tests.bayes.grid import QUIET, in_python
 
 FLEX = {"method": "bayes-flex", "n": 60}
 OLD_FILES = Path(__file__).parents[2] / "results" / "fixtures" / "format-1"
@@ -53,7 +53,7 @@ def test_pymc_computes_the_log_likelihood_that_idata_has(every_form, question, o
     some = idata.isel(draw=slice(0, None, 6), missing_dims="ignore")
     assert len(np.unique(some.posterior["form"])) == 3
     found = pm.stats.compute_log_likelihood(
-        some, model=fit.models["outcome"], extend_inferencedata=False, **PYTHON
+        some, model=fit.models["outcome"], extend_inferencedata=False, **in_python()
     )
     np.testing.assert_allclose(found["y"], some.log_likelihood["y"], atol=1e-4)
 
@@ -68,7 +68,7 @@ def test_so_it_does_for_a_file_of_format_1(name):
 def test_pymc_predicts_from_the_posterior(every_form):
     fit = grid.fit(**FLEX)
     drawn = pm.sample_posterior_predictive(
-        fit.idata, model=fit.models["outcome"], random_seed=1, **PYTHON
+        fit.idata, model=fit.models["outcome"], random_seed=1, **in_python()
     )
     gaps = (drawn.posterior_predictive["y"] - fit.idata.posterior_predictive["y"]).values
     sigma = float(fit.idata.posterior["sigma"].mean())
