@@ -75,14 +75,14 @@ def test_regression_with_the_familys_own_parameters(family):
 def walls(steepness, count):
     """A posterior with a soft wall beside its mode in each of some independent directions."""
 
-    def derivatives(eta, rows):
+    def terms(eta):
         p = expit(-steepness * eta)
-        return steepness * p, -(steepness**2 * p * (1 - p))[None]
+        return log_expit(steepness * eta[0]), steepness * p, (steepness**2 * p * (1 - p))[None]
 
     def value(eta, rows):
         return log_expit(steepness * eta[0])
 
-    return laplace.Likelihood(np.eye(count), np.ones(count), value, derivatives)
+    return laplace.Likelihood(np.eye(count), np.ones(count), value, terms)
 
 
 def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail():

@@ -47,7 +47,7 @@ def choose_family(sample: Sample, settings: Settings) -> tuple[Settings, list[st
 def suited(y: np.ndarray) -> tuple[Family, str]:
     """Return the family for these outcomes, and the reason.
 
-    >>> suited(np.array([0.0, 0, 0, 1, 1, 2, 9]))[0].name
+    >>> suited(np.array([0.0, 0, 0, 1, 1, 2, 7, 9]))[0].name
     'negativebinomial'
     """
     if np.isin(y, (0, 1)).all():
