@@ -12,7 +12,7 @@ from bayes_dr.bayes.pooling_bias import pooling_warnings
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import BERNOULLI, FAMILIES
-from bayes_dr.core.linear_algebra import power
+from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface, WeightModel
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
@@ -56,13 +56,13 @@ def complete(
             "far beyond the observed rows. Transform or remove the covariates with extreme values."
         )
 
-    posterior = replace(posterior, missing_share=_covariance(in_sample))
+    posterior = replace(posterior, missing_share=covariance_of(in_sample))
     estimate, record = _unadjusted(sample, settings, posterior, wanted, means), Record()
     if widened or correction:
         influence = linearise(sample, settings, estimate, means.modelled)
         estimate = replace(estimate, influence=influence.total)
         if settings.finite_sample:
-            influence = influence.within_sample(_covariance(means.noise))
+            influence = influence.within_sample(covariance_of(means.noise))
         draws, record = _widen(sample, estimate, draws, influence)
     binary = np.isin(sample.y[sample.observed], (0, 1)).all()
     ends = (
@@ -78,7 +78,9 @@ def complete(
         *(warning for model in models.values() for warning in model.warnings),
     ]
     bent, kept = (kept != draws).any(), kept.clip(ends.low, ends.high)  # which mends only rounding
-    estimate = replace(estimate, means=kept.mean(axis=0), covariance=_covariance(kept), draws=kept)
+    estimate = replace(
+        estimate, means=kept.mean(axis=0), covariance=covariance_of(kept), draws=kept
+    )
     found += pooling_warnings(sample, FAMILIES[settings.family], estimate)
     return _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
 
@@ -118,10 +120,6 @@ def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int
         known = weights[sample.observed] @ y[sample.observed]
         found[estimand.arm] = (column * weights.sum() - known) / (weights @ ~sample.observed)
     return found
-
-
-def _covariance(draws: np.ndarray) -> np.ndarray:
-    return np.atleast_2d(np.cov(draws.T))
 
 
 def _has_design(sample: Sample) -> bool:

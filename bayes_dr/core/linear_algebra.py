@@ -60,6 +60,11 @@ def independent(gram: np.ndarray, floor: np.ndarray | None = None) -> np.ndarray
     return kept
 
 
+def covariance_of(draws: np.ndarray) -> np.ndarray:
+    """Return the covariance of draws, (draws, k), as a matrix even if k is 1."""
+    return np.atleast_2d(np.cov(draws.T))
+
+
 def power(matrix: np.ndarray, exponent: float, tolerance: float = 1e-14) -> np.ndarray:
     """Return a power of a covariance matrix, leaving its null directions at zero."""
     values, vectors = np.linalg.eigh(matrix)

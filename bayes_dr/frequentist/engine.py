@@ -11,6 +11,7 @@ import numpy as np
 from bayes_dr.core.design import bars
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -66,7 +67,7 @@ def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache)
             settings,
         )
         context.warnings += failures
-        covariance = np.atleast_2d(np.cov(draws.T))
+        covariance = covariance_of(draws)
         how = f"bootstrap, {len(draws)} resamples{' of units within strata' * bool(sample.survey)}"
         with suppress(InputError):  # the bootstrap is the way out when the bread is singular
             influence = _influence(results, context)

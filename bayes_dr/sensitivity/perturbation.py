@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.linear_algebra import power
+from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.frequentist.context import Context
@@ -106,7 +106,7 @@ class Perturbation:
             steps[:, group] += correlated_noise(base, joint, self._noise[:, group])
         draws = self._moved(self._draws, steps)
         means = means if fit.posterior is None else draws.mean(axis=0)
-        return replace(fit, means=means, covariance=np.atleast_2d(np.cov(draws.T)), draws=draws)
+        return replace(fit, means=means, covariance=covariance_of(draws), draws=draws)
 
     def _curve(self, population: Population, form: str, on: str) -> departures.Curve:
         sample, fit, arm = self._analysis.sample, self._analysis.estimate, population.arm
@@ -181,7 +181,7 @@ def correlated_noise(draws: np.ndarray, joint: np.ndarray, normal: np.ndarray) -
     covariance with the draws.
     """
     k = draws.shape[1]
-    whiten = _power(np.atleast_2d(np.cov(draws.T)), -0.5)
+    whiten = _power(covariance_of(draws), -0.5)
     left, strength, right = np.linalg.svd(_power(joint[:k, :k], -0.5) @ joint[:k, k:] @ whiten)
     correlation = left * np.minimum(strength, 1) @ right
     shared = (draws - draws.mean(axis=0)) @ whiten @ correlation.T

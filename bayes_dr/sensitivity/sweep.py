@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import Quantity, contrast_warnings, estimand_rows
 from bayes_dr.data.columns import label, listing
@@ -135,7 +136,7 @@ class Sweep:
         place = np.interp(departures, self._grid, np.arange(len(self._grid)) * (1 - 1e-12))
         below, share = place.astype(int), (place % 1)[:, None]
         mixed = (1 - share) * draws[below, each] + share * draws[below + 1, each]
-        covariance = np.atleast_2d(np.cov(mixed.T))
+        covariance = covariance_of(mixed)
         return self._quantities(
             replace(estimates[0], means=mixed.mean(axis=0), covariance=covariance, draws=mixed)
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from bayes_dr.core.linear_algebra import power
+from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.sample import Survey
 from bayes_dr.variance.design import design_covariance
 
@@ -86,7 +86,7 @@ def stretch(draws: np.ndarray, wanted: np.ndarray, most: float) -> tuple[np.ndar
     """
     center, scale = draws.mean(axis=0), np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
     standard = (draws - center) / scale
-    own = np.atleast_2d(np.cov(standard.T))
+    own = covariance_of(standard)
     unroot = power(own, -0.5)
     ratios, axes = np.linalg.eigh(unroot @ (wanted / np.outer(scale, scale)) @ unroot)
     factors = np.sqrt(np.clip(ratios, 1, most**2))
