@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
@@ -37,12 +36,6 @@ def fit():
 @pytest.fixture(scope="module")
 def mixed():
     return smf.mixedlm("y ~ x + z", TABLE.dropna(), groups="g").fit()
-
-
-@pytest.fixture
-def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 @pytest.fixture

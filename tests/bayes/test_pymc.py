@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from scipy import stats
 from scipy.special import log_expit
@@ -29,10 +28,7 @@ PRIORS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 @pytest.mark.parametrize(

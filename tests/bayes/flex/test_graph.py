@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from scipy import stats
 
@@ -21,10 +20,7 @@ FLEX = {"method": "bayes-flex", "n": 60}
 OLD_FILES = Path(__file__).parents[2] / "results" / "fixtures" / "format-1"
 
 
-@pytest.fixture(autouse=True)
-def no_compiler():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+pytestmark = pytest.mark.usefixtures("no_compiler")
 
 
 @pytest.fixture
