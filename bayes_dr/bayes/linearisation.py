@@ -11,7 +11,7 @@ from bayes_dr.bayes.averaging import floors, odds
 from bayes_dr.core.estimands import clipped
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import family_of
-from bayes_dr.core.posterior import within_sets
+from bayes_dr.core.posterior import Posterior, within_sets
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
@@ -36,17 +36,16 @@ class Influence(NamedTuple):
         return Influence(0 * self.as_member, self.on_imputations, self.beyond + noise)
 
 
-def linearise(
-    sample: Sample, settings: Settings, estimate: Estimate, expected: np.ndarray
-) -> Influence:
-    """Return about how much leaving each row out would lower each mean, whose draws are `expected`.
+def through_fit(
+    sample: Sample, settings: Settings, posterior: Posterior, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's pull through the y-model on k values, whose draws are `expected`.
 
-    Through the fit, that is the row's score times the posterior covariance of its predictor with
-    the mean: the infinitesimal jackknife of Giordano and Broderick (2023). Whatever comes from its
-    residual is divided by 1 less its leverage, as in the HC3 sandwich.
+    That is the row's score times the posterior covariance of its predictor with the value: the
+    infinitesimal jackknife of Giordano and Broderick (2023). With it, (n, k), come each row's
+    1 / (1 - leverage), and the covariance of the values that no row accounts for.
     """
-    assert estimate.prediction is not None
-    family, posterior = family_of(settings.family, sample), estimate.sampled
+    family = family_of(settings.family, sample)
     every, centred = np.arange(len(expected)), expected - expected.mean(axis=0)
     fitted, freed = np.zeros((sample.n, expected.shape[1])), np.ones(sample.n)
     # A covariance is a row's weight only while the hyperparameters and π stay the same.
@@ -65,7 +64,19 @@ def linearise(
             beyond -= (pull.T * information) @ pull
             leverage = information * np.einsum("dr,dr->r", drawn, drawn) / free
             freed[rows] = 1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE))
+    return fitted, freed, beyond
 
+
+def linearise(
+    sample: Sample, settings: Settings, estimate: Estimate, expected: np.ndarray
+) -> Influence:
+    """Return about how much leaving each row out would lower each mean, whose draws are `expected`.
+
+    Whatever comes from its residual is divided by 1 less its leverage, as in the HC3 sandwich.
+    """
+    assert estimate.prediction is not None
+    posterior = estimate.sampled
+    fitted, freed, beyond = through_fit(sample, settings, posterior, expected)
     groups = None if estimate.propensity is None else clipped(estimate.propensity.T, settings.clip)
     as_member = np.zeros_like(fitted)
     for j, estimand in enumerate(estimate.estimands):

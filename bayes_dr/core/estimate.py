@@ -28,6 +28,12 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     estimands: tuple[Estimand, ...] = ()  # (k,); none for the coefficients of a regression
+    # With a subset, subgroups, a total or quantiles: their values, in the order of `asked.cells`.
+    # The fields above remain those of the means over everyone, which the diagnostics are about.
+    asked: "Estimate | None" = None
+    limits: np.ndarray | None = None  # (k, 2): intervals that are neither symmetric nor of `draws`
+    each: tuple["Estimate", ...] = ()  # one for each of `Sample.completed`, which this one pools
+    degrees: float | None = None  # of freedom of the intervals, if pooling has set them
 
     @property
     def sampled(self) -> Posterior:

@@ -64,12 +64,13 @@ def gradients(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str
     return {k: value * signs[k] * slope for k, value in reported(sample, settings, means).items()}
 
 
-def critical_value(sample: Sample, level: float) -> float:
-    """Return the normal quantile of an interval, or under a survey design Student's."""
-    upper = (1 + level) / 2
-    return float(
-        stdtrit(sample.survey.degrees_of_freedom, upper) if sample.survey else ndtri(upper)
+def critical_value(sample: Sample, level: float, degrees: float | None = None) -> float:
+    """Return the normal quantile of an interval, or Student's with these `degrees` or a design's."""
+    upper, degrees = (
+        (1 + level) / 2,
+        degrees or (sample.survey and sample.survey.degrees_of_freedom),
     )
+    return float(stdtrit(degrees, upper) if degrees else ndtri(upper))
 
 
 def describe(
@@ -86,7 +87,7 @@ def describe(
 def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
     """Return every quantity, the estimand first. For an effect: contrasts, then each arm's mean."""
     wanted, level = estimate.estimands, settings.level
-    z = critical_value(sample, level)
+    z = critical_value(sample, level, estimate.degrees)
     k, draws = len(wanted), estimate.draws
     covariance = np.full((k, k), np.nan) if estimate.covariance is None else estimate.covariance
     means = [

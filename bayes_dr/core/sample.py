@@ -5,11 +5,12 @@ Records compare and hash by identity, so that they can key a cache of fitted mod
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_dr.core.design import Design
+from bayes_dr.core.survey import Survey
 
 if TYPE_CHECKING:  # `--help` imports these records, and should not wait for pandas
     import pandas as pd
@@ -26,28 +27,22 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """A one-stage survey design. Without clusters, each row is its own sampling unit.
+class Domains:
+    """The rows that are asked about, and their subgroups. The models still see every row."""
 
-    A unit may have no rows here, if all of its rows had weight zero. It still counts as sampled.
-    """
+    inside: np.ndarray  # (n,) bool: the rows of `subset`, or all
+    subset: str = ""  # the condition, for display
+    by: tuple[str, ...] = ()  # the columns
+    levels: tuple[tuple[Any, ...], ...] = ()  # each subgroup's value in each of them
+    codes: np.ndarray | None = None  # (n,) each row's subgroup, or -1 if it is not `inside`
 
-    weights: np.ndarray  # (n,) positive, with mean 1
-    unit: np.ndarray  # (n,) sampling unit, 0..U-1, numbered so that `stratum` is sorted
-    stratum: np.ndarray  # (U,) stratum of each unit, 0..H-1; a lone unit adds no variance
-    fraction: np.ndarray  # (H,) share of the stratum's units that were sampled; 0 without fpc
-    description: str  # such as "weights pw; 15 clusters of dnum"
-
-    @cached_property
-    def degrees_of_freedom(self) -> int:
-        """Units less strata, counting those that have rows, as R's survey does; at least 1."""
-        units = np.unique(self.unit)
-        return max(len(units) - len(np.unique(self.stratum[units])), 1)
-
-    @cached_property
-    def clustered(self) -> bool:
-        """Whether any unit has several rows."""
-        return bool(np.bincount(self.unit).max() > 1)
+    @property
+    def names(self) -> list[str]:
+        """Each subgroup in words."""
+        return [
+            ", ".join(f"{name}={value}" for name, value in zip(self.by, level, strict=True))
+            for level in self.levels
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +69,10 @@ class Sample:
     warnings: tuple[str, ...] = ()  # what was found in the input, or done to it
     notes: tuple[str, ...] = ()  # facts for the summary that cast no doubt on the answer
     table: "pd.DataFrame | None" = None  # the user's, whole, for filling in its outcomes
+    domains: Domains | None = None  # with `by` or `subset`
+    completed: tuple[
+        "Sample", ...
+    ] = ()  # if covariates were imputed, every table; this is the first
 
     @property
     def n(self) -> int:

@@ -44,6 +44,8 @@ class Settings:
     family: str = "gaussian"
     seed: int = 0
     progressbar: bool = False
+    functional: str = "mean"  # or "total", or "quantile"
+    q: tuple[float, ...] = ()  # which quantiles
 
     # Frequentist methods
     outcome_link: str | None = None  # None is the family's usual link

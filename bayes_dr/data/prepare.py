@@ -42,6 +42,7 @@ def prepare(
     fpc: str | None = None,
     missing_covariates: str = "error",
     na_values: Any = None,
+    **design: Any,
 ) -> Sample:
     """Check a table against the formulas, and return the arrays that the estimators work on."""
     if treatment is None and any(x is not None for x in (treated, reference, response)):
@@ -100,7 +101,7 @@ def prepare(
     designs = {role: each.design for role, each in built.items()}
     known = None if known_propensity is None else read_known(table, known_propensity, rows, arms)
     spread = None if variance is None else positive(table, variance, "variance", rows)
-    survey = read_survey(whole, rows, table.outside, weights, cluster, strata, fpc)
+    survey = read_survey(whole, rows, table.outside, weights, cluster, strata, fpc, **design)
     return Sample(
         y=y,
         group=arms.group if arms else observed.astype(int),

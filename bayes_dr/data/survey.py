@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.sample import Survey
+from bayes_dr.core.survey import Survey
 from bayes_dr.data.columns import count_rows, gaps, label, listing
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
@@ -96,8 +96,8 @@ def read_survey(
         parts.append(f"{len(sampled):,} strata of {strata}")
     if fpc is not None:
         parts.append(f"finite population correction {fpc}")
-    w = w / w.max()
-    return Survey(w / w.mean(), unit[:inside], keys // n, fraction, "; ".join(parts))
+    size, w = float(w[:inside].sum()), w[:inside] / w.max()
+    return Survey(w / w.mean(), unit[:inside], keys // n, fraction, "; ".join(parts), size)
 
 
 def _refuse_gaps(name: str, role: str, missing: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from bayes_dr.core.linear_algebra import covariance_of, power
-from bayes_dr.core.sample import Survey
+from bayes_dr.core.survey import Survey
 from bayes_dr.variance.design import design_covariance
 
 LARGEST_STRETCH = 2.5  # of an SD, besides what a survey design could account for

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_dr.core.sample import Survey
+from bayes_dr.core.survey import Survey
 
 
 def design_covariance(influence: np.ndarray, survey: Survey | None) -> np.ndarray:

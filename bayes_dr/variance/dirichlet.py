@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_dr.core.sample import Survey
+from bayes_dr.core.survey import Survey
 from bayes_dr.core.tiles import blocks
 
 

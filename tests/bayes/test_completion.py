@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.core.sample import Survey
+from bayes_dr.core.survey import Survey
 from bayes_dr.variance.dirichlet import bootstrap_weights
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.sample import Survey
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.survey import Survey
 from bayes_dr.data.prepare import prepare
 from bayes_dr.frequentist.coefficients import coefficients
 from tests.frequentist.variants import EVERY, SMOOTH, WITH_QUANTILES, run
