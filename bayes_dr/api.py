@@ -70,10 +70,19 @@ class _Fitting(_Always, total=False):
     fpc: str | None
     se: str
     resamples: int
+    weighting: str | None
+    lonely: str | None
+    replicates: str | Sequence[str] | None
+    replicate_scale: float | Sequence[float] | None
+    replicate_center: str | None
+    calibrate: "Population | None"
+    calibration: str | None
 
 
 class _Options(_Sampling, _Fitting, total=False):
     finite_sample: bool
+    population: "Population | None"
+    m: int | None
     model: Callable[[pd.DataFrame], Any] | None
     outcome_draws: Any
     propensity_draws: Any
@@ -81,7 +90,8 @@ class _Options(_Sampling, _Fitting, total=False):
 
 _DATA_OPTIONS = (
     "weights", "cluster", "strata", "fpc", "variance", "known_propensity", "missing_covariates",
-    "na_values",
+    "na_values", "lonely", "replicates", "replicate_scale", "replicate_center", "calibrate",
+    "calibration", "population", "m",
 )  # fmt: skip
 
 
@@ -340,7 +350,16 @@ def _set_up(
     columns, arguments = _split(options)
     arguments |= {"estimand": estimand, "scale": scale}
     each = configure(methods, arguments, effect=roles.get("treatment") is not None)
-    sample = prepare(_table(data, outcome), outcome, **roles, **columns)
+    table, m = _table(data, outcome), columns.pop("m", None)
+    if columns.get("missing_covariates") == "impute":
+        from bayes_dr.data.imputed import prepare_imputed
+
+        rng = each[0].rng("covariates")
+        sample = prepare_imputed(table, outcome, rng=rng, m=m, **roles, **columns)
+    elif m is not None:
+        raise InputError("`m` counts imputed tables, so it needs missing_covariates='impute'.")
+    else:
+        sample = prepare(table, outcome, **roles, **columns)
     check_sample(sample, methods, each)
     linked = options.get("link") or any("link" in method.options for method in methods)
     if linked and sample.known_propensity is not None and not sample.response:
