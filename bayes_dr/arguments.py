@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -25,6 +25,7 @@ SCALES = ("difference", "ratio", "odds-ratio", *_SYNONYMS)
 OUTCOME_LINKS = ("identity", "log", "logit", "probit")
 STANDARD_ERRORS = ("sandwich", "bootstrap", "none")
 SAMPLERS = ("auto", "nutpie", "pymc")
+FUNCTIONALS = ("mean", "total", "quantile")
 
 
 # What other libraries call our choices and arguments, where the spelling would mislead.
@@ -115,6 +116,25 @@ def _clip(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
+def _quantiles(name: str, value: Any) -> tuple[float, ...]:
+    """Return one probability or several as a tuple, in the order given.
+
+    >>> _quantiles("q", [0.75, 0.25])
+    (0.75, 0.25)
+    """
+    value = value.tolist() if hasattr(value, "tolist") else value
+    several = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    given = list(value) if several else [value]
+    if not given or not all(isinstance(q, Real) and 0 < float(q) < 1 for q in given):
+        raise InputError(
+            f"`{name}` is {value!r}. Give a number strictly between 0 and 1, or a list of them: "
+            "the median is 0.5, and the 90th percentile 0.9."
+        )
+    if len(set(given)) < len(given):
+        raise InputError(f"`{name}` is {given!r}, which repeats a quantile. Give each once.")
+    return tuple(map(float, given))
+
+
 def _nu(name: str, value: Any) -> float | Prior:
     return value if isinstance(value, Prior) else between(0, np.inf)(name, value)
 
@@ -180,4 +200,10 @@ SETTINGS: dict[str, Check] = {
 }
 
 # The arguments that hold for all the methods of one call.
-COMMON: dict[str, Check] = {"scale": quantity(SCALES), "level": between(0, 1), "progressbar": flag}
+COMMON: dict[str, Check] = {
+    "scale": quantity(SCALES),
+    "level": between(0, 1),
+    "progressbar": flag,
+    "functional": quantity(FUNCTIONALS),
+    "q": _quantiles,
+}
