@@ -12,8 +12,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_dr.core.sample import Sample
+from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
 
 MEAN_ESTIMANDS = ("population", "nonrespondents", "respondents")
 EFFECT_ESTIMANDS = ("ate", "att", "atc", "ato")
@@ -29,6 +30,7 @@ class Estimand:
     With h a row's weight in the population, π the chance of the arm and r that of being observed
     in it, a row that shows the outcome stands for h / (π r) members (Li, Morgan and Zaslavsky
     2018). h is 1 for everyone, a group's chance for that group, and 1 / Σ (1 / π) for the overlap.
+    Over the `REFERENCE` rows h is 1 too, and π r includes the chance of being in the sample.
 
     >>> Estimand(arm=0, over=1).inverse(np.array([0.2, 0.8]))  # a control, for the ATT
     np.float64(4.0)
@@ -60,7 +62,8 @@ class Estimand:
     def chance(self, groups: Any, responds: Any = 1.0) -> Any:
         """Return the chance of showing the outcome; for one group, over that group's chance."""
         shows = groups[self.arm] * responds
-        return shows if isinstance(self.over, str) else shows / groups[self.over]
+        whole = isinstance(self.over, str) or self.over == REFERENCE
+        return shows if whole else shows / groups[self.over]
 
     def inverse(self, groups: Any, responds: Any = 1.0) -> Any:
         """Return how many members a row that shows the outcome stands for: the POP weight."""
@@ -71,14 +74,25 @@ class Estimand:
         return self.tilted(1 / self.chance(groups, responds) - float(self.includes_seen), groups)
 
 
+def asked_of(sample: Sample, settings: Settings) -> Any:
+    """Return the population of the estimand, as `Estimand.over` names it."""
+    over = POPULATIONS[settings.estimand]
+    if sample.population and over != "all":
+        raise InputError(
+            f"estimand={settings.estimand!r} asks about some of the sample, and `population` about "
+            "other units. Leave out one or the other."
+        )
+    return REFERENCE if sample.population else over
+
+
 def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     """Return the means that a method must estimate, in the order that it reports them.
 
     For a mean: μ, μ⁽⁰⁾ and μ⁽¹⁾, without μ⁽⁰⁾ if nothing is missing. For an effect: each arm's mean
-    over the population that was asked for.
+    over the population that was asked for, as in another population too.
     """
-    if sample.treatment is not None or settings.estimand_only:
-        return tuple(Estimand(arm, POPULATIONS[settings.estimand]) for arm in sample.arms)
+    if sample.treatment is not None or settings.estimand_only or sample.population:
+        return tuple(Estimand(arm, asked_of(sample, settings)) for arm in sample.arms)
     if sample.observed.all():
         return Estimand(1, "all"), Estimand(1, 1)
     return Estimand(1, "all"), Estimand(1, 0), Estimand(1, 1)

@@ -15,6 +15,8 @@ from bayes_dr.core.survey import Survey
 if TYPE_CHECKING:  # `--help` imports these records, and should not wait for pandas
     import pandas as pd
 
+REFERENCE = -1  # the group of the rows that describe another population
+
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
@@ -46,11 +48,28 @@ class Domains:
 
 
 @dataclass(frozen=True, eq=False)
+class Reference:
+    """Another population, whose rows follow a sample's own, with no outcome and in no arm.
+
+    Their positions in `Sample.rows` go on from the end of the user's table. A sample's own weights
+    have mean 1, and these rows' weights count the population's units.
+    """
+
+    table: "pd.DataFrame"  # those rows, in the columns that the user's table has too
+    description: str
+    margins: bool = False  # if only totals are known: the rows are made up, and match nothing else
+    counted: bool = True  # if not, its size is unknown, and the weights add up to a large number
+    independent: bool = True  # whether units joined the sample one by one, under no design
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """One data set, ready for any method.
 
     The π-model explains `group`. For a mean the groups are nonrespondents (0) and respondents (1),
     and the only arm is 1. For an effect each group is an arm, and 0 is the control or reference.
+    With a `population`, a mean's π is a member's chance of being among the respondents, and an
+    effect's chance of being observed includes that of being in the sample.
     """
 
     y: np.ndarray  # (n,) in the data's units, NaN where missing
@@ -73,6 +92,8 @@ class Sample:
     completed: tuple[
         "Sample", ...
     ] = ()  # if covariates were imputed, every table; this is the first
+    population: Reference | None = None
+    selection: Design | None = None  # for being in the sample; only for an effect in a `population`
 
     @property
     def n(self) -> int:
@@ -83,6 +104,16 @@ class Sample:
     def observed(self) -> np.ndarray:
         """Which rows have an outcome."""
         return ~np.isnan(self.y)
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """Which rows are of the user's table: all but those of a `population`."""
+        return self.group != REFERENCE
+
+    @cached_property
+    def size(self) -> float:
+        """The weight of everyone who is asked about: n, or the size of a `population`."""
+        return float(self.weights @ ~self.own) if self.population else self.n
 
     @cached_property
     def constant_arms(self) -> tuple[int, ...]:
@@ -108,7 +139,7 @@ class Sample:
     @property
     def groupings(self) -> dict[str, np.ndarray]:
         """Each row's level in every column that a model has varying intercepts for."""
-        designs = filter(None, (self.outcome, self.propensity, self.response))
+        designs = filter(None, (self.outcome, self.propensity, self.response, self.selection))
         return {name: codes for design in designs for name, codes in design.groupings.items()}
 
     def seen(self, arm: int) -> np.ndarray:

@@ -16,8 +16,9 @@ from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, level_numbers
 from bayes_dr.data.design import Recipe
 from bayes_dr.data.formulas import Formula
 from bayes_dr.data.missing import resolve_gaps, with_indicators
-from bayes_dr.data.prepare import open_table, parse_models, read_covariates, read_known
+from bayes_dr.data.prepare import parse_models, read_covariates, read_known
 from bayes_dr.data.pure import pinned
+from bayes_dr.data.source import open_table
 from bayes_dr.data.support import departures
 from bayes_dr.data.survey import population
 from bayes_dr.data.table import Table

@@ -1,6 +1,5 @@
 """From a table and formulas to one checked `Sample`."""
 
-import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -18,9 +17,9 @@ from bayes_dr.data.design import Built, build
 from bayes_dr.data.formulas import Atom, Formula, parse_left, parse_right, split
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.outcome import left_column, read_outcome
-from bayes_dr.data.read.files import read
+from bayes_dr.data.source import open_table
 from bayes_dr.data.survey import population, positive, read_survey
-from bayes_dr.data.table import Arrays, Table
+from bayes_dr.data.table import Table
 from bayes_dr.data.treatment import Arms, code_arms
 from bayes_dr.errors import InputError
 
@@ -229,25 +228,6 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
             "Remove those terms."
         )
     return built.design
-
-
-def open_table(data: Any, na_values: Any) -> Table:
-    """Return a frame, a file or a mapping of columns as a table that has rows."""
-    if isinstance(data, str | os.PathLike):
-        data = read(data)
-    elif isinstance(data, Mapping) and not isinstance(data, Arrays):
-        try:
-            data = pd.DataFrame(data)
-        except ValueError as error:
-            raise InputError(f"`data` does not make a table: {error}.") from None
-    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if not isinstance(data, pd.DataFrame | Arrays):
-        raise InputError(f"`data` must be a DataFrame or a file's path, not {type(data).__name__}.")
-    limits.check_table(*data.shape)
-    if not data.shape[0]:
-        raise InputError("The table has 0 rows. Check the file, or the filter that made it.")
-    return Table(data, na_values)
 
 
 def _two_sides(formula: str, argument: str, table: Table) -> tuple[Atom, str]:

@@ -16,7 +16,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.tiles import blocks
 from bayes_dr.data.columns import count_rows
 from bayes_dr.data.new_rows import ARGUMENTS, extend
-from bayes_dr.data.prepare import open_table
+from bayes_dr.data.source import open_table
 from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
