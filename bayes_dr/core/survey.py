@@ -11,22 +11,61 @@ class Survey:
     """A one-stage survey design. Without clusters, each row is its own sampling unit.
 
     A unit may have no rows here, if all of its rows had weight zero. It still counts as sampled.
+    With replicates there is one stratum, and a unit is the rows that every replicate treats alike.
     """
 
     weights: np.ndarray  # (n,) positive, with mean 1
     unit: np.ndarray  # (n,) sampling unit, 0..U-1, numbered so that `stratum` is sorted
-    stratum: np.ndarray  # (U,) stratum of each unit, 0..H-1; a lone unit adds no variance
+    stratum: np.ndarray  # (U,) stratum of each unit, 0..H-1
     fraction: np.ndarray  # (H,) share of the stratum's units that were sampled; 0 without fpc
     description: str  # such as "weights pw; 15 clusters of dnum"
-    size: float = 0.0  # the sum of the weights as they were given; 0 in a fit of format 1 or 2
+    size: float = 0.0  # the sum of the weights, as given or calibrated; 0 in a fit of format 1 or 2
+    lonely: str = ""  # "average", "adjust" or "remove", if any stratum is `alone`
+    replicates: np.ndarray | None = None  # (R, n) on the scale of `weights`, and calibrated alike
+    replicate_scale: np.ndarray | None = None  # (R,)
+    replicate_center: str = "estimate"  # or "mean"
+    replicate_rank: int = 0  # of the replicates as they were given
+    calibration: str = ""  # "raking" or "linear", if `weights` were calibrated
+    start: np.ndarray | None = None  # (n,) the weights before that, on the same scale
+    margins: np.ndarray | None = None  # (n, p) the columns of known sum, orthonormal under `start`
 
     @cached_property
     def degrees_of_freedom(self) -> int:
-        """Units less strata, counting those that have rows, as R's survey does; at least 1."""
-        units = np.unique(self.unit)
-        return max(len(units) - len(np.unique(self.stratum[units])), 1)
+        """Those of the whole sample."""
+        return self.degrees_within(slice(None))
+
+    def degrees_within(self, rows: np.ndarray | slice) -> int:
+        """Return units less strata, counting those that reach these rows; at least 1.
+
+        Replicates allow no more than their rank less 1. Both rules are those of R's survey.
+        """
+        units = np.unique(self.unit[rows])
+        degrees = len(units) - len(np.unique(self.stratum[units]))
+        return max(min(degrees, self.replicate_rank - 1) if self.replicate_rank else degrees, 1)
 
     @cached_property
     def clustered(self) -> bool:
-        """Whether any unit has several rows."""
-        return bool(np.bincount(self.unit).max() > 1)
+        """Whether any unit has several rows, or may have, as behind replicates."""
+        return self.replicates is not None or bool(np.bincount(self.unit).max() > 1)
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """Which strata have rows."""
+        return np.bincount(self.stratum[self.unit], minlength=len(self.fraction)) > 0
+
+    @cached_property
+    def alone(self) -> np.ndarray:
+        """Which strata have rows from a single unit, and other units in the population."""
+        return self.reached & (np.bincount(self.stratum) == 1) & (self.fraction < 1)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on a variance that gives each stratum that is `alone` the others' average."""
+        if self.lonely != "average":
+            return 1.0
+        return float(self.reached.sum() / (self.reached & ~self.alone).sum())
+
+    @property
+    def plain(self) -> bool:
+        """Whether the weights, units and strata say all that there is to say of the variance."""
+        return self.replicates is None and not (self.calibration or self.lonely)

@@ -1,12 +1,25 @@
 """A survey design from the columns that describe it."""
 
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.calibration import CALIBRATIONS
 from bayes_dr.core.survey import Survey
+from bayes_dr.data.calibration import calibrated
 from bayes_dr.data.columns import count_rows, gaps, label, listing
+from bayes_dr.data.replicates import CENTERS, replicate_columns, with_replicates
 from bayes_dr.data.table import Table
-from bayes_dr.errors import InputError
+from bayes_dr.errors import InputError, suggestion
+
+LONELY = {
+    "average": "adds the average variance of the others",
+    "adjust": "adds its unit's squared distance from the mean of all units",
+    "remove": "adds no variance, so the standard error is too small",
+}
 
 
 def positive(table: Table, name: str, role: str, rows: np.ndarray) -> np.ndarray:
@@ -45,13 +58,66 @@ def read_survey(
     cluster: str | None,
     strata: str | None,
     fpc: str | None,
+    *,
+    lonely: str | None = None,
+    replicates: Any = None,
+    replicate_scale: Any = None,
+    replicate_center: str | None = None,
+    calibrate: Any = None,
+    calibration: str | None = None,
 ) -> Survey | None:
-    """Return the design of these rows, or None if no column describes one.
+    """Return the design of these rows, or None if nothing describes one.
 
     The rows that the mask `outside` marks were sampled too, and add only their units.
     """
-    if weights is None and cluster is None and strata is None and fpc is None:
+    _check_option("lonely", lonely, LONELY, "strata", strata)
+    _check_option("replicate_scale", replicate_scale, (), "replicates", replicates)
+    _check_option("replicate_center", replicate_center, CENTERS, "replicates", replicates)
+    _check_option("calibration", calibration, CALIBRATIONS, "calibrate", calibrate)
+    if all(each is None for each in (weights, cluster, strata, fpc, replicates, calibrate)):
         return None
+    if replicates is not None and any(each is not None for each in (cluster, strata, fpc)):
+        raise InputError(
+            "The `replicates` and their scale already hold the clusters, strata and fpc. Give "
+            "either them, or `cluster`, `strata` and `fpc`."
+        )
+    survey = _one_stage(table, rows, outside, weights, cluster, strata, fpc, lonely)
+    parts, view = [survey.description], table if outside is None else table.blanking(outside)
+    if names := replicate_columns(table, replicates, weights):
+        center = replicate_center or "estimate"
+        survey = with_replicates(survey, view, rows, names, weights, replicate_scale, center)
+        parts.append(f"{len(names):,} replicates, {names[0]} to {names[-1]}, about the {center}")
+    if calibrate is not None:
+        method, weighted = calibration or "raking", weights is not None or fpc is not None
+        survey = calibrated(survey, view, rows, calibrate, method, weighted)
+        parts.append(f"calibrated ({method}) to {', '.join(calibrate.totals) or 'the size'}")
+        if outside is not None:
+            table.notes.append(
+                "The rows of weight 0 had no part in the calibration. If the totals count such "
+                "units too, restore their weights and choose the others with `subset`."
+            )
+    return replace(survey, description="; ".join(filter(None, parts)))
+
+
+def _check_option(
+    name: str, value: Any, choices: Collection[str], needs: str, needed: object
+) -> None:
+    if value is not None and needed is None:
+        raise InputError(f"`{name}` applies only with `{needs}`. Give that too, or leave it out.")
+    if value is not None and choices and not (isinstance(value, str) and value in choices):
+        raise InputError(f"`{name}` cannot be {value!r}. {suggestion(value, choices)}")
+
+
+def _one_stage(
+    table: Table,
+    rows: np.ndarray,
+    outside: np.ndarray | None,
+    weights: str | None,
+    cluster: str | None,
+    strata: str | None,
+    fpc: str | None,
+    lonely: str | None,
+) -> Survey:
     inside, rows = len(rows), rows if outside is None else np.r_[rows, np.flatnonzero(outside)]
     n = len(rows)
     stratum, names = (
@@ -77,13 +143,20 @@ def read_survey(
             f"Column {fpc!r} (fpc) says that every unit was sampled, which leaves no sampling "
             "variance to estimate. Leave out `fpc`."
         )
-    if len(lonely := np.flatnonzero(uncertain & (sampled < 2))):
-        raise InputError(
-            f"Column {strata!r} has only one {what} in stratum "
-            f"{listing(label(names[h]) for h in lonely)}, so the variance there cannot be "
-            "estimated. Merge each such stratum with a similar one. If it has no other unit in "
-            "the population, say so with `fpc`."
-        )
+    if len(alone := np.flatnonzero(uncertain & (sampled < 2))):
+        where = f"only one {what} in stratum {listing(label(names[h]) for h in alone)}"
+        if len(alone) == uncertain.sum():
+            raise InputError(
+                f"Column {strata!r} has {where}, and no stratum shows any variance. Merge the "
+                "strata in similar pairs, or leave out `strata`."
+            )
+        if lonely is None:
+            raise InputError(
+                f"Column {strata!r} has {where}, so the variance there cannot be estimated. Merge "
+                "each such stratum with a similar one, or give lonely='average', 'adjust' or "
+                "'remove'. If it has no other unit in the population, say so with `fpc`."
+            )
+        table.notes.append(f"Column {strata!r} has {where}. Each such stratum {LONELY[lonely]}.")
     if weights is not None:
         w = positive(table, weights, "weights", rows[:inside])
         parts.append(f"weights {weights}")
@@ -97,7 +170,8 @@ def read_survey(
     if fpc is not None:
         parts.append(f"finite population correction {fpc}")
     size, w = float(w[:inside].sum()), w[:inside] / w.max()
-    return Survey(w / w.mean(), unit[:inside], keys // n, fraction, "; ".join(parts), size)
+    rule = lonely if lonely and len(alone) else ""
+    return Survey(w / w.mean(), unit[:inside], keys // n, fraction, "; ".join(parts), size, rule)
 
 
 def _refuse_gaps(name: str, role: str, missing: np.ndarray) -> None:

@@ -1,6 +1,6 @@
 """The one place where posterior draws of means are changed after sampling, and the record of it.
 
-Draws are (draws, k). Each step keeps their mean, is bounded, and narrows no contrast.
+Draws are (draws, k). Each step but `narrow` keeps their mean, is bounded, and narrows no contrast.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 
 from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.survey import Survey
-from bayes_dr.variance.design import design_covariance
+from bayes_dr.variance.design import between_units, design_covariance, unexplained, unit_totals
 
 LARGEST_STRETCH = 2.5  # of an SD, besides what a survey design could account for
 _FEWEST_DEGREES = 4
@@ -23,25 +23,39 @@ class Record(NamedTuple):
     growth: float = 1.0  # the largest factor on the SD of a mean or a contrast
     capped: bool = False  # whether the sandwich asked for more than `LARGEST_STRETCH`
     skewed: bool = False
+    cut: float = 0.0  # the largest share of an SD that calibration or replicates took away
 
 
 def widen(
-    draws: np.ndarray, influence: np.ndarray, beyond: np.ndarray, survey: Survey | None, skew: bool
+    draws: np.ndarray,
+    influence: np.ndarray,
+    beyond: np.ndarray,
+    survey: Survey | None,
+    skew: bool,
+    center: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Record]:
     """Give one mean, or the arms' means, the spread of their sandwich, and if `skew` its shape.
 
     `influence` is (n, k). `beyond` is the covariance that no row accounts for, such as that of an
-    extrapolation, and is added to the sandwich.
+    extrapolation, and is added to the sandwich. The Bayesian bootstrap knows a design's units and
+    strata alone. Whatever the rest of the design gains on those is first taken from the draws,
+    which close in on `center`: the estimates under the sample's own weights.
     """
-    units = influence
-    if survey:
-        units = np.column_stack([np.bincount(survey.unit, column) for column in influence.T])
-    worst = (np.bincount(survey.unit, survey.weights) ** 2).sum() / len(influence) if survey else 1
-    axes, growth, skewed = np.eye(draws.shape[1]), 1.0, False
+    axes, growth, skewed, cut = np.eye(draws.shape[1]), 1.0, False, 0.0
     contrasts = axes[1:] - axes[0] if len(axes) > 1 else axes
+    units, worst, sandwich = influence, 1.0, design_covariance(influence, survey)
+    if survey:
+        units = unit_totals(unexplained(influence, survey), survey)
+        worst = (np.bincount(survey.unit, survey.weights) ** 2).sum() / len(influence)
+    if survey and not survey.plain:
+        drawn = between_units(unit_totals(influence, survey), survey)
+        spread = (draws @ contrasts.T).std(axis=0)
+        center = draws.mean(axis=0) if center is None else center
+        draws, excess = narrow(draws, center, drawn + beyond, sandwich + beyond)
+        lost = spread - (draws @ contrasts.T).std(axis=0)
+        worst, cut = worst * excess, float(np.max(lost / (spread + 1e-300), initial=0))
     doubt = max(map(allowance, contrasts @ units.T)) if skew else 1
-    wanted = design_covariance(influence, survey) * doubt**2 + beyond
-    wider, capped = stretch(draws, wanted, LARGEST_STRETCH * np.sqrt(worst))
+    wider, capped = stretch(draws, sandwich * doubt**2 + beyond, LARGEST_STRETCH * np.sqrt(worst))
     for contrast in contrasts:
         values, before = wider @ contrast, (draws @ contrast).std()
         if not before > 1e-12 * np.abs(draws).mean():
@@ -60,7 +74,24 @@ def widen(
             max(growth, (wider @ contrast).std() / before),
             skewed or bool(change.any()),
         )
-    return wider, Record(growth, capped, skewed)
+    return wider, Record(growth, capped, skewed, cut)
+
+
+def narrow(
+    draws: np.ndarray, center: np.ndarray, had: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Shrink the draws toward `center` in each direction in which `wanted` is less than `had`.
+
+    They shrink as the one covariance does to the other, and so keep any excess of their own over
+    `had`, in proportion. Also return the largest ratio of `wanted` to `had`, or 1.
+
+    >>> narrow(np.array([[0.0], [8.0]]), np.array([2.0]), np.array([[4.0]]), np.eye(1))[0].ravel()
+    array([1., 5.])
+    """
+    unroot = power(had, -0.5)
+    ratios, axes = np.linalg.eigh(unroot @ wanted @ unroot)
+    lost = unroot @ (axes * (1 - np.sqrt(np.clip(ratios, 0, 1)))) @ axes.T @ power(had, 0.5)
+    return draws - (draws - center) @ lost, max(float(ratios.max()), 1.0)
 
 
 def allowance(parts: np.ndarray) -> float:

@@ -1,0 +1,99 @@
+"""A survey's weights, calibrated to a population's totals."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from bayes_dr.core.calibration import calibrate
+from bayes_dr.core.survey import Survey
+from bayes_dr.data.columns import count_rows, listing
+from bayes_dr.data.population import Population
+from bayes_dr.data.table import Table
+from bayes_dr.data.totals import margins
+from bayes_dr.errors import InputError
+
+_FEWEST_ROWS_PER_TOTAL = 10
+
+
+def calibrated(
+    survey: Survey, table: Table, rows: np.ndarray, known: Any, method: str, weighted: bool
+) -> Survey:
+    """Return the design with its weights, and each replicate's, calibrated to `known` totals."""
+    if not isinstance(known, Population) or known.totals is None:
+        raise InputError(
+            "`calibrate` takes a population's totals, as in calibrate=bayes_dr.Population(totals="
+            "{'sex': {'f': 5100, 'm': 4900}}). For a survey of the population, use `population`."
+        )
+    found, n = margins(known, table, rows), len(rows)
+    if found.size is None:
+        unsized = "The totals do not give the population's size"
+        cure = "Give the Population a `size`, or a factor's counts."
+        if not weighted:
+            raise InputError(f"{unsized}, and there are no `weights` to estimate it. {cure}")
+        table.warnings.append(
+            f"{unsized}, so the weights reproduce the sums of those columns but not their means, "
+            f"and a mean gains little precision. {cure}"
+        )
+    # Weights of mean 1 are made to reach the totals of a population of about n units.
+    unit, start, root = (found.size or survey.size) / n, survey.weights, np.sqrt(survey.weights)
+    q, r = np.linalg.qr(found.matrix * root[:, None])
+    x, sums = q / root[:, None], solve_triangular(r.T, found.sums / unit, lower=True)
+    weights, columns = calibrate(start, x, sums, method), listing(known.totals) or "units"
+    if weights is None or np.abs(weights / start).min() < 1e-7:
+        raise InputError(
+            f"No positive weights reach the totals of {columns} together: the sample lacks the "
+            "combinations of values that they need. Check the totals, merge rare levels, or "
+            "calibrate to fewer columns."
+        )
+    if len(negative := rows[weights < 0]):
+        raise InputError(
+            f"Linear calibration gives a negative weight to {count_rows(negative)}, and no model "
+            "can be fitted under those. Use calibration='raking', whose weights are positive."
+        )
+    change = weights / start * (unit * n / survey.size if weighted else 1)
+    table.notes.append(
+        f"Calibration multiplied {'the' if weighted else 'equal'} weights by {change.min():.3g} to "
+        f"{change.max():.3g}, so that these {n:,} rows stand for the whole population."
+    )
+    if (worth := weights.sum() ** 2 / (weights @ weights)) < _FEWEST_ROWS_PER_TOTAL * len(sums):
+        table.warnings.append(
+            f"The calibrated weights are worth {worth:,.0f} equal rows, which is few for "
+            f"{len(sums)} totals, so the standard error may be much too small. Merge rare levels, "
+            "or calibrate to fewer columns."
+        )
+    mean = weights.mean()
+    survey = replace(
+        survey,
+        weights=weights / mean,
+        size=float(weights.sum() * unit),
+        calibration=method,
+        start=start / mean,
+        margins=x * np.sqrt(mean),
+    )
+    if survey.replicates is None:
+        return survey
+    return replace(survey, replicates=_each_replicate(survey, survey.replicates / mean, table))
+
+
+def _each_replicate(survey: Survey, replicates: np.ndarray, table: Table) -> np.ndarray:
+    """Calibrate each replicate. One that cannot be is moved as linearisation would move it."""
+    x, start = survey.margins, survey.start
+    assert x is not None
+    assert start is not None
+    sums, failed = survey.weights @ x, []
+    for r, given in enumerate(replicates):
+        weights = calibrate(given, x, sums, survey.calibration)
+        if weights is None:
+            failed.append(r + 1)
+            weights = given * survey.weights / start
+            weights += start * (x @ (sums - weights @ x))
+        replicates[r] = weights
+    if failed:
+        table.warnings.append(
+            f"The rows of {len(failed)} of the {len(replicates)} replicates (the first is number "
+            f"{failed[0]}) cannot reach the totals. Those were calibrated to first order, so the "
+            "standard error may be too small. Merge the levels that few sampling units have."
+        )
+    return replicates
