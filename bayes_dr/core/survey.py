@@ -1,5 +1,6 @@
 """How the rows of a sample were drawn."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,10 +25,13 @@ class Survey:
     replicates: np.ndarray | None = None  # (R, n) on the scale of `weights`, and calibrated alike
     replicate_scale: np.ndarray | None = None  # (R,)
     replicate_center: str = "estimate"  # or "mean"
-    replicate_rank: int = 0  # of the replicates as they were given
+    degrees: int | None = None  # of freedom, at most: for replicates, their rank less 1
     calibration: str = ""  # "raking" or "linear", if `weights` were calibrated
     start: np.ndarray | None = None  # (n,) the weights before that, on the same scale
     margins: np.ndarray | None = None  # (n, p) the columns of known sum, orthonormal under `start`
+    # If the rows are those of independent samples, one after another, the design of each. The
+    # fields above then hold only their weights, units and strata, side by side.
+    samples: tuple["Survey", ...] = ()
 
     @cached_property
     def degrees_of_freedom(self) -> int:
@@ -35,13 +39,10 @@ class Survey:
         return self.degrees_within(slice(None))
 
     def degrees_within(self, rows: np.ndarray | slice) -> int:
-        """Return units less strata, counting those that reach these rows; at least 1.
-
-        Replicates allow no more than their rank less 1. Both rules are those of R's survey.
-        """
+        """Return units less strata, counting those that reach these rows, as R's survey does."""
         units = np.unique(self.unit[rows])
         degrees = len(units) - len(np.unique(self.stratum[units]))
-        return max(min(degrees, self.replicate_rank - 1) if self.replicate_rank else degrees, 1)
+        return max(min(degrees, self.degrees or degrees), 1)
 
     @cached_property
     def clustered(self) -> bool:
@@ -68,4 +69,10 @@ class Survey:
     @property
     def plain(self) -> bool:
         """Whether the weights, units and strata say all that there is to say of the variance."""
-        return self.replicates is None and not (self.calibration or self.lonely)
+        own = self.replicates is None and not (self.calibration or self.lonely)
+        return own and all(each.plain for each in self.samples)
+
+    def apart(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, "Survey"]]:
+        """Yield the rows of `values` that belong to each of `samples`, with its design."""
+        ends = np.cumsum([len(each.weights) for each in self.samples])
+        return zip(np.split(values, ends[:-1]), self.samples, strict=True)

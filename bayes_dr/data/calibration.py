@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayes_dr.core.calibration import calibrate
+from bayes_dr.core.calibration import CALIBRATIONS
+from bayes_dr.core.raking import obstacles
 from bayes_dr.core.survey import Survey
 from bayes_dr.data.columns import count_rows, listing
 from bayes_dr.data.population import Population
@@ -15,6 +16,7 @@ from bayes_dr.data.totals import margins
 from bayes_dr.errors import InputError
 
 _FEWEST_ROWS_PER_TOTAL = 10
+_NO_WEIGHT = 1e-8  # of its own: raking leaves less to a row for which the totals have no room
 
 
 def calibrated(
@@ -40,14 +42,18 @@ def calibrated(
     unit, start, root = (found.size or survey.size) / n, survey.weights, np.sqrt(survey.weights)
     q, r = np.linalg.qr(found.matrix * root[:, None])
     x, sums = q / root[:, None], solve_triangular(r.T, found.sums / unit, lower=True)
-    weights, columns = calibrate(start, x, sums, method), listing(known.totals) or "units"
-    if weights is None or np.abs(weights / start).min() < 1e-7:
+    weights = CALIBRATIONS[method](start, x, sums)
+    raked = weights if weights is not None and weights.min() > 0 else None
+    raked = CALIBRATIONS["raking"](start, x, sums) if raked is None else raked
+    if weights is None or raked is None or (raked / start).min() < _NO_WEIGHT:
+        blamed = obstacles(found.matrix.T, start, found.sums) if found.size else []
+        columns = [found.names[j] for j in blamed] if raked is None and blamed else known.totals
         raise InputError(
-            f"No positive weights reach the totals of {columns} together: the sample lacks the "
+            f"No positive weights reach the totals of {listing(columns)}: the sample lacks the "
             "combinations of values that they need. Check the totals, merge rare levels, or "
             "calibrate to fewer columns."
         )
-    if len(negative := rows[weights < 0]):
+    if len(negative := rows[weights <= 0]):
         raise InputError(
             f"Linear calibration gives a negative weight to {count_rows(negative)}, and no model "
             "can be fitted under those. Use calibration='raking', whose weights are positive."
@@ -84,7 +90,7 @@ def _each_replicate(survey: Survey, replicates: np.ndarray, table: Table) -> np.
     assert start is not None
     sums, failed = survey.weights @ x, []
     for r, given in enumerate(replicates):
-        weights = calibrate(given, x, sums, survey.calibration)
+        weights = CALIBRATIONS[survey.calibration](given, x, sums)
         if weights is None:
             failed.append(r + 1)
             weights = given * survey.weights / start

@@ -25,6 +25,9 @@ class Population:
         A probability sample of the population, or all of it.
     weights, strata, cluster, fpc, lonely, replicates, replicate_scale, replicate_center
         The design of `data`, as for `mean`.
+    census : bool
+        Whether `data` has no sampling error: it is the whole population, or a table of its cells
+        with `weights` as their counts.
     totals : dict, DataFrame or path
         In place of `data`: for a factor the number of units at each level, and for a numeric
         column its sum. A table has the columns variable, level and total, with the level blank
@@ -53,6 +56,7 @@ class Population:
         fpc: str | None = None,
         totals: Any = None,
         size: float | None = None,
+        census: bool = False,
         lonely: str | None = None,
         replicates: str | Sequence[str] | None = None,
         replicate_scale: float | Sequence[float] | None = None,
@@ -65,7 +69,9 @@ class Population:
                 "Population(survey, weights='pw') or Population(totals={'sex': {'f': 6, 'm': 4}})."
             )
         self.weights, self.strata, self.cluster, self.fpc = weights, strata, cluster, fpc
-        self.na_values = na_values
+        self.na_values, self.census = na_values, census
+        if census not in (True, False):
+            raise InputError(f"`census` is {census!r}. Give True or False.")
         columns = {"weights": weights, "cluster": cluster, "strata": strata, "fpc": fpc}
         self.design: dict[str, Any] = columns | {
             "lonely": lonely,
@@ -77,13 +83,16 @@ class Population:
         self.totals: Totals | None = None
         self.size = None if size is None else _number(size, "`size`")
         if totals is not None:
-            given = self.design | {"na_values": na_values}
+            given = self.design | {"na_values": na_values, "census": census or None}
             if idle := [name for name, value in given.items() if value is not None]:
                 raise InputError(f"`{idle[0]}` describes `data`, not `totals`. Leave it out.")
             self.totals, self.size = _agreeing(_read_totals(totals), self.size)
             return
         if size is not None:
             raise InputError("`size` goes with `totals`. That of `data` is the sum of its weights.")
+        for name, value in self.design.items():
+            if census and name != "weights" and value is not None:
+                raise InputError(f"A `census` has no sampling error, so leave out `{name}`.")
         table = open_table(data, na_values)
         for role, name in columns.items():
             try:
@@ -99,7 +108,8 @@ class Population:
             named = (
                 f"{role} {name}" for role, name in self.design.items() if isinstance(name, str)
             )
-            return f"Population({'; '.join([f'{len(self.data):,} rows', *named])})"
+            rows = f"{'census of ' * self.census}{len(self.data):,} rows"
+            return f"Population({'; '.join([rows, *named])})"
         known = ", ".join(
             f"{name} ({len(total):,} levels)" if isinstance(total, dict) else name
             for name, total in (self.totals or {}).items()

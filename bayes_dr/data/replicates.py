@@ -101,7 +101,7 @@ def with_replicates(
         replicates=replicates,
         replicate_scale=scale,
         replicate_center=center,
-        replicate_rank=int((spectrum > 1e-10 * spectrum.max()).sum()),
+        degrees=max(int((spectrum > 1e-10 * spectrum.max()).sum()) - 1, 1),
     )
 
 

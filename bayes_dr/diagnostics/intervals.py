@@ -113,9 +113,9 @@ def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
 
 def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
     """Even a census would keep the variance that comes from unseen outcomes."""
-    if not sample.survey:
+    if not sample.survey or sample.population:
         return []
-    # Without `fpc`, a stratum of one unit would be refused.
+    # A stratum of one unit is a census of itself, or has no variance for `fpc` to shrink.
     largest = sample.survey.fraction[np.bincount(sample.survey.stratum) > 1].max(initial=0)
     if largest <= LARGEST_FRACTION or (sample.treatment is None and sample.observed.all()):
         return []

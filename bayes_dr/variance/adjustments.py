@@ -46,6 +46,7 @@ def widen(
     units, worst, sandwich = influence, 1.0, design_covariance(influence, survey)
     if survey:
         units = unit_totals(unexplained(influence, survey), survey)
+        units[survey.fraction[survey.stratum] == 1] = 0  # a census has no sampling error
         worst = (np.bincount(survey.unit, survey.weights) ** 2).sum() / len(influence)
     if survey and not survey.plain:
         drawn = between_units(unit_totals(influence, survey), survey)

@@ -19,6 +19,8 @@ def design_covariance(influence: np.ndarray, survey: Survey | None) -> np.ndarra
     """
     if survey is None:
         return influence.T @ influence
+    if survey.samples:
+        return np.sum([design_covariance(*each) for each in survey.apart(influence)], axis=0)
     if survey.replicates is not None:
         return between_replicates(replicate_changes(influence, survey), survey)
     totals = unit_totals(unexplained(influence, survey), survey)

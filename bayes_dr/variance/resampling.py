@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_dr.core.calibration import calibrate
+from bayes_dr.core.calibration import CALIBRATIONS
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -39,7 +39,7 @@ def resample_weights(sample: Sample, rng: np.random.Generator) -> np.ndarray:
         raise InputError("Every unit that was drawn has weight zero.")
     if (x := survey.margins) is None:
         return weights
-    calibrated = calibrate(weights, x, survey.weights @ x, survey.calibration)
+    calibrated = CALIBRATIONS[survey.calibration](weights, x, survey.weights @ x)
     if calibrated is None:
         raise InputError("The rows that were drawn cannot be calibrated to the totals.")
     if calibrated.min() < 0:
@@ -55,6 +55,11 @@ def bootstrap(
         raise InputError(
             "The `replicates` take the place of a bootstrap: everything is fitted afresh under "
             "each. Leave out se='bootstrap'."
+        )
+    if sample.survey and sample.survey.samples and not sample.survey.plain:
+        raise InputError(
+            "Two samples cannot be resampled if one has `replicates` or `lonely`. Leave out "
+            "se='bootstrap'."
         )
     rng, total = settings.rng("bootstrap"), settings.resamples
     draws, failures = [], []
