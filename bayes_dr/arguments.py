@@ -25,6 +25,11 @@ SCALES = ("difference", "ratio", "odds-ratio", *_SYNONYMS)
 OUTCOME_LINKS = ("identity", "log", "logit", "probit")
 STANDARD_ERRORS = ("sandwich", "bootstrap", "none")
 SAMPLERS = ("auto", "nutpie", "pymc")
+WEIGHTINGS = {
+    "entropy": "entropy balancing",
+    "cbps": "covariate-balancing propensity score",
+    "tilting": "inverse probability tilting",
+}
 FUNCTIONALS = ("mean", "total", "quantile")
 
 
@@ -32,6 +37,7 @@ FUNCTIONALS = ("mean", "total", "quantile")
 _OUR_WORDS = {
     "binomial": "bernoulli", "binary": "bernoulli", "normal": "gaussian", "seed": "random_seed",
     "random_state": "random_seed", "alpha": "level", "missing": "missing_covariates",
+    "ebal": "entropy", "ipt": "tilting",
 }  # fmt: skip
 
 
@@ -184,6 +190,7 @@ SETTINGS: dict[str, Check] = {
     "clip": _clip,
     "family": one_of(*FAMILIES),
     "outcome_link": one_of(*OUTCOME_LINKS),
+    "weighting": one_of(*WEIGHTINGS),
     "se": one_of(*STANDARD_ERRORS),
     "resamples": at_least(20),
     "finite_sample": flag,

@@ -65,6 +65,8 @@ class Entry:
             taken.add("clip")
         if self.uses_outcome and not self.bayesian:
             taken.add("outcome_link")
+        if self.weighting and not self.bayesian:
+            taken.add("weighting")
         return taken
 
 
@@ -73,26 +75,37 @@ _CLASSES = {"classes": at_least(1)}
 _BASES = ("quintiles", "linear", "quadratic")
 
 METHODS = {
-    "naive": Entry("the mean of the observed outcomes", False, False),
-    "ht": Entry("Horvitz–Thompson weighting", False, True, _WEIGHTING, weighting="pop"),
-    "ipw-pop": Entry("inverse-propensity weighting", False, True, _WEIGHTING, weighting="pop"),
+    "naive": Entry("the plain mean of the observed outcomes, with no adjustment", False, False),
+    "ht": Entry(
+        "inverse probability weighting, with weights that are not rescaled (Horvitz–Thompson)",
+        False,
+        True,
+        _WEIGHTING,
+        weighting="pop",
+    ),
+    "ipw-pop": Entry("inverse probability weighting", False, True, _WEIGHTING, weighting="pop"),
     "ipw-nr": Entry(
-        "weighting to resemble the nonrespondents", False, True, _WEIGHTING, weighting="nr"
+        "weighting to resemble the rows without an outcome", False, True, _WEIGHTING, weighting="nr"
     ),
     "strat-pi": Entry(
-        "stratification by propensity", False, True, {**_CLASSES, "form": one_of("pop", "nr")}
+        "averaging within classes of the propensity score",
+        False,
+        True,
+        {**_CLASSES, "form": one_of("pop", "nr")},
     ),
-    "ols": Entry("regression", True, False),
-    "strat-pi-m": Entry("stratification by propensity and prediction", True, True, _CLASSES),
+    "ols": Entry("regression adjustment", True, False),
+    "strat-pi-m": Entry(
+        "averaging within classes of the propensity score and the prediction", True, True, _CLASSES
+    ),
     "bc-ols": Entry(
-        "regression with a weighted residual correction",
+        "regression corrected by its weighted errors (augmented weighting)",
         True,
         True,
         {**_CLASSES, "correction": one_of("ipw", "normalized", "nr", "stratified")},
         weighting="pop",
     ),
     "wls": Entry(
-        "regression weighted by inverse propensity",
+        "regression under inverse probability weights",
         True,
         True,
         {**_CLASSES, "form": one_of("pop", "nr", "coarsened")},
@@ -100,16 +113,24 @@ METHODS = {
         alters_predictions=True,
     ),
     "pi-cov": Entry(
-        "regression on functions of the propensity",
+        "regression that also adjusts for the propensity score",
         True,
         True,
         {**_CLASSES, "basis": one_of(*_BASES)},
         alters_predictions=True,
     ),
     "inv-pi-cov": Entry(
-        "regression with the inverse propensity as a covariate",
+        "regression with the inverse probability as a covariate",
         True,
         True,
+        weighting="pop",
+        alters_predictions=True,
+    ),
+    "tmle": Entry(
+        "regression tuned by inverse probability weights (targeted maximum likelihood)",
+        True,
+        True,
+        {"targeting": one_of("weight", "covariate")},
         weighting="pop",
         alters_predictions=True,
     ),
@@ -122,7 +143,7 @@ METHODS = {
         own=("model", "outcome_draws"),
     ),
     "bayes-spline": Entry(
-        "Bayesian regression with a propensity spline",
+        "Bayesian regression with a smooth curve in the propensity score",
         True,
         True,
         {"basis": one_of("penalized", *_BASES, "inverse")},
@@ -130,7 +151,7 @@ METHODS = {
         alters_predictions=True,
     ),
     "bayes-dr": Entry(
-        "Bayesian regression with a residual correction",
+        "Bayesian regression corrected by its weighted errors",
         True,
         True,
         sampled_by="estimators:bayes_dr",
@@ -187,7 +208,7 @@ class Method:
         entry = METHODS[name]
         checks = {**entry.options, **{k: SETTINGS[k] for k in SETTINGS if k in entry.settings}}
         for key in options.keys() - checks.keys():
-            if key in OWN:
+            if key in (*OWN, "weighting"):
                 raise _not_taken(key, [name])
             raise InputError(f"Method {name!r} has no option {key!r}. {suggestion(key, checks)}")
         options = {key: checks[key](key, value) for key, value in options.items()}
@@ -202,6 +223,8 @@ class Method:
             )
             label = f"{given}({shown})" if shown else given
         vars(self).update(name=name, options=options, label=str(label))
+        if "weighting" in options and not traits(self).weighting:
+            raise _not_taken("weighting", [name])
 
     def __repr__(self) -> str:
         options = "".join(f", {key}={value!r}" for key, value in self.options.items())
@@ -300,7 +323,7 @@ def configure(
     used: set[str] = set()
     for method in methods:
         own = {key: value for key, value in method.options.items() if key in SETTINGS}
-        taken = {k: v for k, v in shared.items() if k in METHODS[method.name].settings} | own
+        taken = {k: v for k, v in shared.items() if k in traits(method).settings} | own
         for key, (needs, value) in _NEEDS.items():
             if key in taken and taken.get(needs) != value:
                 if key in own:
@@ -321,7 +344,7 @@ def configure(
     for key in shared.keys() - used:
         if key in _NEEDS and any(key in METHODS[method.name].settings for method in methods):
             raise _lacks_partner(key)
-        if key in OWN:
+        if key in (*OWN, "weighting"):
             raise _not_taken(key, [method.name for method in methods])
         takers = [name for name, entry in METHODS.items() if key in entry.settings]
         raise InputError(
@@ -353,16 +376,21 @@ def _shape_of_draws(taken: Mapping[str, Any]) -> dict[str, int]:
 
 
 def _not_taken(key: str, names: Sequence[str]) -> InputError:
-    """Return the error for a model of the user's that none of these methods can work from."""
+    """Return the error for a model of the user's, or a weighting, that these methods cannot use."""
 
     def reason(name: str) -> str:
-        if not METHODS[name].bayesian:
+        entry = METHODS[name]
+        if key == "weighting":
+            if entry.bayesian:
+                return f"{name!r} is Bayesian, and balancing weights have no likelihood"
+            return f"{name!r} {'in this form ' * bool(entry.weighting)}does not weight by 1/π̂"
+        if not entry.bayesian:
             return f"{name!r} is frequentist, and uses no posterior"
-        if not METHODS[name].uses_propensity:
+        if not entry.uses_propensity:
             return f"{name!r} does not weight by π"
         return f"{name!r} builds its y-model around a π-model of its own"
 
-    takers = " or ".join(f"method={name!r}" for name in METHODS if key in METHODS[name].own)
+    takers = " or ".join(f"method={name!r}" for name in METHODS if key in METHODS[name].settings)
     reasons = "; ".join(map(reason, dict.fromkeys(names)))
     return InputError(f"`{key}` cannot be used here: {reasons}. Use {takers}.")
 
@@ -391,6 +419,23 @@ def _check_combination(method: Method, settings: Settings) -> None:
         )
     if isinstance(settings.nu, Prior):
         raise InputError(f"{method.label!r} is fitted by maximum likelihood. Give `nu` a number.")
+    if not settings.weighting:
+        return
+    weighting = f"weighting={settings.weighting!r}"
+    if settings.link != "logit":
+        raise InputError(
+            f"{weighting} has a form of its own, and takes no other `link`. Leave one out."
+        )
+    if settings.clip:
+        raise InputError(
+            f"`clip` bounds a π̂ that was fitted by likelihood, and would undo the balance that "
+            f"{weighting} reaches. Leave one out."
+        )
+    if settings.estimand == "ato":
+        raise InputError(
+            f"The ATO's population is defined by the logit's π̂, so {weighting} has none to match. "
+            "Leave out `weighting`: with two arms, the ATO's own weights balance the terms exactly."
+        )
 
 
 def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Settings]) -> None:
@@ -408,6 +453,15 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
     for method, settings in pairs:
         if settings.propensity_draws and sample.known_propensity is not None:
             raise InputError("Give either `propensity_draws` or `known_propensity`, not both.")
+        if settings.weighting and sample.known_propensity is not None:
+            raise InputError(
+                "`weighting` fits weights that `known_propensity` gives. Leave one out."
+            )
+        if settings.weighting == "cbps" and settings.estimand == "ate" and len(sample.labels) > 2:
+            raise InputError(
+                f"{sample.treatment!r} has {len(sample.labels)} arms, and weighting='cbps' "
+                "balances two against each other. Use 'tilting' or 'entropy', which take more."
+            )
         if settings.outcome_draws and sample.survey and not METHODS[method.name].corrects_draws:
             raise InputError(
                 f"Under a survey design {method.label!r} must know how the y-model weighted each "

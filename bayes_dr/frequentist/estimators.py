@@ -1,4 +1,4 @@
-"""The estimators of Kang and Schafer (2007), whose equation numbers these are.
+"""The estimators of Kang and Schafer (2007), whose equation numbers these are, and TMLE.
 
 Each is written once, for any arm and population, as every row's part in a ratio of two sums. The
 mean is Σ total / Σ mass, and a regression on z solves Σ z (total - mass × fitted) = 0.
@@ -13,6 +13,7 @@ from bayes_dr.frequentist.pi_model import selection_key
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.strata import Quantiles
 from bayes_dr.frequentist.tape import Node
+from bayes_dr.frequentist.targeting import targeted
 from bayes_dr.frequentist.y_model import Variant, canonical, predict
 
 
@@ -41,18 +42,27 @@ def _scaled(weights: Node, like: Node) -> Node:
     return weights * (like.sum() / weights.sum())
 
 
-def _tamed(p: Population, weights: Node, truncate: float | None, shrink: float) -> Node:
-    """Cap the weights at a quantile, shrink them toward their mean, and apply the case weights."""
+def tamed(weights: Node, cases: Node, truncate: float | None, shrink: float) -> tuple[Node, int]:
+    """Cap weights at a quantile, and shrink them toward their mean. Also count the rows capped."""
+    capped = 0
     if truncate is not None:
-        quantile = Quantiles(weights, p.cases, [truncate])
-        above = p.seen & (weights.value > quantile.values[0] * (1 + 1e-12))
-        weights = weights * ~above + quantile[0] * above
+        quantile = Quantiles(weights, cases, [truncate])
+        above = (cases.value > 0) & (weights.value > quantile.values[0] * (1 + 1e-12))
+        weights, capped = weights * ~above + quantile[0] * above, int(above.sum())
+    if shrink:
+        weights = (1 - shrink) * weights + shrink * (cases * weights).sum() / cases.sum()
+    return weights, capped
+
+
+def _tamed(p: Population, weights: Node, truncate: float | None, shrink: float) -> Node:
+    """Return the tamed weights times the case weights, and say what was done."""
+    weights, capped = tamed(weights, p.cases, truncate, shrink)
+    if truncate is not None:
         p.context.warnings.append(
-            f"The weights of {above.sum()} {p.context.who(p.arm)} were truncated at their "
+            f"The weights of {capped} {p.context.who(p.arm)} were truncated at their "
             f"{truncate:g} quantile, as asked. This trades variance for bias."
         )
     if shrink:
-        weights = (1 - shrink) * weights + shrink * (p.cases * weights).sum() / p.cases.sum()
         p.context.warnings.append(
             f"The weights were shrunk {100 * shrink:g}% of the way to their mean, as asked. "
             "This trades variance for bias."
@@ -163,6 +173,20 @@ def inv_pi_cov(p: Population) -> Parts:
     return _averaged(p, predict(p, Variant(key, terms=terms)))
 
 
+def tmle(p: Population, targeting: str = "weight") -> Parts:
+    """Average the predictions m* of targeted maximum likelihood, which stay in the range of y.
+
+    They satisfy Σ t (y - m*) / π̂ = 0 (van der Laan and Rubin 2006).
+    """
+    context = p.context
+    first = context.sample.treatment or p.arm not in context.predictions  # of a mean's targets
+    prediction = targeted(p, predict(p), targeting)
+    if first:
+        context.predictions[p.arm] = prediction
+    # The residuals add up to 0. They matter to a regression on other covariates.
+    return Parts(p.members * prediction + p.cases * p.inverse * (p.y - prediction), p.members)
+
+
 ESTIMATORS: dict[str, Callable[..., Parts]] = {
     "naive": naive,
     "ht": horvitz_thompson,
@@ -175,4 +199,5 @@ ESTIMATORS: dict[str, Callable[..., Parts]] = {
     "wls": wls,
     "pi-cov": pi_cov,
     "inv-pi-cov": inv_pi_cov,
+    "tmle": tmle,
 }

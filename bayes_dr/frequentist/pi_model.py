@@ -33,7 +33,8 @@ def selection_key(context: Context) -> Hashable:
     """Return everything that the propensities and the chances of being observed depend on."""
     sample, settings = context.sample, context.settings
     known = sample.known_propensity is not None
-    return sample.propensity, known, sample.response, settings.link, settings.nu, settings.clip
+    fitting = settings.link, settings.nu, settings.clip, settings.weighting
+    return sample.propensity, known, sample.response, fitting
 
 
 def propensities(context: Context) -> Propensities:

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand
+from bayes_dr.frequentist.balancing import balancing_weight
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.pi_model import propensities, responses, selection_key
 from bayes_dr.frequentist.tape import Node
@@ -68,12 +69,21 @@ class Population:
     @cached_property
     def inverse(self) -> Node:
         """How many members a row stands for, if it shows the outcome: the POP weight."""
+        if self.context.settings.weighting:
+            return self._balancing(nr=False)
         return self.estimand.inverse(self._groups, self._responds)
 
     @property
     def odds(self) -> Node:
         """How many members without the outcome it stands for: the NR weight."""
+        if self.context.settings.weighting:
+            return self._balancing(nr=True)
         return self.estimand.odds(self._groups, self._responds)
+
+    def _balancing(self, *, nr: bool) -> Node:
+        if self.complete:
+            return Node(np.full(len(self.y), float(not nr)))
+        return balancing_weight(self.context, self.estimand, nr=nr)
 
     @property
     def _eta(self) -> Node | None:

@@ -32,9 +32,11 @@ class Refit:
     ) -> None:
         weights = np.pad(sample.weights, (0, longer.n - sample.n))
         self.sample, self.context = sample, Context(longer, settings, Cache(), weights, sample.n)
-        self.targets = estimands_of(sample, settings)[: len(sample.arms)]
-        with np.errstate(all="ignore"):
-            self.parts = [parts(name, self.context, target, options) for target in self.targets]
+        every, count = estimands_of(sample, settings), len(sample.arms)
+        with np.errstate(all="ignore"):  # balancing weights may differ among a mean's targets
+            wanted = every if settings.weighting else every[:count]
+            self.parts = [parts(name, self.context, target, options) for target in wanted][:count]
+        self.targets = every[:count]
 
     def means(self) -> np.ndarray:
         """Return each arm's mean."""
@@ -44,7 +46,8 @@ class Refit:
     def propensity(self) -> np.ndarray:
         """Return each row's unclipped chance of each group, (rows, groups)."""
         with np.errstate(all="ignore"):
-            return propensities(self.context).fitted
+            used = self.context.chances.get("propensity")
+            return propensities(self.context).fitted if used is None else used
 
     def prediction(self, column: int, rows: np.ndarray, errors: bool) -> np.ndarray:
         """Return one arm's predictions and their standard errors, (2, rows).

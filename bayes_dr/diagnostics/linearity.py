@@ -1,0 +1,27 @@
+"""Entropy weights for everyone are no logit's, so the estimate rests on the shape of y alone."""
+
+from dataclasses import replace
+
+from bayes_dr.core.estimands import POPULATIONS
+from bayes_dr.core.estimate import Cache
+from bayes_dr.diagnostics import checks
+from bayes_dr.diagnostics.models import Models
+
+
+def rests_on_linearity(models: Models) -> bool:
+    """Return whether a right π-model would not make up for a wrong y-model."""
+    everyone = POPULATIONS[models.settings.estimand] == "all"
+    return models.settings.weighting == "entropy" and everyone and models.traits.weighting == "pop"
+
+
+def linearity(models: Models) -> list[str]:
+    """Check the method's y-model; without one, that y is linear in the balanced terms."""
+    if not models.traits.uses_outcome and models.sample.propensity:
+        sample = replace(models.sample, outcome=models.sample.propensity)
+        settings = replace(models.settings, family="gaussian")
+        models = replace(models, sample=sample, settings=settings, cache=Cache())
+    advice = (
+        "Entropy weights balance the means of the terms and nothing else, so the estimate may be "
+        "biased. Add curvature or interactions to the formulas, or use weighting='tilting'."
+    )
+    return [" ".join([*found, advice])] if (found := checks.trends(models)) else []
