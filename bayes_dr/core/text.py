@@ -13,4 +13,21 @@ def aligned(rows: Sequence[Sequence[str]], labels: int) -> str:
 
 def hanging(label: str, words: str) -> str:
     """Return words wrapped beside a label."""
-    return textwrap.fill(words, 96, initial_indent=label, subsequent_indent=" " * len(label))
+    indent = " " * len(label)
+    return textwrap.fill(
+        words, 96, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False
+    )
+
+
+def series(words: Sequence[str]) -> str:
+    """Return words as a sentence lists them.
+
+    >>> series(["age"]), series(["age", "sex", "race"])
+    ('age', 'age, sex and race')
+    """
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def capital(words: str) -> str:
+    """Return words with the first letter in upper case, and the others as they are."""
+    return words[:1].upper() + words[1:]

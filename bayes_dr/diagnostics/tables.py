@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_dr.core.text import aligned, hanging
 from bayes_dr.diagnostics import bayesian, frames
+from bayes_dr.diagnostics.baseline import baseline
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
@@ -16,6 +17,7 @@ from bayes_dr.methods import Method
 from bayes_dr.output import printable
 
 TITLES = {
+    "baseline": "The covariates in each group, before and after weighting",
     "propensity": "Fitted propensities, by group",
     "overlap": "Overlap",
     "weights": "Weights",
@@ -36,7 +38,8 @@ _BETWEEN = "Balance between the groups, before and after weighting"
 class Diagnostics:
     """Tables that show whether to believe an estimate. Made by `Result.diagnostics`.
 
-    Each attribute but `verdict` is a DataFrame, which is empty if it does not apply to the fit.
+    Printing it gives the verdicts, and `summary` adds every table. Each attribute but `verdict` is
+    a DataFrame, which is empty if it does not apply to the fit.
 
     Attributes
     ----------
@@ -45,6 +48,8 @@ class Diagnostics:
     verdicts
         A status and a finding for each topic. A ``warning`` bears on this estimate. A ``note`` is
         a failed check of something that the method does not rest on, or a weak sign of misfit.
+    baseline
+        Table 1: each covariate's mean and SD in each group, before and after weighting.
     propensity, overlap, weights
         π̂ by group; the rows without counterparts; the effective sample size and the weights' tail.
     influential
@@ -62,6 +67,7 @@ class Diagnostics:
     def __init__(self, models: Models, warnings: Sequence[str]) -> None:
         self._models = models
         with np.errstate(all="ignore"):
+            self.baseline = baseline(models)
             self.propensity = frames.propensity(models)
             self.overlap = frames.overlap(models)
             self.weights = frames.weight_summary(models)
@@ -99,15 +105,20 @@ class Diagnostics:
 
     def summary(self) -> str:
         """Return the verdicts and then every table, as text."""
-        lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in self.verdicts.to_numpy()]
         tables = [
             f"{title}\n{aligned([list(table), *table.to_numpy()], 1)}"
             for title, table in formatted(self).items()
         ]
-        return printable("\n\n".join([self.verdict, "\n".join(lines), *tables]))
+        return printable("\n\n".join([self._verdicts(), *tables]))
+
+    def _verdicts(self) -> str:
+        lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in self.verdicts.to_numpy()]
+        return "\n".join([self.verdict, "", *lines])
 
     def __repr__(self) -> str:
-        return self.summary()
+        names = ", ".join(f".{name}" for name in TITLES if len(getattr(self, name)))
+        where = hanging("", f"Tables: {names}. summary() prints them all.")
+        return printable(f"{self._verdicts()}\n\n{where}" if names else self._verdicts())
 
     def _repr_html_(self) -> str:
         left = '<td style="text-align: left">'

@@ -48,13 +48,16 @@ def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[V
 
 
 def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], tuple[str, str]]]:
-    overlap, weights, balance = tables["overlap"], tables["weights"], tables["balance"]
-    outside = count(overlap["outside"].sum(), "row")
-    yield (
-        "overlap",
-        [],
-        ("ok", f"The range of π̂ in which the outcome is seen leaves out {outside}."),
-    )
+    weights, balance = tables["weights"], tables["balance"]
+    outside = np.any([checks.support(models, arm).outside for arm in models.incomplete], axis=0)
+    others = "another arm" if models.sample.treatment else "the respondents"
+    said = "Every row has a propensity within the range of those that stand in for it."
+    if outside.any():
+        said = (
+            f"The propensity is beyond the range of {others} in {count(outside.sum(), 'row')}. "
+            "No row is dropped for that."
+        )
+    yield "overlap", [], ("ok", said)
 
     worst = weights["largest_share"].argmax()
     size, worth, top = weights.iloc[worst][["rows", "effective_rows", "largest_share"]]
@@ -80,7 +83,7 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
     p = tables["propensity_fit"]["link_p"].min()
     passed = (
         "untested",
-        "The link test has nothing to test: the model is saturated, separated or grouped.",
+        "There is nothing to test: the model is saturated, separated or grouped.",
     )
     if not np.isnan(p):
         passed = _short_of_failing(
@@ -96,7 +99,7 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
         said, p = f"R² is {shares}. " if shares else "", fit["trend_p"].min()
         passed = "untested", f"{said}Too little is left in the residuals, or in π̂, to test a trend."
         if not np.isnan(p):
-            passed = _short_of_failing(p, len(fit), said + "The residuals show {} trend in π̂")
+            passed = _short_of_failing(p, len(fit), said + "The residuals show {} trend")
     yield "y-model", checks.trends(models), passed
 
 
@@ -131,8 +134,8 @@ def _sampling(models: Models, unmixed: list[str], table: pd.DataFrame) -> tuple[
     if (sets := models.estimate.sampled.stages["outcome"].sets) is not None:
         error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
         return "ok", (
-            f"The Monte Carlo error of the estimate is {error:.2f} posterior SDs. The y-model's "
-            f"hyperparameters have {sets.max() + 1} independent draws, as their R-hat and ESS show."
+            f"Another seed would move the estimate by about {error:.2f} posterior SDs. The "
+            f"y-model's hyperparameters have {sets.max() + 1} independent draws."
         )
     r_hat = table["r_hat"].max()
     mixing = "R-hat needs two chains" if np.isnan(r_hat) else f"R-hat is at most {r_hat:.3f}"
@@ -149,7 +152,7 @@ def _cross_validation(table: pd.DataFrame) -> tuple[str, str]:
         if row["high_pareto_k"]
     ]
     if not found:
-        return "ok", f"No row has a Pareto k above {limit}."
+        return "ok", f"No single row sways a model (no Pareto k is above {limit})."
     return "note", (
         f"Pareto k is above {limit} in {' and '.join(found)}. Such a row sways the fit near it, "
         "and LOO is too hopeful there."

@@ -29,25 +29,42 @@ def frame(rows: Iterable[Quantity]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=["quantity", "estimate", "se", "low", "high"])
 
 
-def number(value: float, se: float) -> str:
-    """Format a value to the place of its standard error's third digit.
+def decimals(errors: Sequence[float]) -> int | None:
+    """Return the places for a table whose rows have these standard errors; None if none has one.
 
-    >>> number(309.6799, 4.71), number(0.083929, 0.01288)
-    ('309.68', '0.0839')
+    They give the width of the first row's interval two digits, and let no error round to 0.
+
+    >>> decimals([0.49, 0.23]), decimals([0.0475]), decimals([11.3, 8.2]), decimals([2.0, 0.004])
+    (1, 2, 0, 3)
     """
+    if not (usable := [se for se in errors if 1e-7 < se < 1e15]):
+        return None
+    return max(1 - math.floor(math.log10(4 * usable[0])), -math.floor(math.log10(min(usable))), 0)
+
+
+def fixed(value: float, places: int | None) -> str:
+    """Format a value to so many places, or with none given to six digits."""
     if math.isnan(value):
         return "-"
-    if not 1e-7 < se < 1e12:
-        return f"{value:.6g}"
-    return f"{value:.{max(2 - math.floor(math.log10(se)), 0)}f}"
+    return f"{value:.6g}" if places is None or abs(value) >= 1e18 else f"{value:z,.{places}f}"
+
+
+def number(value: float, se: float) -> str:
+    """Format a value to as many places as its standard error warrants.
+
+    >>> number(3097.6799, 1.71), number(0.083929, 0.01288)
+    ('3,097.7', '0.084')
+    """
+    return fixed(value, decimals([se]))
 
 
 def table(tidy: pd.DataFrame, labels: Sequence[str], level: float, spread: str = "se") -> str:
     """Lay out a tidy table, with the columns in `labels` on the left."""
     header = [*labels, "estimate", spread, f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
+    places = decimals(list(tidy["se"]))
     cells = [header] + [
         [str(row[key]) for key in labels]
-        + [number(row[key], row["se"]) for key in ("estimate", "se", "low", "high")]
+        + [fixed(row[key], places) for key in ("estimate", "se", "low", "high")]
         for row in tidy.to_dict("records")
     ]
     return aligned(cells, len(labels))
@@ -64,6 +81,19 @@ def paragraphs(*parts: str) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
+def is_binary(sample: Sample) -> bool:
+    """Return whether every outcome is 0 or 1, so that a mean is a risk."""
+    y = sample.y[sample.observed]
+    return bool(((y == 0) | (y == 1)).all())
+
+
+def measure(sample: Sample, scale: str) -> str:
+    """Return the name of a contrast on this scale, such as "risk ratio"."""
+    if scale == "odds-ratio":
+        return "odds ratio"
+    return f"risk {scale}" if is_binary(sample) else scale
+
+
 def question(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, in words."""
     over = _OVER[settings.estimand]
@@ -75,9 +105,10 @@ def question(sample: Sample, settings: Settings) -> str:
         return f"Mean of {sample.outcome_name} {over}"
     labels = sample.labels
     arms = f"treated: {labels[1]}; control" if len(labels) == 2 else "reference"
+    name = measure(sample, settings.scale)
     return (
         f"Effect of {sample.treatment} ({arms}: {labels[0]}) on {sample.outcome_name} {over}, "
-        f"as {'an odds ratio' if settings.scale == 'odds-ratio' else 'a ' + settings.scale}"
+        f"as {'an' if name[0] == 'o' else 'a'} {name}"
     )
 
 
