@@ -77,7 +77,7 @@ def floors(sample: Sample, posterior: Posterior) -> dict[int, float]:
     No row then stands for more than n / (3 √m), and the bias of that fades as the sample grows.
     """
     bounded = posterior.correction == "bounded"
-    return {arm: bounded * 3 * np.sqrt(sample.seen(arm).sum()) / sample.n for arm in sample.arms}
+    return {arm: bounded * 3 * np.sqrt(sample.seen(arm).sum()) / sample.size for arm in sample.arms}
 
 
 def odds(estimand: Estimand, groups: np.ndarray, responds: Any, floor: float) -> np.ndarray:

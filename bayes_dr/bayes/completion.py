@@ -126,7 +126,8 @@ def _has_design(sample: Sample) -> bool:
     """Return whether the rows are anything but an equally weighted, independent sample."""
     if not (survey := sample.survey):
         return False
-    return bool(survey.clustered or np.ptp(survey.weights) or len(survey.fraction) > 1)
+    unequal = np.ptp(survey.weights) or len(survey.fraction) > 1
+    return bool(survey.clustered or unequal or not survey.plain)
 
 
 def _unadjusted(
@@ -157,8 +158,8 @@ def _unadjusted(
                 ).mean(axis=0)
     return Estimate(
         means.expected.mean(axis=0), None, "", propensity=propensity, prediction=prediction,
-        response=response if sample.response else None, posterior=posterior,
-        estimands=tuple(wanted),
+        response=response if sample.response or sample.selection else None,
+        posterior=posterior, estimands=tuple(wanted),
     )  # fmt: skip
 
 
@@ -175,8 +176,9 @@ def _widen(
     for group in together if posterior.widened else ():
         beyond = power(influence.beyond[np.ix_(group, group)], 1)
         wider[:, group], record = widen(
-            draws[:, group], influence.total[:, group], beyond, sample.survey, posterior.skewed
-        )
+            draws[:, group], influence.total[:, group], beyond, sample.survey, posterior.skewed,
+            estimate.means[group],
+        )  # fmt: skip
         records.append(record)
     return wider, Record(*map(max, zip(*records, strict=True)))
 
@@ -186,6 +188,7 @@ def _told(estimate: Estimate, settings: Settings, record: Record, bent: bool) ->
     done = {
         "for this sample" if settings.finite_sample else "Bayesian bootstrap": True,
         "corrected by weighted residuals": bool(estimate.sampled.correction),
+        f"narrowed by up to {record.cut:.0%} to the design's variance": record.cut >= 0.005,
         f"widened by up to {record.growth - 1:.0%} to the sandwich": record.growth >= 1.005,
         "skewed toward the outcome's tail": record.skewed,
         "bent into the outcome's range": bent,

@@ -182,7 +182,7 @@ def _nuts(
     cache: Cache,
     rng: np.random.Generator,
 ) -> _Draws:
-    intercepts.refuse_weights(sample.outcome, sample.weights)
+    intercepts.refuse_weights(sample.outcome, sample.weights[sample.own])
     intercepts.check_size(sample.outcome, settings.chains * settings.draws)
     model = build_model(regression, sample, settings, reusable=True)
     key = (

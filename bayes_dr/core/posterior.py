@@ -13,6 +13,7 @@ STAGES = {
     "outcome": "the y-model",
     "propensity": "the π-model",
     "response": "the model for being observed",
+    "selection": "the model for being in the sample",
 }
 
 

@@ -55,7 +55,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     check_levels(sample.outcome)
     check_size(sample.outcome, total)
     if (family := FAMILIES[settings.family]) is not GAUSSIAN:
-        refuse_weights(sample.outcome, sample.weights)
+        refuse_weights(sample.outcome, sample.weights[sample.own])
     fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
     sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
     selection, base = fit_selection(sample, settings, cache), specify(sample, settings, None, None)

@@ -148,7 +148,7 @@ def sample_by_nuts(
             "inducing points. Use sampler='auto', with Normal priors on coefficients and priors on "
             "scales that allow every positive value; or use fewer rows, or method='bayes-spline'."
         )
-    intercepts.refuse_weights(sample.outcome, sample.weights)
+    intercepts.refuse_weights(sample.outcome, sample.weights[sample.own])
     form = form[rng.permutation(total) % sets]
     theta = np.empty((total, len(prior.start)))
     coefficients, heights = np.empty((total, len(prior.places.features))), np.empty((total, points))

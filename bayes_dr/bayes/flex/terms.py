@@ -188,11 +188,11 @@ def make_terms(
     ]
     scorers = tuple(score(sample.covariates[position].values) for position in used)
     eta = mean_log_odds(selection, sample, paired, np.arange(sample.n))
-    mirrored = len(sample.arms) == 2 and selection.response is None
+    mirrored = len(sample.arms) == 2 and selection.response is None and not sample.selection
     eta_scores = tuple(score(column.round(9)) for column in eta.T[int(mirrored) :])
 
     seen = np.array([sample.seen(arm).sum() for arm in sample.arms])
-    floor = np.sqrt(seen) / sample.n
+    floor = np.sqrt(seen) / sample.size
     inverse = 1 / (expit(eta) + floor)
     spread = inverse.std(axis=0)
     scale = np.divide(1, spread, out=np.zeros(len(seen)), where=spread > 1e-9)
