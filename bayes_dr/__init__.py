@@ -7,8 +7,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayes_dr.api import coefficients, compare, effect, load, mean, propensity
+    from bayes_dr.api import coefficients, compare, effect, load, mean, propensity, quantile, total
     from bayes_dr.core.priors import Prior
+    from bayes_dr.data.population import Population
     from bayes_dr.data.read.files import read
     from bayes_dr.data.write import write
     from bayes_dr.diagnostics.tables import Diagnostics
@@ -31,6 +32,7 @@ __all__ = [
     "Diagnostics",
     "InputError",
     "Method",
+    "Population",
     "Prior",
     "Propensity",
     "Result",
@@ -44,13 +46,16 @@ __all__ = [
     "mean",
     "pool",
     "propensity",
+    "quantile",
     "read",
     "simulate",
+    "total",
     "write",
 ]
 
 _HOMES = {
-    "api": ("coefficients", "compare", "effect", "load", "mean", "propensity"),
+    "api": ("coefficients", "compare", "effect", "load", "mean", "propensity", "quantile", "total"),
+    "data.population": ("Population",),
     "core.priors": ("Prior",),
     "data.read.files": ("read",),
     "data.write": ("write",),

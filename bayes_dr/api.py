@@ -14,7 +14,8 @@ from bayes_dr.core.priors import Prior, check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.own_table import named_columns
-from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
+from bayes_dr.data.population import Population
+from bayes_dr.data.prepare import prepare_indicator, target_design
 from bayes_dr.data.read.files import Source, read
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import run
@@ -29,6 +30,7 @@ from bayes_dr.methods import (
     own_options,
     unknown_argument,
 )
+from bayes_dr.questions import DATA_OPTIONS, assemble, configure_question
 from bayes_dr.results.call import call_text
 from bayes_dr.results.comparison import Comparison, tabulate
 from bayes_dr.results.regressions import Coefficients, Propensity
@@ -36,6 +38,7 @@ from bayes_dr.results.result import Result
 from bayes_dr.sensitivity.comparison import fit_each
 
 Data: TypeAlias = pd.DataFrame | str | PathLike[str]
+Quantiles: TypeAlias = float | Sequence[float]
 
 
 class _Always(TypedDict, total=False):
@@ -75,24 +78,19 @@ class _Fitting(_Always, total=False):
     replicates: str | Sequence[str] | None
     replicate_scale: float | Sequence[float] | None
     replicate_center: str | None
-    calibrate: "Population | None"
+    calibrate: Population | None
     calibration: str | None
 
 
 class _Options(_Sampling, _Fitting, total=False):
     finite_sample: bool
-    population: "Population | None"
+    population: Population | None
     m: int | None
+    by: str | Sequence[str] | None
+    subset: str | None
     model: Callable[[pd.DataFrame], Any] | None
     outcome_draws: Any
     propensity_draws: Any
-
-
-_DATA_OPTIONS = (
-    "weights", "cluster", "strata", "fpc", "variance", "known_propensity", "missing_covariates",
-    "na_values", "lonely", "replicates", "replicate_scale", "replicate_center", "calibrate",
-    "calibration", "population", "m",
-)  # fmt: skip
 
 
 def mean(
@@ -128,10 +126,27 @@ def mean(
         The columns of a survey design.
     known_propensity, variance
         Columns of known propensities, and of relative residual variances.
+    lonely
+        What a stratum with one unit adds to the variance: ``"average"``, ``"adjust"`` or
+        ``"remove"``. By default it is an error.
+    replicates, replicate_scale, replicate_center
+        The columns of replicate weights, what each squared deviation is multiplied by, and whether
+        they are taken from the ``"estimate"`` (the default) or from their ``"mean"``.
+    calibrate, calibration
+        A `Population` of known totals that the weights are made to match, by ``"raking"`` (the
+        default) or the ``"linear"`` method.
+    population
+        A `Population` to answer for, of which these rows are volunteers.
+    by, subset
+        One column or several whose levels are subgroups, for `Result.groups`; and a condition such
+        as ``"age >= 65"`` on the rows that are asked about. The models are fitted to all rows.
+    weighting
+        Frequentist methods: ``"entropy"``, ``"cbps"`` or ``"tilting"`` finds weights that balance
+        the π-model's terms, instead of those of maximum likelihood.
     clip
         Bounds on the propensities, such as ``(0.1, 0.9)``. None are applied unasked.
-    missing_covariates
-        ``"error"`` (the default), ``"indicator"`` or ``"drop"``.
+    missing_covariates, m
+        ``"error"`` (the default), ``"indicator"``, ``"drop"``, or ``"impute"`` in `m` tables.
     na_values
         Codes that stand for a missing value, such as ``[-99]``.
     level
@@ -173,6 +188,65 @@ def mean(
     return _fit("mean", data, outcome, method, {"propensity": propensity}, options, estimand)
 
 
+def total(
+    data: Data,
+    outcome: str,
+    *,
+    propensity: str | None = None,
+    method: str | Method = DEFAULT_METHOD,
+    estimand: str = "population",
+    **options: Unpack[_Options],
+) -> Result:
+    """Estimate the sum of an outcome over the population that the `weights` count.
+
+    The arguments are those of `mean`.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"y": [1, 2, 3, None], "people": [10, 10, 10, 20]})
+    >>> round(total(table, "y ~ 1", weights="people", method="ols").estimate, 6)
+    100.0
+    """
+    _refuse_others(options, _Options, total)
+    return _fit("total", data, outcome, method, {"propensity": propensity}, options, estimand)
+
+
+def quantile(
+    data: Data,
+    outcome: str,
+    *,
+    q: Quantiles = 0.5,
+    interpolate: bool = False,
+    propensity: str | None = None,
+    method: str | Method = DEFAULT_METHOD,
+    estimand: str = "population",
+    **options: Unpack[_Options],
+) -> Result:
+    """Estimate quantiles of an outcome that is missing at random, whatever its distribution.
+
+    Parameters
+    ----------
+    q
+        One probability or several. The default is the median.
+    interpolate
+        By default a quantile is the smallest observed outcome at which the distribution reaches
+        `q`. True joins the outcomes by lines, as in Hyndman and Fan's fourth rule.
+
+    The other arguments are those of `mean`.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1, 1], "y": [1, 2, 3, 7, 9, None, None]})
+    >>> quantile(table, "y ~ x", method="ipw").estimate
+    7.0
+    """
+    _refuse_others(options, _Options, quantile)
+    if q is None:
+        raise InputError("`q` is None. Give a number between 0 and 1, such as 0.5 for the median.")
+    asked = {**options, "q": q, "interpolate": interpolate or None}
+    return _fit("quantile", data, outcome, method, {"propensity": propensity}, asked, estimand)
+
+
 def effect(
     data: Data,
     outcome: str,
@@ -182,9 +256,12 @@ def effect(
     reference: Any = None,
     propensity: str | None = None,
     response: str | None = None,
+    selection: str | None = None,
     method: str | Method = DEFAULT_METHOD,
     estimand: str = "ate",
     scale: str = "difference",
+    q: Quantiles | None = None,
+    interpolate: bool = False,
     **options: Unpack[_Options],
 ) -> Result:
     """Estimate the effect of a treatment that is unconfounded given the covariates.
@@ -201,6 +278,9 @@ def effect(
     response
         If outcomes are missing, the right-hand side of the model for being observed. By default,
         the treatment and the π-model's terms. Those rows stay in the population.
+    selection
+        With a `population`, the right-hand side of the model for being in the sample. By default,
+        the y-model's terms.
     estimand
         The effect on everyone (``"ate"``), on the treated (``"att"``), on the controls (``"atc"``)
         or weighted by overlap (``"ato"``).
@@ -208,6 +288,8 @@ def effect(
         ``"difference"``, ``"ratio"`` or ``"odds-ratio"`` of the arms' means. The first two also
         go by ``"risk-difference"`` or ``"mean-difference"``, and ``"risk-ratio"`` or
         ``"relative-risk"``.
+    q, interpolate
+        Compare these quantiles of the arms, as `quantile` defines them, instead of their means.
 
     The other arguments are those of `mean`.
     """
@@ -216,7 +298,9 @@ def effect(
         raise InputError("`treatment` must name a column. Without one, use `mean`.")
     roles = {"treatment": treatment, "treated": treated, "reference": reference}
     roles |= {"propensity": propensity, "response": response}
-    return _fit("effect", data, outcome, method, roles, options, estimand, scale)
+    roles |= {} if selection is None else {"selection": selection}
+    asked = {**options, "q": q, "interpolate": interpolate or None}
+    return _fit("effect", data, outcome, method, roles, asked, estimand, scale)
 
 
 def compare(
@@ -229,15 +313,19 @@ def compare(
     treated: Any = None,
     reference: Any = None,
     response: str | None = None,
+    selection: str | None = None,
     estimand: str | None = None,
     scale: str | None = None,
+    q: Quantiles | None = None,
+    interpolate: bool = False,
+    total: bool = False,
     **options: Unpack[_Options],
 ) -> Comparison:
     """Put several methods side by side, for a mean or, given a `treatment`, for an effect.
 
     Each model is fitted once, however many methods use it. A method that fails gets its reason in
     its row. The arguments are those of `mean` and `effect`, and each goes to the methods that take
-    it.
+    it. `q` compares their quantiles instead, and `total` their totals.
     """
     _refuse_others(options, _Options, compare)
     listed = as_methods(COMPARED_BY_DEFAULT if methods is None else methods)
@@ -246,7 +334,9 @@ def compare(
         raise InputError(f"`methods` is {labels}. List one method or more, each once.")
     roles = {"treatment": treatment, "treated": treated, "reference": reference}
     roles |= {"propensity": propensity, "response": response}
-    sample, each = _set_up(data, outcome, listed, roles, options, estimand, scale)
+    roles |= {} if selection is None else {"selection": selection}
+    asked = {**options, "q": q, "interpolate": interpolate or None}
+    sample, each = _set_up(data, outcome, listed, roles, asked | {"total": total}, estimand, scale)
     return tabulate(sample, each[0], fit_each(sample, listed, each))
 
 
@@ -329,8 +419,8 @@ def _fit(
     estimand: str,
     scale: str | None = None,
 ) -> Result:
-    chosen = as_method(method)
-    sample, (settings,) = _set_up(data, outcome, [chosen], roles, options, estimand, scale)
+    chosen, asked = as_method(method), {**options, "total": function == "total"}
+    sample, (settings,) = _set_up(data, outcome, [chosen], roles, asked, estimand, scale)
     given = {**roles, "method": method, "estimand": estimand, "scale": scale, **options}
     given |= {"random_seed": settings.seed, "progressbar": None}
     given |= {key: None if key in chosen.options else own for key, own in settings.own.items()}
@@ -349,17 +439,8 @@ def _set_up(
 ) -> tuple[Sample, list[Settings]]:
     columns, arguments = _split(options)
     arguments |= {"estimand": estimand, "scale": scale}
-    each = configure(methods, arguments, effect=roles.get("treatment") is not None)
-    table, m = _table(data, outcome), columns.pop("m", None)
-    if columns.get("missing_covariates") == "impute":
-        from bayes_dr.data.imputed import prepare_imputed
-
-        rng = each[0].rng("covariates")
-        sample = prepare_imputed(table, outcome, rng=rng, m=m, **roles, **columns)
-    elif m is not None:
-        raise InputError("`m` counts imputed tables, so it needs missing_covariates='impute'.")
-    else:
-        sample = prepare(table, outcome, **roles, **columns)
+    each = configure_question(methods, arguments, effect=roles.get("treatment") is not None)
+    sample = assemble(_table(data, outcome), outcome, each[0], **roles, **columns)
     check_sample(sample, methods, each)
     linked = options.get("link") or any("link" in method.options for method in methods)
     if linked and sample.known_propensity is not None and not sample.response:
@@ -380,14 +461,16 @@ def _split(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Separate the options that describe the data from those that describe the fit."""
     arguments = {"progressbar": True, **options}
     arguments["seed"] = arguments.pop("random_seed", None)
-    columns = {key: arguments.pop(key) for key in _DATA_OPTIONS if key in arguments}
+    columns = {key: arguments.pop(key) for key in DATA_OPTIONS if key in arguments}
     return {key: value for key, value in columns.items() if value is not None}, arguments
 
 
 def _refuse_others(options: Mapping[str, Any], allowed: type, function: Callable[..., Any]) -> None:
     known = [*list(inspect.signature(function).parameters)[:-1], *allowed.__annotations__]
     for key in options.keys() - set(known):
-        if function is mean and key in inspect.signature(effect).parameters:
+        if key in ("q", "interpolate"):
+            raise InputError(f"`{key}` is about quantiles. Use `quantile`, or `effect` for arms.")
+        if function in (mean, total, quantile) and key in inspect.signature(effect).parameters:
             raise InputError(f"`{key}` is about arms. Use `effect` to compare them.")
         if key in inspect.signature(read).parameters:
             raise InputError(f"`{key}` is about a file. Pass bayes_dr.read(path, {key}=...).")

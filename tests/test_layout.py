@@ -10,9 +10,9 @@ from bayes_dr.core.families import FAMILIES
 PACKAGE = Path(bayes_dr.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    "__main__", "cli", "__init__", "simulation", "api", "results", "storage", "sensitivity",
-    "imputation", "fitting", "diagnostics", "methods", "arguments", "bayes", "frequentist",
-    "variance", "data", "core", "output", "progress", "errors",
+    "__main__", "cli", "__init__", "simulation", "api", "questions", "results", "storage",
+    "sensitivity", "imputation", "fitting", "functionals", "diagnostics", "methods", "arguments",
+    "bayes", "frequentist", "variance", "data", "core", "output", "progress", "errors",
 ]  # fmt: skip
 
 

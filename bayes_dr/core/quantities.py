@@ -1,17 +1,19 @@
 """From a method's means to the quantities that a user reads, with their intervals."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import logit, ndtri, stdtrit
 
-from bayes_dr.core.estimands import POPULATIONS, Estimand, estimands_of
+from bayes_dr.core.asked import cells, degrees, part, replaces_means
+from bayes_dr.core.estimands import Estimand, asked_of, estimands_of
 from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.sample import Sample
+from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 
-_POPULATIONS = {"all": "population", 0: "nonrespondents", 1: "respondents"}
+_POPULATIONS = {"all": "population", REFERENCE: "population", 0: "nonrespondents", 1: "respondents"}
 _ROUNDING = 1e-7  # of the outcomes' size: about as near to 0 as a separated fit brings a mean
 
 
@@ -50,7 +52,7 @@ def reported(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str,
     name, (first, *others) = settings.estimand, sample.labels
     if sample.treatment is None:
         populations = [target.over for target in estimands_of(sample, settings)]
-        return {name: means[..., populations.index(POPULATIONS[name])]}
+        return {name: means[..., populations.index(asked_of(sample, settings))]}
     names = [f"{name}[{label} vs {first}]" for label in others] if others[1:] else [name]
     return dict(zip(names, contrast(means, settings.scale).T, strict=True))
 
@@ -86,8 +88,59 @@ def describe(
 
 def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
     """Return every quantity, the estimand first. For an effect: contrasts, then each arm's mean."""
+    if estimate.asked and replaces_means(sample, settings):
+        return _in_domain(sample, settings, estimate.asked, 0)
+    return _of_arms(
+        sample, settings, estimate, critical_value(sample, settings.level, estimate.degrees)
+    )
+
+
+def estimand_rows(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
+    """Return the estimand: with several arms each contrast, and that for each quantile."""
+    each = len(settings.q) if estimate.asked and settings.q else 1
+    return quantities(sample, settings, estimate)[: each * (len(sample.labels) - 1)]
+
+
+def domain_estimands(
+    sample: Sample, settings: Settings, asked: Estimate, domain: int
+) -> list[Quantity]:
+    """Return the same as `estimand_rows` for one subgroup, counting from 1."""
+    count = (len(settings.q) or 1) * (len(sample.labels) - 1)
+    return _in_domain(sample, settings, asked, domain)[:count]
+
+
+def subgroup_rows(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
+    """Return the estimand in every subgroup, under names that say which."""
+    if not (estimate.asked and sample.domains):
+        return []
+    return [
+        replace(row, name=f"{row.name}[{name}]")
+        for domain, name in enumerate(sample.domains.names, 1)
+        for row in domain_estimands(sample, settings, estimate.asked, domain)
+    ]
+
+
+def _in_domain(sample: Sample, settings: Settings, asked: Estimate, domain: int) -> list[Quantity]:
+    own = degrees(sample, domain) if domain or (sample.domains and sample.domains.subset) else None
+    fewest = min(filter(None, (own, asked.degrees)), default=None)
+    z, first = critical_value(sample, settings.level, fewest), len(sample.labels) - 1
+    found: tuple[list[Quantity], list[Quantity]] = [], []
+    for j, positions in enumerate(cells(sample, settings)[..., domain]):
+        with np.errstate(all="ignore"):
+            rows = _of_arms(sample, settings, part(asked, positions), z)
+        for i, row in enumerate(rows):
+            name = row.name
+            if settings.q and sample.treatment and i < first:
+                name += f"[q={settings.q[j]:g}]"
+            elif settings.functional != "mean":
+                arm = name.removeprefix("mean") if sample.treatment else ""
+                name = settings.functional + (f"[{settings.q[j]:g}]" if settings.q else "") + arm
+            found[i >= first].append(replace(row, name=name))
+    return [*found[0], *found[1]]
+
+
+def _of_arms(sample: Sample, settings: Settings, estimate: Estimate, z: float) -> list[Quantity]:
     wanted, level = estimate.estimands, settings.level
-    z = critical_value(sample, level, estimate.degrees)
     k, draws = len(wanted), estimate.draws
     covariance = np.full((k, k), np.nan) if estimate.covariance is None else estimate.covariance
     means = [
@@ -97,26 +150,58 @@ def quantities(sample: Sample, settings: Settings, estimate: Estimate) -> list[Q
         )
         for j, target in enumerate(wanted)
     ]  # fmt: skip
+    if (limits := estimate.limits) is not None:
+        means = [
+            replace(m, low=a, high=b) for m, (a, b) in zip(means, limits.tolist(), strict=True)
+        ]
     if sample.treatment is None:
         return sorted(means, key=lambda quantity: quantity.name != settings.estimand)
 
     drawn = {} if draws is None else reported(sample, settings, draws)
     slopes, contrasts = gradients(sample, settings, estimate.means), []
-    for name, at_means in reported(sample, settings, estimate.means).items():
+    ratio = settings.scale != "difference"
+    for arm, (name, at_means) in enumerate(reported(sample, settings, estimate.means).items(), 1):
         value = float(drawn[name].mean() if drawn and estimate.posterior else at_means)
         variance = slopes[name] @ covariance @ slopes[name]
         found = describe(name, value, variance, drawn.get(name), level, z)
-        if settings.scale != "difference" and not drawn:  # symmetric on the log scale
+        if limits is not None:
+            onto = {"difference": np.asarray, "ratio": np.log, "odds-ratio": logit}[settings.scale]
+            ends = combined(onto(estimate.means), onto(limits), covariance, arm, 0)
+            low, high = (np.exp(ends) if ratio else ends).tolist()
+            found = replace(found, low=low, high=high)
+        elif ratio and not drawn:  # symmetric on the log scale
             with np.errstate(over="ignore"):
                 low, high = (value * np.exp(np.array([-z, z]) * found.se / value)).tolist()
             found = replace(found, low=low, high=high)
+        if ratio and not _has_ratio(estimate.means[[0, arm]], settings.scale):
+            unknown = None if found.draws is None else np.full(len(found.draws), np.nan)
+            found = Quantity(name, np.nan, np.nan, np.nan, np.nan, unknown)
         contrasts.append(found)
     return contrasts + means
 
 
-def estimand_rows(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
-    """Return the estimand, or with several arms each contrast."""
-    return quantities(sample, settings, estimate)[: len(sample.labels) - 1]
+def _has_ratio(values: np.ndarray, scale: str) -> bool:
+    upper = np.inf if scale == "ratio" else 1 - _ROUNDING
+    return bool(_ROUNDING * values.max() < values.min() and values.max() < upper)
+
+
+def combined(
+    values: np.ndarray, limits: np.ndarray, covariance: np.ndarray, a: Any, b: Any
+) -> np.ndarray:
+    """Return the limits, (..., 2), of `values[a] - values[b]`, from those of the values, (k, 2).
+
+    Each end takes the variances that the values' intervals imply on its side (Zou and Donner 2008).
+
+    >>> combined(np.array([10.0, 0]), np.array([[7.0, 15], [-12, 4]]), np.eye(2), 0, 1)
+    array([ 5., 23.])
+    """
+    scale = np.sqrt(covariance[a, a] * covariance[b, b])
+    correlation = np.asarray(covariance[a, b] / np.where(scale > 0, scale, 1))[..., None]
+    reach = np.abs(limits - values[:, None])
+    one, other = reach[a], reach[b][..., ::-1]
+    both = np.sqrt((one**2 + other**2 - 2 * correlation * one * other).clip(0))
+    both[np.isinf(one + other)] = np.inf
+    return np.asarray(np.asarray(values[a] - values[b])[..., None] + both * [-1, 1])
 
 
 def check_events(sample: Sample, scale: str) -> None:

@@ -46,6 +46,7 @@ class Settings:
     progressbar: bool = False
     functional: str = "mean"  # or "total", or "quantile"
     q: tuple[float, ...] = ()  # which quantiles
+    interpolate: bool = False  # whether a quantile may lie between two outcomes
 
     # Frequentist methods
     outcome_link: str | None = None  # None is the family's usual link

@@ -59,7 +59,7 @@ class Node:
         return Node(other) / self
 
     def __rmatmul__(self, matrix: np.ndarray) -> "Node":
-        return _Product(matrix, self)
+        return Product(matrix, self)
 
     def __getitem__(self, index: Any) -> "Node":
         """Take the elements at `index`, which names none twice."""
@@ -96,7 +96,7 @@ class Node:
         return Node(value, (self, lambda g: g * (value == self.value)))
 
 
-class _Product(Node):
+class Product(Node):
     """A matrix times a vector."""
 
     __slots__ = ("matrix",)
@@ -136,12 +136,17 @@ def _visit(node: Node, order: dict[Node, None]) -> None:
     order[node] = None
 
 
-def gradient(result: Node, leaf: Node) -> np.ndarray:
-    """Return the derivative of the number `result` in each element of `leaf`."""
+def inputs_first(result: Node) -> list[Node]:
+    """Return a node and all that it came from, each after its inputs."""
     order: dict[Node, None] = {}
     _visit(result, order)
+    return list(order)
+
+
+def gradient(result: Node, leaf: Node) -> np.ndarray:
+    """Return the derivative of the number `result` in each element of `leaf`."""
     slopes: dict[Node, Any] = {result: 1.0}
-    for node in reversed(order):
+    for node in reversed(inputs_first(result)):
         if not node.inputs:
             continue
         slope = slopes.pop(node)
@@ -164,14 +169,12 @@ def slopes_by_row(result: Node, rows: np.ndarray) -> tuple[list[Node], np.ndarra
     array([[1., 2., 0.],
            [3., 0., 2.]])
     """
-    order: dict[Node, None] = {}
-    _visit(result, order)
     slopes, numbers, columns = {result: np.ones_like(result.value)}, [], []
-    for node in reversed(order):
+    for node in reversed(inputs_first(result)):
         if (slope := slopes.pop(node, None)) is None:
             continue
         for source, pull in node.inputs:
-            if isinstance(node, _Product):
+            if isinstance(node, Product):
                 numbers += [source[j] for j in range(len(source.value))]
                 columns.append(slope[rows, None] * node.matrix[rows])
             elif isinstance(source, Node) and np.ndim(source.value) == 0:

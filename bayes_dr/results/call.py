@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.settings import Own
+from bayes_dr.data.population import Population
 from bayes_dr.data.read.files import Source
 from bayes_dr.methods import Method
 
@@ -49,6 +50,8 @@ def _literal(value: Any) -> str:
         value = value.item()
     if isinstance(value, Own):
         return value.name
+    if isinstance(value, Population):
+        return "population"
     if isinstance(value, Prior):
         return _call("Prior", value.name, value.parameters)
     if isinstance(value, Method):

@@ -98,7 +98,7 @@ def tabulate(
         "question": text.question(sample, settings),
         "level": settings.level,
         "scale": settings.scale if sample.treatment else None,
-        "n": sample.n,
+        "n": int(sample.own.sum()),
         "n_observed": int(sample.observed.sum()),
         "notes": [*sample.notes, *dict.fromkeys(notes)],
         "disagreements": list(disagreements),

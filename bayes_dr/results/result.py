@@ -7,32 +7,30 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_dr.arguments import at_least, check_seed
 from bayes_dr.core.families import family_of
-from bayes_dr.core.posterior import Stage, Variable
-from bayes_dr.core.quantities import Quantity, quantities
+from bayes_dr.core.quantities import quantities, subgroup_rows
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import Method
 from bayes_dr.output import printable
 from bayes_dr.results import text
+from bayes_dr.results.groups import Groups
+from bayes_dr.results.posterior_names import estimand_stage
 
 if TYPE_CHECKING:
     from bayes_dr.diagnostics.tables import Diagnostics
     from bayes_dr.results.sensitivity import Sensitivity
     from bayes_dr.sensitivity.sweep import Departures
 
-_POSTERIOR_NAMES = {"population": "mu_population", "nonrespondents": "mu0", "respondents": "mu1"}
-
 
 class Result:
-    """An estimate with its uncertainty. Made by `mean`, `effect` and `load`, not by hand.
+    """An estimate with its uncertainty. Made by `mean`, `effect`, `total`, `quantile` and `load`.
 
-    With more than two arms, `estimate`, `se` and `interval` are those of the first contrast, and
-    `tidy()` has them all.
+    With more than two arms or several quantiles, `estimate`, `se` and `interval` are those of the
+    first, and `tidy()` has them all. With `by` they are those of the whole.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -72,7 +70,7 @@ class Result:
     @property
     def n(self) -> int:
         """The number of rows."""
-        return self._analysis.sample.n
+        return int(self._analysis.sample.own.sum())
 
     @property
     def n_observed(self) -> int:
@@ -101,7 +99,7 @@ class Result:
             return None
         from bayes_dr.bayes.inference_data import outcome_inference_data
 
-        estimands = _estimands(analysis, self._quantities)
+        estimands = estimand_stage(analysis)
         return outcome_inference_data(analysis.sample, analysis.settings, posterior, estimands)
 
     @cached_property
@@ -139,8 +137,29 @@ class Result:
         return add_prior(self.idata, self.models, posterior.stages, family, draws, rng)
 
     def tidy(self) -> pd.DataFrame:
-        """Return one row per quantity, the estimand first."""
-        return text.frame(self._quantities).assign(method=self.method)
+        """Return one row per quantity: the estimand first, and any subgroups last."""
+        analysis = self._analysis
+        parts = subgroup_rows(analysis.sample, analysis.settings, analysis.estimate)
+        return text.frame([*self._quantities, *parts]).assign(method=self.method)
+
+    def groups(self) -> pd.DataFrame:
+        """Return each subgroup's `estimate`, `se`, `low`, `high`, `n` and `n_observed`.
+
+        The index holds the levels of `by`, and with several quantiles or contrasts the quantity.
+        """
+        return Groups(self._analysis).table()
+
+    def differences(self, reference: Any = None) -> pd.DataFrame:
+        """Return each subgroup's estimate less each later one's, with their covariance allowed for.
+
+        The index names the `level`, and the one that it is `versus`: always `reference`, if that is
+        given. Ratios are divided instead.
+        """
+        return Groups(self._analysis).differences(reference)
+
+    def group_covariance(self) -> pd.DataFrame:
+        """Return the covariance of the estimates in `groups()`, for any other contrast of them."""
+        return Groups(self._analysis).covariance()
 
     def summary(self) -> str:
         """Return the answer, the models and the warnings, as text."""
@@ -262,19 +281,3 @@ class Result:
 def answers(fit: Result) -> str:
     """Return a fit as text, without its warnings."""
     return text.summarise(fit._analysis, fit.tidy())
-
-
-def _estimands(analysis: Analysis, rows: list[Quantity]) -> Stage:
-    """Return the quantities' draws under the names that they have in `idata`."""
-    labels, how = analysis.sample.labels, analysis.estimate.how
-    draws = np.column_stack([row.draws for row in rows if row.draws is not None])
-    if analysis.sample.treatment is None:
-        names = ["mu", *(_POSTERIOR_NAMES[row.name] for row in rows[1:])]
-        variables = dict(zip(names, map(Variable, draws.T), strict=True))
-        if rows[0].name != "population":
-            variables[_POSTERIOR_NAMES[rows[0].name]] = variables["mu"]
-        return Stage(how, variables)
-    contrasts, means = np.split(draws, [len(labels) - 1], axis=1)
-    effect = Variable(contrasts[:, 0]) if len(labels) == 2 else Variable(contrasts, ("contrast",))
-    coords = {"arm": labels, "contrast": tuple(f"{label} vs {labels[0]}" for label in labels[1:])}
-    return Stage(how, {"effect": effect, "mu": Variable(means, ("arm",))}, coords)

@@ -27,6 +27,7 @@ RECORDS = {
     "design": "core.design:Design",
     "covariate": "core.sample:Covariate",
     "survey": "core.survey:Survey",
+    "reference": "core.sample:Reference",
     "domains": "core.sample:Domains",
     "prior": "core.priors:Prior",
     "posterior": "core.posterior:Posterior",

@@ -1,0 +1,99 @@
+"""Sums within groups as steps of the tape, and the derivatives of every group's value at once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bayes_dr.frequentist.tape import Node, Product, gradient, inputs_first
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Groups of rows that do not overlap, and need not take in every row."""
+
+    codes: np.ndarray  # (n,) each row's group, or -1
+    names: tuple[str, ...]
+
+    @cached_property
+    def _adder(self) -> csr_array:
+        rows = np.flatnonzero(self.codes >= 0)
+        shape = len(self.names), len(self.codes)
+        return csr_array((np.ones(len(rows)), (self.codes[rows], rows)), shape)
+
+    def add(self, values: np.ndarray) -> np.ndarray:
+        """Add up the rows of each group: (n, ...) to (groups, ...)."""
+        return np.asarray(self._adder @ values)
+
+    def spread(self, values: np.ndarray, outside: float = 0.0) -> np.ndarray:
+        """Give each row the value of its group."""
+        return np.append(values, outside)[self.codes]
+
+    def sums(self, values: Node) -> Node:
+        """Add up the rows of each group, on the tape."""
+        return _Sums(self.add(values.value), (values, self.spread))
+
+
+class _Sums(Node):
+    """Where the tape passes from rows to groups."""
+
+    __slots__ = ()
+
+
+def gradients(result: Node, groups: Partition, leaf: Node) -> np.ndarray:
+    """Return the derivative of each group's value in each element of `leaf`, (n, groups).
+
+    `result` must come, group by group, from `groups.sums`. A row then reaches its own group's value
+    directly, and every group's through the fitted coefficients. So with more groups than
+    coefficients, it is quicker to go back once from each coefficient than once from each group.
+
+    >>> x, groups = Node(np.array([1.0, 2, 3])), Partition(np.array([0, 1, 1]), ("a", "b"))
+    >>> gradients(groups.sums(x * x), groups, x).T
+    array([[2., 0., 0.],
+           [0., 4., 6.]])
+    """
+    count, split = len(groups.names), _split(result, groups, leaf)
+    if split is None or len(split[1]) >= count:
+        return np.array([gradient(result[g], leaf) for g in range(count)]).T
+    direct, numbers, slopes = split
+    shared = np.array([gradient(number, leaf) for number in numbers]).reshape(-1, len(direct))
+    found = (np.reshape(slopes, (-1, count)).T @ shared).T
+    rows = np.flatnonzero(groups.codes >= 0)
+    found[rows, groups.codes[rows]] += direct[rows]
+    return found
+
+
+def _split(
+    result: Node, groups: Partition, leaf: Node
+) -> tuple[np.ndarray, list[Node], list[np.ndarray]] | None:
+    """Return each row's direct slope, the numbers that all rows share, and the groups' in those.
+
+    Return None if rows share anything else, such as the classes of a stratification.
+    """
+    slopes, by_row = {result: np.ones(len(groups.names))}, set()
+    shared: dict[Node, np.ndarray] = {}
+    for node in reversed(inputs_first(result)):
+        if node not in slopes or not node.inputs:
+            continue
+        slope = slopes.pop(node)
+        for source, pull in node.inputs:
+            if not isinstance(source, Node):
+                continue
+            if isinstance(node, Product):
+                shared[source] = shared.get(source, 0) + groups.add(slope[:, None] * node.matrix)
+            elif np.ndim(source.value) == 0:
+                part = groups.add(pull(slope)) if node in by_row else pull(slope)
+                shared[source] = shared.get(source, 0) + part[:, None]
+            elif isinstance(node, _Sums) or source.value.shape == slope.shape:
+                slopes[source] = slopes.get(source, 0) + pull(slope)
+                by_row |= {source} if node in by_row or isinstance(node, _Sums) else set()
+            else:
+                return None
+    numbers = [
+        source[j] if np.ndim(source.value) else source
+        for source, columns in shared.items()
+        for j in range(columns.shape[1])
+    ]
+    columns = [column for each in shared.values() for column in each.T]
+    return slopes.get(leaf, np.zeros(len(leaf.value))), numbers, columns

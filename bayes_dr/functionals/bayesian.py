@@ -1,0 +1,138 @@
+"""A posterior's values in domains.
+
+Each is the formula of `rows` at the posterior means of the y-model and π, with every observed row
+predicted as if it had not been fitted. The y-model shrinks a subgroup toward the others, and the
+subgroup's own residuals undo that. A draw adds two departures from this value:
+
+- that of one draw of the y-model, through the value's slope in each row's prediction;
+- that of the Bayesian bootstrap, in its normal limit under the design.
+
+The draws then follow the fit's own draws of the means over everyone, by their regression on them,
+and each domain's get the spread of its sandwich. A modelled mean also gets its skewness, as the
+whole does. Any other value is widened to Student's interval for the domain's degrees of freedom.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_dr.bayes.averaging import floors, odds
+from bayes_dr.bayes.linearisation import through_fit
+from bayes_dr.core.asked import cells, degrees, shown, targets
+from bayes_dr.core.estimands import Estimand, clipped
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.families import family_of
+from bayes_dr.core.linear_algebra import covariance_of, power
+from bayes_dr.core.quantities import critical_value
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import blocks
+from bayes_dr.frequentist.grouped import Partition, gradients
+from bayes_dr.frequentist.tape import Node
+from bayes_dr.functionals.rows import Formula, Rows
+from bayes_dr.variance.adjustments import widen
+from bayes_dr.variance.design import design_covariance
+
+_MOST_CELLS = 20_000_000  # of draws × rows; beyond it, a correction's small remainder takes fewer
+_FEWEST_DRAWS = 250
+
+
+class Bayesian:
+    """A posterior on a sample. If `corrects`, each domain's residuals are weighted by π."""
+
+    def __init__(self, sample: Sample, settings: Settings, fit: Estimate, corrects: bool) -> None:
+        self._sample, self._settings, self._fit = sample, settings, fit
+        self._corrects = corrects and fit.propensity is not None
+        self._count, self._cases = settings.chains * settings.draws, Node(sample.weights)
+        self._freed = np.ones(sample.n)
+        if self._corrects:
+            nothing = np.zeros((self._count, 0))
+            self._freed = through_fit(sample, settings, fit.sampled, nothing)[1]
+        self.rows = cache(self._rows)
+
+    def _rows(self, target: Estimand) -> Rows:
+        sample, fit, arm = self._sample, self._fit, target.arm
+        groups = None if fit.propensity is None else clipped(fit.propensity.T, self._settings.clip)
+        seen, y = sample.seen(arm), np.where(sample.observed, sample.y, 0)
+        members = self._cases * target.members(1.0, sample.group, groups)
+        standing = prediction = None
+        if members.value[~seen].any():
+            assert fit.prediction is not None
+            m = fit.prediction[:, sample.arms.index(arm)]
+            prediction = Node(np.where(seen, y - (y - m) * self._freed, m))
+        if prediction is not None and self._corrects and groups is not None:
+            bounded = replace(fit.sampled, correction=fit.sampled.correction or "bounded")
+            responds = 1.0 if fit.response is None else fit.response[:, arm]
+            weights = odds(target, groups, responds, floors(sample, bounded)[arm])
+            standing = self._cases * np.where(seen, weights, 0)
+        return Rows(
+            y, seen, self._cases, members, members * seen, standing, prediction, shown(sample, arm)
+        )
+
+    def estimate(self, formula: Formula) -> Estimate:
+        """Return draws of a formula's values."""
+        sample, settings, fit = self._sample, self._settings, self._fit
+        wanted, everyone = targets(sample, settings), Partition(np.zeros(sample.n, int), ("",))
+        found = [*formula(self.rows), *((self.rows(t).mean(everyone), everyone) for t in wanted)]
+        values = np.concatenate([block.value for block, _ in found])
+        influence = np.vstack([gradients(*block, self._cases).T for block in found]).T
+        influence *= sample.weights[:, None]
+        modelled = self._modelled(found, len(values))
+        root = power(_standard(covariance := design_covariance(influence, sample.survey)), 0.5)
+        noise = settings.rng("domains").standard_normal((self._count, len(values)))
+        draws = modelled + noise @ root * _errors(covariance)
+        beyond = covariance_of(modelled)
+        if sample.survey and not self._corrects and modelled.any():
+            fitted, freed, beyond = through_fit(sample, settings, fit.sampled, modelled)
+            influence += fitted * freed[:, None]
+
+        assert fit.draws is not None
+        k, whole = len(values) - len(wanted), fit.draws[:, [*map(fit.estimands.index, wanted)]]
+        draws -= draws.mean(axis=0)
+        slopes = np.linalg.lstsq(draws[:, k:], draws[:, :k], rcond=1e-9)[0]
+        draws = values[:k] + draws[:, :k] + (whole - whole.mean(axis=0) - draws[:, k:]) @ slopes
+        layout = cells(sample, settings)
+        # A total over everyone has just taken the fit's own spread.
+        own = settings.functional == "total" and not (sample.domains and sample.domains.subset)
+        skew = not settings.q and any(self.rows(t).prediction is not None for t in wanted)
+        for domain in range(int(own), layout.shape[2]):
+            student = critical_value(sample, 0.95, degrees(sample, domain)) / ndtri(0.975)
+            for arms in layout[..., domain]:
+                rest = power(beyond[np.ix_(arms, arms)], 1)
+                wider = widen(draws[:, arms], influence[:, arms], rest, sample.survey, skew)[0]
+                draws[:, arms] = wider if skew else values[arms] + (wider - values[arms]) * student
+        how = "posterior, with the Bayesian bootstrap in its normal limit"
+        how += ", corrected by each one's own weighted residuals" * self._corrects
+        return Estimate(
+            values[:k], covariance_of(draws), f"{how}, widened to the sandwich", draws,
+            influence[:, :k],
+        )  # fmt: skip
+
+    def _modelled(self, found: list[tuple[Node, Partition]], k: int) -> np.ndarray:
+        """Return what each draw of the y-model adds to each value, (draws, k)."""
+        sample, settings, count = self._sample, self._settings, self._count
+        few = max(_MOST_CELLS // sample.n, _FEWEST_DRAWS) if self._corrects else count
+        some = np.arange(few := min(few, count)) * count // few
+        family, surface = family_of(settings.family, sample), self._fit.sampled.surface
+        sums = np.zeros((few, k))
+        for target in targets(sample, settings):
+            if (m := self.rows(target).prediction) is None:
+                continue
+            slopes = np.vstack([gradients(*block, m).T for block in found])
+            moved = np.flatnonzero(slopes.any(axis=1))
+            for rows in blocks(np.flatnonzero(slopes.any(axis=0)), few):
+                means = family.mean(surface.predictor(sample, target.arm, some, rows))
+                sums[:, moved] += means @ slopes[np.ix_(moved, rows)].T
+        return (sums - sums.mean(axis=0))[np.arange(count) * few // count]
+
+
+def _errors(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(covariance.diagonal().clip(0))
+
+
+def _standard(covariance: np.ndarray) -> np.ndarray:
+    """Return the correlations, in which a total's size cannot swamp a mean's."""
+    errors = np.where(_errors(covariance) > 0, _errors(covariance), 1)
+    return covariance / np.outer(errors, errors)

@@ -1,0 +1,177 @@
+"""Reasons to doubt the value of a subset, a subgroup or a quantile, each of which is named."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayes_dr.core.asked import cells
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.data.columns import listing
+from bayes_dr.diagnostics.intervals import FEWEST_CLUSTERS, FEWEST_ROWS, LARGEST_SKEWNESS
+from bayes_dr.frequentist.grouped import Partition
+from bayes_dr.functionals.rows import Rows
+
+FEWEST_EFFECTIVE = 15
+
+
+def outcome_range(y: np.ndarray) -> tuple[float, float]:
+    """Return the range of a mean of outcomes that are all 0 or 1, never negative, or neither."""
+    return 0 if y.min() >= 0 else -np.inf, 1 if y.max() == 1 and np.isin(
+        y, (0, 1)
+    ).all() else np.inf
+
+
+def remarks(
+    sample: Sample,
+    settings: Settings,
+    asked: Estimate,
+    arms: Sequence[Rows],
+    parts: list[Partition],
+) -> tuple[list[str], list[str]]:
+    """Return the warnings and the notes."""
+    warnings = _impossible(sample, settings, asked)
+    for groups in (groups for groups in parts if groups.names[0]):
+        for rows in arms:
+            warnings += _thin(sample, settings, rows, groups)
+            if rows.prediction is not None and rows.standing is None:
+                warnings += _misfit(rows, groups)
+    notes, counted = [], sample.population or (sample.survey and sample.survey.size != sample.n)
+    if settings.functional == "total" and not counted:
+        notes.append(
+            f"Each row counts as one member, so this is the total of {sample.n:,} such rows, with "
+            "the uncertainty of a sample. For a population's total, give `weights`."
+        )
+    modelled = [rows for rows in arms if not np.array_equal(rows.known.value, rows.members.value)]
+    if not (sample.domains and modelled):
+        return warnings, notes
+    regression = modelled[0].standing is None
+    used = {each.name for each in sample.covariates if each.in_outcome or not regression}
+    if absent := [name for name in sample.domains.by if name not in used]:
+        said = f"The models do not include {listing(absent)}"
+        if regression:
+            warnings.append(
+                f"{said}, and this method has no correction within subgroups, so it hides any "
+                "difference that the other covariates do not explain. Add that to the formula, or "
+                "use a doubly robust method."
+            )
+        else:
+            notes.append(f"{said}. Add that if it may bear on which rows show the outcome.")
+    elif regression and sample.pooled and sample.domains.by:
+        warnings.append(
+            "One y-model serves all arms, and this method has no correction within subgroups, so "
+            "their effects differ only as the formula lets them. Give it their products with the "
+            "treatment, or use a doubly robust method."
+        )
+    return warnings, notes
+
+
+def _named(names: Sequence[str], chosen: np.ndarray, sentence: str) -> list[str]:
+    """Return the sentence with the chosen names in its place for them, if there are any."""
+    listed = listing(np.array(names, dtype=object)[chosen], 20)
+    return [sentence.replace("{names}", listed, 1)] if chosen.any() else []
+
+
+def _thin(sample: Sample, settings: Settings, rows: Rows, groups: Partition) -> list[str]:
+    """Warn of groups whose outcomes are none, few, alike, in few clusters or very skewed."""
+    weights, count = rows.weights(groups) * rows.seen, groups.add(1.0 * rows.seen)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        worth = groups.add(weights) ** 2 / groups.add(weights**2)
+        means = np.nan_to_num(groups.add(weights * rows.y) / groups.add(weights))
+        parts = weights * (rows.y - groups.spread(means))
+        spread = groups.add(parts**2) ** 0.5
+        skewness = groups.add(parts**3) / spread**3
+    pooled = rows.prediction is not None and rows.standing is None  # so it borrows from the others
+    few = (worth < FEWEST_EFFECTIVE - 1e-9) & (not pooled or bool(settings.q))
+    alike = ~few & (count > 0) & (spread <= 1e-12 * groups.add(np.abs(weights * rows.y)))
+    narrow = "so an interval there may be much too narrow."
+    found = {
+        f"There are no {rows.who} for {{names}}. The estimate there rests on the y-model alone, "
+        "and nothing checks it.": count == 0,
+        f"For {{names}}, the {rows.who} number fewer than {FEWEST_EFFECTIVE} or have weights that "
+        f"make them count as so few, {narrow} Merge small subgroups.": few,
+        f"For {{names}}, the {rows.who} all have the same outcome, {narrow}": alike & (not pooled),
+    }
+    if not settings.q and len(np.unique(rows.y[rows.seen])) > 2:
+        heavy = (np.abs(skewness) > LARGEST_SKEWNESS) & ~few & ~alike & (count >= FEWEST_ROWS)
+        found[
+            f"For {{names}}, the outcomes of the {rows.who} have too heavy a tail for so few, and "
+            "the true mean lies beyond the interval more often than its level says."
+        ] = heavy
+    elif not settings.q:
+        y = rows.y[rows.seen]
+        events = groups.add(1.0 * rows.seen * (rows.y == y.max()))
+        rare = (np.minimum(events, count - events) < 5) & ~few & ~alike & (count > 0)
+        found[f"For {{names}}, fewer than 5 {rows.who} have the rarer outcome, {narrow}"] = rare & (
+            not pooled
+        )
+    if sample.survey and sample.survey.clustered:
+        reached = np.unique(
+            np.column_stack([groups.codes + 1, sample.survey.unit])[rows.seen], axis=0
+        )
+        clusters = np.bincount(reached[:, 0], minlength=len(count) + 1)[1:]
+        said = f"For {{names}}, the {rows.who} come from fewer than {FEWEST_CLUSTERS} clusters"
+        found[f"{said}, {narrow}"] = (clusters > 0) & (clusters < FEWEST_CLUSTERS)
+    return [text for each, chosen in found.items() for text in _named(groups.names, chosen, each)]
+
+
+def _misfit(rows: Rows, groups: Partition) -> list[str]:
+    """Warn where a regression's residuals do not average 0, allowing for the number of groups."""
+    assert rows.prediction is not None
+    residuals = rows.cases.value * rows.seen * (rows.y - rows.prediction.value)
+    limit = ndtri(1 - 0.01 / len(groups.names))
+    off = np.abs(groups.add(residuals)) > limit * groups.add(residuals**2) ** 0.5
+    return _named(
+        groups.names,
+        off & (np.abs(residuals).max() > 1e-9 * np.abs(rows.y).max()),
+        f"For {{names}}, the y-model misses the mean outcome of the {rows.who}, so the estimate "
+        "there is biased. Give it terms for that, or use a doubly robust method.",
+    )
+
+
+def _domains(sample: Sample) -> list[str]:
+    if not sample.domains:
+        return ["everyone"]
+    return [sample.domains.subset or "everyone", *sample.domains.names]
+
+
+def _impossible(sample: Sample, settings: Settings, asked: Estimate) -> list[str]:
+    """Warn of a mean that is out of range, and of a ratio that has no meaning."""
+    names, values = _domains(sample), asked.means[cells(sample, settings)]
+    y = sample.y[sample.observed]
+    (low, high), slack = outcome_range(y), 1e-9 * np.abs(y).max()
+    outside = (values < low - slack) | (values > high + slack) & (settings.functional == "mean")
+    found = _named(
+        names,
+        outside.any(axis=(0, 1)) & np.not_equal(names, "everyone"),
+        f"For {{names}}, an estimate is outside the range of {sample.outcome_name!r}. Large "
+        "weights or extrapolation have carried it there. Merge small subgroups.",
+    )
+    if settings.scale == "difference":
+        return found
+    upper = np.inf if settings.scale == "ratio" else 1
+    layout = cells(sample, settings)
+    drawn = values[None] if asked.draws is None else asked.draws[:, layout]
+    return found + _named(
+        names,
+        ((drawn <= slack) | (drawn >= upper - slack)).any(axis=(0, 1, 2)),
+        f"For {{names}}, an arm's value is or may be at the edge of its range, so the "
+        f"{settings.scale} there is undefined or unstable. Use scale='difference'.",
+    )
+
+
+def thin_tails(sample: Sample, settings: Settings, shares: np.ndarray) -> list[str]:
+    """Warn where the interval of F, (k, 2), runs past all the outcomes."""
+    past = ((shares[:, 0] < 0) | (shares[:, 1] > 1 + 1e-9))[cells(sample, settings)].any(axis=1)
+    return [
+        sentence
+        for q, chosen in zip(settings.q, past, strict=True)
+        for sentence in _named(
+            _domains(sample),
+            chosen,
+            f"For {{names}}, too few outcomes lie beyond the {q:g} quantile. Its interval stops at "
+            "the most extreme one, and is too short on that side.",
+        )
+    ]

@@ -1,0 +1,66 @@
+"""A frequentist method's values in domains, through its own sandwich, replicates or bootstrap."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from bayes_dr.core.asked import shown
+from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.frequentist import engine
+from bayes_dr.frequentist.context import Context
+from bayes_dr.frequentist.estimators import ESTIMATORS
+from bayes_dr.frequentist.grouped import Partition, gradients
+from bayes_dr.frequentist.population import Population
+from bayes_dr.frequentist.tape import Node
+from bayes_dr.functionals.rows import Formula, Rows
+from bayes_dr.methods import METHODS, Method, own_options
+
+
+@dataclass(frozen=True, eq=False)
+class Frequentist:
+    """A method on a sample, with its models in `cache`."""
+
+    sample: Sample
+    method: Method
+    settings: Settings
+    cache: Cache
+
+    def rows(self, target: Estimand, context: Context | None = None) -> Rows:
+        """Return a target's rows, under the sample's own weights or those of a context."""
+        context = context or Context(self.sample, self.settings, self.cache)
+        name, options = self.method.name, own_options(self.method)
+        entry, p = METHODS[name], Population(context, target)
+        own = engine.parts(name, context, target, options)
+        rows = partial(Rows, p.y, p.seen, context.weights, p.members, who=shown(self.sample, p.arm))
+        if p.complete:
+            return rows(p.members, None, None, own=own, own_in_groups=True)
+        if not entry.uses_outcome:  # then an outcome of 1 leaves each row's weight as its total
+            p.y = np.ones(len(p.y))
+            weights = ESTIMATORS[name](p, **options).total
+            return rows(0 * p.members, weights, None, own=own, own_in_groups=True)
+        # A fit that balances the residuals of everyone does not balance those of a subgroup.
+        whole = entry.uses_propensity and "correction" not in entry.options
+        standing = p.cases * p.odds if entry.uses_propensity else None
+        return rows(p.known, standing, context.predictions[p.arm], own=own, own_in_groups=not whole)
+
+    def estimate(self, formula: Formula) -> Estimate:
+        """Return a formula's values, with their uncertainty."""
+
+        def values(context: Context) -> list[Node]:
+            found = formula(cache(partial(self.rows, context=context)))
+            return [each for block in found for each in _apart(*block, context.weights)]
+
+        return engine.evaluate(values, self.sample, self.settings, self.cache)
+
+
+def _apart(values: Node, groups: Partition, weights: Node) -> list[Node]:
+    """Return each group's value, with derivatives that are computed together when first needed."""
+    slopes = cache(lambda: gradients(values, groups, weights))
+    return [
+        Node(value, (weights, lambda g, j=j: g * slopes()[:, j]))
+        for j, value in enumerate(values.value)
+    ]

@@ -1,0 +1,141 @@
+"""Quantiles, by inverting a doubly robust distribution function (Zhang and others 2012).
+
+F(c) is the mean of `rows` for z = 1{y ≤ c}. With m a row's predicted outcome, K the distribution
+of the observed residuals and s the normal score of m, the prediction of z is::
+
+    logit P(y ≤ c) = a + b logit K(c - m) + d s(m)
+
+If y is m plus noise of any one shape, that is right with a = d = 0 and b = 1. These three are
+fitted anew at each c, which follows a spread that changes with m. No family's shape is assumed.
+
+The interval is Woodruff's (1952): that of F at the quantile, carried back through F.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, log_expit, logit, ndtr
+
+from bayes_dr.core.newton import climb
+from bayes_dr.frequentist.grouped import Partition
+from bayes_dr.frequentist.regression import fitted_mean
+from bayes_dr.frequentist.tape import Node, solution
+from bayes_dr.functionals.rows import Rows
+
+_SCORES = np.linspace(-3, 3, 25)
+_GRID = ndtr(np.linspace(-3.2, 3.2, 41))
+# Normal priors on a, b and d, which matter only where the data would send them to infinity
+_CENTER, _PRECISION = np.array([0.0, 1.0, 0.0]), np.array([0.01, 1.0, 0.25])
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """One group's observed outcomes in order, and the share of its members up to each."""
+
+    values: np.ndarray
+    shares: np.ndarray
+
+    def inverse(self, shares: np.ndarray | float, interpolate: bool = False) -> np.ndarray:
+        """Return the smallest values that reach these shares, or with `interpolate` points between.
+
+        >>> Distribution(np.array([1.0, 2, 4]), np.array([0.25, 0.5, 1])).inverse([0.5, 0.75])
+        array([2., 4.])
+        """
+        if interpolate:
+            return np.asarray(np.interp(shares, self.shares, self.values))
+        reached = self.shares.searchsorted(np.asarray(shares) - 1e-12)
+        return np.asarray(self.values[np.minimum(reached, len(self.values) - 1)])
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        """Return the share of members up to these values."""
+        return np.asarray(np.append(0, self.shares)[self.values.searchsorted(values, "right")])
+
+
+class Shares:
+    """F in each group of one arm."""
+
+    def __init__(self, rows: Rows, groups: Partition) -> None:
+        rows.sizes(groups)
+        rows.require_outcomes(groups, "a quantile needs some")
+        self._rows, self._groups = rows, groups
+        self._seen = seen = np.flatnonzero(rows.seen)
+        if (m := rows.prediction) is not None:
+            self._residuals = np.quantile(rows.y[seen] - m.value[seen], ndtr(_SCORES))
+            self._score = _curve(m, np.quantile(m.value, ndtr(_SCORES[::4])), _SCORES[::4])
+
+    def at(self, cuts: np.ndarray) -> Node:
+        """Return each group's share of members whose outcome is at most its cut."""
+        rows, cut = self._rows, self._groups.spread(cuts, float(np.median(cuts)))
+        z = 1.0 * (rows.y <= cut)
+        if rows.prediction is None:
+            return rows.mean_of(z, None, self._groups)
+        shifted = _curve(cut - rows.prediction, self._residuals, logit(ndtr(_SCORES)))
+        terms = [Node(np.ones(len(z))), shifted, self._score]
+        return rows.mean_of(z, _chance(terms, z, rows.cases, self._seen), self._groups)
+
+    def distributions(self) -> list[Distribution]:
+        """Return each group's F: that of its weighted outcomes, plus what the y-model changes.
+
+        The change is computed on a grid of cuts, and interpolated. Sorting then makes F rise
+        (Chernozhukov, Fernández-Val and Galichon 2010).
+        """
+        rows, codes = self._rows, self._groups.codes
+        weights = rows.weights(self._groups)
+        order = self._seen[np.lexsort((rows.y[self._seen], codes[self._seen]))]
+        starts = codes[order].searchsorted(np.arange(len(self._groups.names)))
+        plain = [
+            Distribution(rows.y[own], np.sort(weights[own].cumsum() / weights[own].sum()))
+            for own in np.split(order, starts)[1:]
+        ]
+        if rows.prediction is None:
+            return plain
+        cuts = np.array([each.inverse(_GRID) for each in plain])
+        modelled = np.array([self.at(column).value for column in cuts.T]).T
+        found = []
+        for each, own, shares in zip(plain, cuts, modelled, strict=True):
+            change = np.interp(each.shares, each.share(own), shares - each.share(own))
+            found.append(Distribution(each.values, np.sort(each.shares + change)))
+        return found
+
+
+def _curve(x: Node, knots: np.ndarray, values: np.ndarray) -> Node:
+    """Join points by lines, flat beyond them. Knots that differ only by rounding become one."""
+    tied = np.append(0, np.diff(knots) > 1e-9 * np.abs(knots).max()).cumsum()
+    knots, values = (np.bincount(tied, each) / np.bincount(tied) for each in (knots, values))
+    slopes = np.r_[0, np.diff(values) / np.diff(knots), 0]
+    return Node(
+        np.interp(x.value, knots, values), (x, lambda g: g * slopes[knots.searchsorted(x.value)])
+    )
+
+
+def _chance(terms: list[Node], z: np.ndarray, cases: Node, seen: np.ndarray) -> Node:
+    """Return every row's chance of z, from a logit on these terms in the rows `seen`."""
+    x, events = np.array([term.value[seen] for term in terms]), z[seen]
+    scale = np.zeros(len(z))
+    scale[seen] = 1 / cases.value[seen].mean()
+    weights = (cases.value * scale)[seen]
+
+    def height(theta: np.ndarray) -> tuple[np.ndarray, float]:
+        fit = weights @ log_expit((2 * events - 1) * (theta @ x))
+        return theta, fit - _PRECISION @ (theta - _CENTER) ** 2 / 2
+
+    def information(theta: np.ndarray) -> np.ndarray:
+        p = expit(theta @ x)
+        return np.asarray((x * (np.abs(weights) * p * (1 - p))) @ x.T + np.diag(_PRECISION))
+
+    def step_at(point: tuple[np.ndarray, float]) -> np.ndarray | None:
+        theta = point[0]
+        score = x @ (weights * (events - expit(theta @ x))) - _PRECISION * (theta - _CENTER)
+        step = np.linalg.solve(information(theta), score)
+        return step if step @ score > 1e-10 else None
+
+    def moved(point: tuple[np.ndarray, float], by: np.ndarray) -> tuple[np.ndarray, float] | None:
+        return higher if (higher := height(point[0] + by))[1] > point[1] else None
+
+    def fitted(theta: Node | np.ndarray) -> Node:
+        return fitted_mean(terms[0] * theta[0] + terms[1] * theta[1] + terms[2] * theta[2], "logit")
+
+    theta = climb(height(_CENTER), step_at, moved)[0][0]
+    residuals = cases * scale * (z - fitted(theta))
+    scores = [((term * residuals).sum(), lambda g, j=j: g[j]) for j, term in enumerate(terms)]
+    return fitted(solution(theta, Node(np.zeros(3), *scores), lambda: information(theta)))

@@ -1,0 +1,43 @@
+"""The forest plot of a fit's subgroups."""
+
+from typing import Any
+
+import numpy as np
+
+from bayes_dr.core.quantities import domain_estimands, estimand_rows
+from bayes_dr.diagnostics.models import Models
+from bayes_dr.errors import InputError
+from bayes_dr.results import text
+from bayes_dr.results.plots import canvas
+
+
+def groups(models: Models, ax: Any) -> list[Any]:
+    """Draw each subgroup's estimate and interval, above those of all of them together."""
+    sample, settings, asked = models.sample, models.settings, models.estimate.asked
+    if not (asked and sample.domains and sample.domains.by):
+        raise InputError("This fit has no subgroups to plot. Fit it again with `by`.")
+    names = sample.domains.names
+    lines = [domain_estimands(sample, settings, asked, d + 1) for d in range(len(names))]
+    if settings.functional != "total":  # which would dwarf its parts
+        names, lines = [*names, "all"], [*lines, estimand_rows(sample, settings, models.estimate)]
+    axes = canvas.panels(ax, len(lines[0]), height=1.6 + min(0.28, 30 / len(names)) * len(names))
+    for panel, rows in zip(axes, zip(*lines, strict=True), strict=True):
+        values, lows, highs = np.array([(row.estimate, row.low, row.high) for row in rows]).T
+        parts = len(sample.domains.levels)
+        colours = [canvas.BLUE] * parts + ["black"] * (len(rows) - parts)
+        panel.hlines(range(len(rows)), lows, highs, colors=colours)
+        panel.plot(values[:parts], range(parts), "o", color=canvas.BLUE)
+        panel.plot(values[parts:], range(parts, len(rows)), "D", color="black")
+        for whole in values[parts:]:
+            canvas.rule(panel, x=whole)
+        if sample.treatment:
+            canvas.rule(panel, x=float(settings.scale != "difference"), dashed=True)
+        if settings.scale != "difference":
+            panel.set_xscale("log")
+            canvas.plain_logs(panel.xaxis)
+        canvas.ticks(panel.yaxis, names, 40, size="small" if len(names) > 30 else "medium")
+        panel.set_ylim(len(rows) - 0.4, -0.6)
+        what = text.question(sample, settings) if len(axes) == 1 else rows[0].name
+        level = f"{100 * settings.level:g}% intervals" if np.isfinite(lows).any() else ""
+        canvas.label(panel, what, title=level)
+    return axes
