@@ -19,16 +19,18 @@ LARGEST_SKEWNESS = 0.3  # of a mean; Cochran's rule for a normal interval allows
 
 def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
     """Return warnings of an impossible mean, and of an interval that may be too narrow."""
+    of_mean = not settings.q
     if estimate.covariance is None:  # a study without checks must agree with its stacked fits
-        return [] if settings.estimand_only else _out_of_range(sample, settings, estimate)
+        checked = of_mean and not settings.estimand_only
+        return _out_of_range(sample, settings, estimate) if checked else []
     return [
-        *_out_of_range(sample, settings, estimate),
+        *(_out_of_range(sample, settings, estimate) if of_mean else ()),
         *_few_rows(sample, settings),
         *_few_clusters(sample, settings),
         *_few_units(sample, estimate),
         *_large_fraction(sample, estimate),
-        *_overdispersion(sample, settings, estimate),
-        *_heavy_tail(sample),
+        *(_overdispersion(sample, settings, estimate) if of_mean else ()),
+        *(_heavy_tail(sample) if of_mean else ()),
         *_off_centre(sample, settings, estimate),
     ]
 

@@ -38,8 +38,8 @@ def widen(
 
     `influence` is (n, k). `beyond` is the covariance that no row accounts for, such as that of an
     extrapolation, and is added to the sandwich. The Bayesian bootstrap knows a design's units and
-    strata alone. Whatever the rest of the design gains on those is first taken from the draws,
-    which close in on `center`: the estimates under the sample's own weights.
+    strata alone. Its draws come with a `center`, the estimates under the sample's own weights, and
+    first close in on that by whatever the rest of the design gains.
     """
     axes, growth, skewed, cut = np.eye(draws.shape[1]), 1.0, False, 0.0
     contrasts = axes[1:] - axes[0] if len(axes) > 1 else axes
@@ -48,10 +48,9 @@ def widen(
         units = unit_totals(unexplained(influence, survey), survey)
         units[survey.fraction[survey.stratum] == 1] = 0  # a census has no sampling error
         worst = (np.bincount(survey.unit, survey.weights) ** 2).sum() / len(influence)
-    if survey and not survey.plain:
+    if survey and not survey.plain and center is not None:
         drawn = between_units(unit_totals(influence, survey), survey)
         spread = (draws @ contrasts.T).std(axis=0)
-        center = draws.mean(axis=0) if center is None else center
         draws, excess = narrow(draws, center, drawn + beyond, sandwich + beyond)
         lost = spread - (draws @ contrasts.T).std(axis=0)
         worst, cut = worst * excess, float(np.max(lost / (spread + 1e-300), initial=0))
