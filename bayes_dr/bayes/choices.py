@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import log_softmax
 
 from bayes_dr.bayes.intercepts import sd_keys
+from bayes_dr.bayes.joining import pseudo_rows
 from bayes_dr.bayes.priors import coefficient_keys
 from bayes_dr.bayes.samplers.laplace import Likelihood
 from bayes_dr.core import links
@@ -16,16 +17,17 @@ from bayes_dr.core.likelihoods import binary, multinomial
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.frequentist.joining import model_of
 
-SYMBOLS = {"propensity": "alpha", "response": "gamma"}
-NU_NAMES = {"propensity": "nu", "response": "response_nu"}
+SYMBOLS = {"propensity": "alpha", "response": "gamma", "selection": "delta"}
+NU_NAMES = {"propensity": "nu", "response": "response_nu", "selection": "selection_nu"}
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     """A regression of a category on covariates, ready to sample."""
 
-    role: str  # "propensity" or "response"
+    role: str  # "propensity", "response" or "selection"
     design: Design
     rows: np.ndarray  # positions of the rows that it is fitted to
     category: np.ndarray  # of those rows; 0 is the reference
@@ -39,20 +41,26 @@ class Choice:
 def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
     """Return the regressions that make up the selection model, by role."""
 
+    def priors_of(role: str, design: Design) -> dict[str, Prior]:
+        return {key: prior for key, prior in settings.priors.items() if key in _keys(role, design)}
+
     def choice(role: str, design: Design, used: np.ndarray, category: np.ndarray) -> Choice:
-        keys = _keys(role, design)
-        priors = {key: prior for key, prior in settings.priors.items() if key in keys}
         labels = sample.labels if role == "propensity" else ("missing", "observed")
         rows = np.flatnonzero(used)
         return Choice(
             role, design, rows, category[rows].astype(int), sample.weights[rows],
-            labels, settings.link, settings.nu, priors,
+            labels, settings.link, settings.nu, priors_of(role, design),
         )  # fmt: skip
 
     found = {}
-    if sample.propensity and sample.known_propensity is None:
-        everyone = np.ones(sample.n, dtype=bool)
-        found["propensity"] = choice("propensity", sample.propensity, everyone, sample.group)
+    if sample.population:
+        role, design = "selection" if sample.treatment else "propensity", model_of(sample)[0]
+        found[role] = Choice(
+            role, design, *pseudo_rows(sample, settings), ("outside", "inside"), "logit", 4.0,
+            priors_of(role, design),
+        )  # fmt: skip
+    if sample.propensity and sample.known_propensity is None and "propensity" not in found:
+        found["propensity"] = choice("propensity", sample.propensity, sample.own, sample.group)
     if sample.response:
         at_risk = np.isin(sample.group, arms_with_gaps(sample))
         found["response"] = choice("response", sample.response, at_risk, sample.observed)
@@ -71,7 +79,7 @@ def _keys(role: str, design: Design) -> list[str]:
 
 def arms_with_gaps(sample: Sample) -> tuple[int, ...]:
     """Return the arms in which some outcomes are missing."""
-    return tuple(np.unique(sample.group[~sample.observed]).tolist())
+    return tuple(np.unique(sample.group[sample.own & ~sample.observed]).tolist())
 
 
 def with_reference(eta: np.ndarray) -> np.ndarray:

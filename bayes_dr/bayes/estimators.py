@@ -19,6 +19,7 @@ from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
+from bayes_dr.frequentist.joining import refuse_curved
 
 
 def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
@@ -36,6 +37,11 @@ def bayes_spline(
 
     That is doubly robust only if the residuals average zero, so other families get a correction.
     """
+    if sample.population and sample.population.margins:
+        raise InputError(
+            "'bayes-spline' needs the chance of each of the population's units, which its totals "
+            "do not give. Use method='bayes-dr', or give Population a table of its rows or cells."
+        )
     correction = "" if FAMILIES[settings.family].canonical else "bounded"
     selection = fit_selection(sample, settings, cache)
     estimate = _regress(sample, settings, cache, selection, basis, correction)
@@ -61,6 +67,11 @@ def _with_own(
 ) -> Estimate:
     """Put the user's y-model, π-model or both in the place of ours."""
     for key in settings.own:
+        if sample.population:
+            raise InputError(
+                f"`{key}` speaks for the sample's rows alone, and not for those of a `population`. "
+                "Leave out one or the other."
+            )
         design = sample.propensity if key == "propensity_draws" else sample.outcome
         if design and design.groupings:
             raise InputError(
@@ -111,8 +122,10 @@ def _regress(
     basis: str | None = None,
     correction: str = "",
 ) -> Estimate:
+    margins = bool(sample.population and sample.population.margins)
+    refuse_curved(settings, margins and not FAMILIES[settings.family].linear)
     surface, stage = _regression(sample, settings, cache, selection, basis)
-    robust = correction == "bounded"
+    robust = correction == "bounded" or margins  # where one linear model serves every outcome
     return complete(
         sample, settings, surface, selection, stage, correction=correction, robust=robust
     )
@@ -122,7 +135,7 @@ def _regression(
     sample: Sample, settings: Settings, cache: Cache, selection: Selection | None, basis: str | None
 ) -> tuple[Surface, Stage]:
     spline = (
-        (basis, selection.propensity, selection.response, selection.clip)
+        (basis, selection.propensity, selection.response, selection.joining, selection.clip)
         if basis and selection
         else ()
     )

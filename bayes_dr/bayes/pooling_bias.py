@@ -44,7 +44,9 @@ def pooling_warnings(sample: Sample, family: Family, estimate: Estimate) -> list
             values, sd = drawn[called.intercepts].values, drawn[called.sd].values
             if sd.ndim > 1:
                 values, sd = (each[:, part_of(sample, target.arm)] for each in (values, sd))
-            gain = missed(values, sd, np.bincount(codes, seen) / np.bincount(codes))[codes]
+            everyone = np.bincount(codes, members if sample.population else None)
+            shown = np.bincount(codes, seen)
+            gain = missed(values, sd, shown / np.maximum(everyone, np.maximum(shown, 1)))[codes]
             gain = (gain - gain[seen].mean()) * family.slope(estimate.prediction[:, j])
             bias[j] = -np.average(gain * ~seen, weights=members)
         if (size := np.abs(contrasts @ bias / np.maximum(se, 1e-300)).max()) > _LARGEST_BIAS:

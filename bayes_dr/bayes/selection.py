@@ -33,6 +33,7 @@ from bayes_dr.core.posterior import STAGES, Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,11 @@ class ChoiceDraws:
 
     def log_likelihood(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return a π-model's log probability of each row's own group, (draws, rows)."""
+        if sample.population:
+            raise InputError(
+                "With `population`, the chance of being in the sample has only a pseudo-likelihood, "
+                "so the π-model cannot be cross-validated. See the link test in diagnostics()."
+            )
         assert sample.propensity
         eta = self.linear(sample.propensity, draws, rows)
         return log_likelihood(eta, sample.group[rows], self.link, self._nu(draws))
@@ -83,12 +89,13 @@ class Selection:
     response: ChoiceDraws | None
     clip: tuple[float, float] | None
     gaps: tuple[int, ...]  # the arms that `response` applies to; the others are always observed
+    joining: ChoiceDraws | None = None  # of being in the sample, for an effect in a population
 
     @property
     def fitted(self) -> dict[str, ChoiceDraws]:
         """The models that were sampled, by role."""
-        both = {"propensity": self.propensity, "response": self.response}
-        return {role: draws for role, draws in both.items() if draws}
+        each = {"propensity": self.propensity, "response": self.response, "selection": self.joining}
+        return {role: draws for role, draws in each.items() if draws}
 
     def groups(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return each group's probability before any clipping, (groups, draws, rows)."""
@@ -104,9 +111,12 @@ class Selection:
 
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
         """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
+        chance: Any = 1.0
+        if self.joining and sample.selection:
+            chance = self.joining.probabilities(sample.selection, draws, rows)[1]
         if self.response and sample.response and arm in self.gaps:
-            return self.response.probabilities(sample.response, draws, rows, arm)[1]
-        return 1.0
+            return chance * self.response.probabilities(sample.response, draws, rows, arm)[1]
+        return chance
 
     def probability(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
@@ -118,7 +128,9 @@ class Selection:
     def is_linear(self, sample: Sample) -> bool:
         """Return whether `eta` is the π-model's own linear predictor."""
         return bool(
-            self.propensity and len(sample.labels) == 2 and not (self.response or self.clip)
+            self.propensity
+            and len(sample.labels) == 2
+            and not (self.response or self.joining or self.clip)
         )
 
     def eta(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -137,8 +149,8 @@ def fit_selection(sample: Sample, settings: Settings, cache: Cache) -> Selection
     for role, choice in choices(sample, settings).items():
         key = ("selection", role, choice.design, tuple(choice.priors.items()), sampling)
         fitted[role] = cache.get(key, partial(_sample, choice, settings, cache))
-    gaps = arms_with_gaps(sample)
-    return Selection(fitted.get("propensity"), fitted.get("response"), settings.clip, gaps)
+    propensity, response, joining = map(fitted.get, ("propensity", "response", "selection"))
+    return Selection(propensity, response, settings.clip, arms_with_gaps(sample), joining)
 
 
 def _laplace(

@@ -12,22 +12,24 @@ import pandas as pd
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, level_numbers, listing
+from bayes_dr.data.columns import Column, count_rows, gaps, listing
 from bayes_dr.data.design import Recipe
 from bayes_dr.data.formulas import Formula
+from bayes_dr.data.matching import like
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.prepare import parse_models, read_covariates, read_known
 from bayes_dr.data.pure import pinned
 from bayes_dr.data.source import open_table
+from bayes_dr.data.stacked import stacked
 from bayes_dr.data.support import departures
 from bayes_dr.data.survey import population
 from bayes_dr.data.table import Table
-from bayes_dr.data.treatment import Arms, meaning
+from bayes_dr.data.treatment import Arms
 from bayes_dr.errors import InputError
 
 _ROLES = (
     "propensity", "response", "treatment", "known_propensity", "variance", "weights",
-    "cluster", "strata", "fpc",
+    "cluster", "strata", "fpc", "replicates",
 )  # fmt: skip
 ARGUMENTS = ("outcome", *_ROLES, "missing_covariates", "na_values")
 _CURE = "To predict, fit the model again to the original table."
@@ -68,7 +70,7 @@ def extend(
 
     rows = np.concatenate([sample.rows, np.arange(table.length)])
     designs: dict[str, Any] = {}
-    for role in ("outcome", "propensity", "response"):
+    for role in ("outcome", "propensity", "response", "selection"):
         if (design := getattr(sample, role)) and role in models:
             model = with_indicators(models[role], indicators, columns)
             designs[role] = _encode(sample, design, model, columns, joined, rows)
@@ -101,7 +103,12 @@ def _as_fitted(
     try:
         whole = open_table(sample.table, arguments.get("na_values"))
         table = population(whole, arguments.get("weights"))
-        _, models = parse_models(table, arguments["outcome"], *map(arguments.get, _ROLES))
+        roles, selection = map(arguments.get, _ROLES), arguments.get("selection")
+        _, models = parse_models(
+            table, arguments["outcome"], *roles, selection=selection,
+            transported=bool(sample.population),
+        )  # fmt: skip
+        table = stacked(table, sample)
         columns = read_covariates(table, models.values(), sample.treatment)
         policy = arguments.get("missing_covariates", "error")
         columns, rows, indicators = resolve_gaps(table, columns, sample.treatment, policy)
@@ -122,48 +129,15 @@ def _as_fitted(
 
 
 def _like(own: Column, table: Table) -> Column:
-    """Read a new table's column as the fit's was read, however it is stored."""
-    name = own.name
-    column = table.column(name, factor=bool(own.levels), words=True)
-    if gaps(column).all():
-        return replace(own, values=np.full(table.length, -1 if own.levels else np.nan))
-    if own.levels:
-        return replace(own, values=np.append(_positions(own, column), -1)[column.values])
-    if own.dated:
-        kinds = [x.dated and (x.dtype.kind, not getattr(x.dtype, "tz", 0)) for x in (own, column)]
-        if kinds[0] != kinds[1]:
-            raise InputError(f"Column {name!r} was of type {own.dtype} in the fit. Convert it.")
-        return column
-    words = [level.strip().casefold() for level in column.levels]
-    if column.codes:
-        numbers = [column.codes[level] for level in column.levels]
-    elif words and set(words) <= TRUTH.keys() and np.isin(own.values, (0, 1)).all():
-        numbers = [TRUTH[word] for word in words]
-    else:
-        return table.numbers(name)
-    return Column(name, np.append(numbers, np.nan)[column.values])
-
-
-def _positions(own: Column, new: Column) -> np.ndarray:
-    """Find each new level among the fit's: by its text, as a yes or a no, or by its number."""
-    exact = {level: j for j, level in enumerate(own.levels)}
-    truths = [*map(meaning, own.levels)]
-    numbers = [meaning(own.codes.get(level, level)) for level in own.levels]
-    found = []
-    for j, (level, number) in enumerate(zip(new.levels, level_numbers(new), strict=True)):
-        if level.strip().casefold() in TRUTH and {"0", "1"} <= set(truths):
-            key, keys = meaning(level), truths
-        else:
-            number = number if own.codes else new.codes.get(level, number)
-            key, keys = meaning(number), [] if np.isnan(number) else numbers
-        if level not in exact and keys.count(key) != 1:
-            raise InputError(
-                f"Column {own.name!r} has the level {level[:80]!r} in "
-                f"{count_rows(np.flatnonzero(new.values == j))} of the new table, which the fit "
-                f"never saw. Use one of {listing(own.levels)}, or remove those rows."
-            )
-        found.append(exact[level] if level in exact else keys.index(key))
-    return np.array(found)
+    """Read a new table's column as the fit's was read, and refuse a level that it never saw."""
+    column, seen = like(own, table), len(own.levels)
+    if len(column.levels) > seen:
+        raise InputError(
+            f"Column {own.name!r} has the level {column.levels[seen][:80]!r} in "
+            f"{count_rows(np.flatnonzero(column.values == seen))} of the new table, which the fit "
+            f"never saw. Use one of {listing(own.levels)}, or remove those rows."
+        )
+    return column
 
 
 def _encode(

@@ -1,14 +1,16 @@
 """From a table and formulas to one checked `Sample`."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dr.core.design import Design, bars
-from bayes_dr.core.sample import Covariate, Sample
+from bayes_dr.core.sample import REFERENCE, Covariate, Sample
 from bayes_dr.data import limits
+from bayes_dr.data import survey as surveys
 from bayes_dr.data.bars import grouping_notes
 from bayes_dr.data.codes import suspect_codes
 from bayes_dr.data.columns import Column, level_numbers, listing, natural
@@ -17,11 +19,16 @@ from bayes_dr.data.design import Built, build
 from bayes_dr.data.formulas import Atom, Formula, parse_left, parse_right, split
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.outcome import left_column, read_outcome
+from bayes_dr.data.reference import check_margins, describe, joined
+from bayes_dr.data.replicates import replicate_columns
 from bayes_dr.data.source import open_table
-from bayes_dr.data.survey import population, positive, read_survey
+from bayes_dr.data.stacked import Stacked, compare_columns
+from bayes_dr.data.survey import positive, read_survey
 from bayes_dr.data.table import Table
 from bayes_dr.data.treatment import Arms, code_arms
 from bayes_dr.errors import InputError
+
+_UNSEEN = "nonrespondents", "population"  # what a mean's respondents are set beside
 
 
 def prepare(
@@ -41,6 +48,8 @@ def prepare(
     fpc: str | None = None,
     missing_covariates: str = "error",
     na_values: Any = None,
+    population: Any = None,
+    selection: str | None = None,
     **design: Any,
 ) -> Sample:
     """Check a table against the formulas, and return the arrays that the estimators work on."""
@@ -48,10 +57,18 @@ def prepare(
         raise InputError("`treated`, `reference` and `response` apply only with a `treatment`.")
     if propensity is not None and known_propensity is not None:
         raise InputError("Give either `propensity` (a model) or `known_propensity`, not both.")
+    if selection is not None and (population is None or treatment is None):
+        raise InputError(
+            "`selection` models who is in the sample, for an effect in another `population`. For "
+            "a mean, `propensity` is that model."
+        )
     whole = open_table(data, na_values)
-    table = population(whole, weights)
+    table = sampled = surveys.population(whole, weights)
     roles = (treatment, known_propensity, variance, weights, cluster, strata, fpc)
-    left, models = parse_models(table, outcome, propensity, response, *roles)
+    left, models = parse_models(
+        table, outcome, propensity, response, *roles, design.get("replicates"),
+        selection=selection, transported=population is not None,
+    )  # fmt: skip
     treatment = None if treatment is None else str(treatment)
     y_model, y = models["outcome"], read_outcome(table, left)
     for role, model in models.items():
@@ -64,14 +81,23 @@ def prepare(
     skipped = {treatment, *left.columns}.union(*(model.groupings for model in models.values()))
     others = [column for name, column in columns.items() if name not in skipped]
     table.warnings += outcome_copies(y, left.text, others)
+    described, grouped = None, only_grouped(models.values())
+    if population is not None:
+        columns.pop(treatment or "", None)
+        drawn = {"weights": weights, "cluster": cluster, "strata": strata, "fpc": fpc, **design}
+        described = describe(population, table, columns, grouped, missing_covariates, drawn)
+        table = Stacked(table, described.reference.table, treatment)
+        columns = read_covariates(table, models.values(), treatment)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
-    y = y[rows]
+    own = rows < whole.length
+    y = np.pad(y[rows[own]], (0, len(rows) - own.sum()), constant_values=np.nan)
     observed = ~np.isnan(y)
     arms = None
     if treatment is not None:
         arms = _arms(table, columns[treatment], treated, reference)
-    _check_counts(table, left.text, observed, arms)
-    if arms and observed.all():
+    _check_counts(table, left.text, observed, own, arms)
+    group = np.where(own, arms.group if arms else observed, REFERENCE)
+    if arms and observed[own].all():
         del models["response"]
         if response is not None:
             table.notes.append("No outcome is missing, so the `response` model was not needed.")
@@ -83,7 +109,11 @@ def prepare(
 
     built: dict[str, Built] = {}
     for role, model in models.items():
-        if role == "propensity" and (model.terms, model.intercept, model.groupings) == (
+        if role in ("propensity", "selection") and (
+            model.terms,
+            model.intercept,
+            model.groupings,
+        ) == (
             y_model.terms,
             y_model.intercept,
             y_model.groupings,
@@ -92,19 +122,20 @@ def prepare(
             table.warnings += model.warnings
             continue
         # An arm without missing outcomes is always observed, and has no part in the response model.
-        fitted_on = (
-            np.isin(arms.group, arms.group[~observed]) if arms and role == "response" else None
-        )
+        fitted_on = np.isin(group, group[own & ~observed]) if role == "response" else None
         model = with_indicators(model, indicators, columns)
         built[role] = build(model, columns, rows, arms, fitted_on=fitted_on)
     designs = {role: each.design for role, each in built.items()}
-    known = None if known_propensity is None else read_known(table, known_propensity, rows, arms)
-    spread = None if variance is None else positive(table, variance, "variance", rows)
-    survey = read_survey(whole, rows, table.outside, weights, cluster, strata, fpc, **design)
-    return Sample(
+    mine, beyond = rows[own], len(rows) - own.sum()
+    known = None if known_propensity is None else read_known(sampled, known_propensity, mine, arms)
+    spread = None if variance is None else positive(sampled, variance, "variance", mine)
+    survey = read_survey(whole, mine, sampled.outside, weights, cluster, strata, fpc, **design)
+    if described and known is not None:
+        known = _known_elsewhere(table, str(known_propensity), known, rows, arms)
+    sample = Sample(
         y=y,
-        group=arms.group if arms else observed.astype(int),
-        labels=arms.labels if arms else ("nonrespondents", "respondents"),
+        group=group,
+        labels=arms.labels if arms else (_UNSEEN[bool(described)], "respondents"),
         outcome_name=left.text,
         treatment=treatment,
         outcome=designs["outcome"],
@@ -112,11 +143,25 @@ def prepare(
         rows=rows,
         known_propensity=known,
         response=designs.get("response"),
-        variance=None if spread is None else spread / spread.mean(),
-        survey=survey,
+        variance=None if spread is None else np.r_[spread / spread.mean(), np.ones(beyond)],
+        survey=joined(survey, len(mine), described) if described else survey,
         table=table.snapshot(),
-        **_findings(table, columns, built, treatment),
+        population=described.reference if described else None,
+        selection=designs.get("selection"),
     )
+    if described:
+        table.warnings += compare_columns(columns, indicators, grouped, sample)
+        if described.reference.margins:
+            check_margins(sample, columns, population.totals)
+        elif unused := [x for x in (*left.columns, treatment) if x in described.reference.table]:
+            table.notes.append(f"The population's own values of {listing(unused)} were not used.")
+    return replace(sample, **_findings(table, columns, built, treatment))
+
+
+def only_grouped(models: Collection[Formula]) -> set[str]:
+    """Return the columns that have varying intercepts, and are in no other term."""
+    terms = {name for model in models for atom in model.atoms for name in atom.columns}
+    return {name for model in models for name in model.groupings} - terms
 
 
 def parse_models(
@@ -126,10 +171,19 @@ def parse_models(
     response: str | None,
     treatment: str | None,
     known_propensity: str | None,
-    *others: str | None,
+    variance: str | None,
+    weights: str | None,
+    cluster: str | None,
+    strata: str | None,
+    fpc: str | None,
+    replicates: Any,
+    *,
+    selection: str | None = None,
+    transported: bool = False,
 ) -> tuple[Atom, dict[str, Formula]]:
-    """Return the outcome, and each model by its role. `others` name columns that a dot skips."""
-    roles = (treatment, known_propensity, *others)
+    """Return the outcome, and each model by its role. A dot skips the columns with other roles."""
+    design = weights, cluster, strata, fpc, *replicate_columns(table, replicates, weights)
+    roles = (treatment, known_propensity, variance, *design)
     special = {table.names[table.position(name)] for name in roles if name is not None}
     treatment = None if treatment is None else str(treatment)
     left, right = _two_sides(outcome, "outcome", table)
@@ -139,6 +193,11 @@ def parse_models(
 
     y_model = parse_right(right, table.names, reserved)
     pi_model, reserved = y_model.without(treatment), reserved.union(y_model.groupings)
+    joining = pi_model
+    if selection is not None:
+        joining = _one_side(selection, "selection", table, reserved, None)
+        if treatment in joining.columns:
+            raise InputError(f"The population has no {treatment!r}. Remove it from `selection`.")
     if propensity is not None:
         pi_model = _one_side(propensity, "propensity", table, reserved, treatment)
         if treatment in pi_model.columns:
@@ -150,6 +209,8 @@ def parse_models(
         models["response"] = _one_side(response, "response", table, reserved, None)
     elif treatment is not None:
         models["response"] = pi_model.plus(treatment)
+    if treatment is not None and transported:
+        models["selection"] = joining
     if any(treatment in model.groupings for model in models.values()):
         raise InputError(
             f"The treatment cannot have varying intercepts. Remove {bars([str(treatment)])}."
@@ -168,7 +229,7 @@ def prepare_indicator(
 ) -> Sample:
     """Return the sample for a π-model alone, such as ``"t ~ x"``: an effect whose y is all 0."""
     whole = open_table(data, na_values)
-    table = population(whole, weights)
+    table = surveys.population(whole, weights)
     left, right = _two_sides(formula, "formula", table)
     reserved = {*left.columns, *([] if weights is None else [table.names[table.position(weights)]])}
     model = parse_right(right, table.names, frozenset(reserved))
@@ -298,11 +359,13 @@ def _arms(table: Table, column: Column, treated: object, reference: object) -> A
     return arms
 
 
-def _check_counts(table: Table, name: str, observed: np.ndarray, arms: Arms | None) -> None:
-    groups = {"": observed}
+def _check_counts(
+    table: Table, name: str, observed: np.ndarray, own: np.ndarray, arms: Arms | None
+) -> None:
+    groups = {"": observed[own]}
     if arms:
         groups = {
-            f" with {arms.name} = {text}": observed[arms.group == arm]
+            f" with {arms.name} = {text}": observed[own & (arms.group == arm)]
             for arm, text in enumerate(arms.labels)
         }
     for where, seen in groups.items():
@@ -314,6 +377,11 @@ def _check_counts(table: Table, name: str, observed: np.ndarray, arms: Arms | No
     if not arms and observed.all():
         table.notes.append(
             f"No value of {name!r} is missing, so nothing is adjusted: a mean is the plain mean."
+        )
+    if not (arms or own.all()) and (lacking := (own & ~observed).sum()):
+        table.notes.append(
+            f"{lacking:,} rows of the sample lack {name!r}, so π is a member's chance of being in "
+            "the sample and having it too."
         )
 
 
@@ -331,6 +399,26 @@ def read_known(table: Table, name: str, rows: np.ndarray, arms: Arms | None) -> 
             f"more in {(values >= 1).sum():,} rows. Give probabilities, not percentages or weights."
         )
     return values
+
+
+def _known_elsewhere(
+    table: Table, name: str, known: np.ndarray, rows: np.ndarray, arms: Arms | None
+) -> np.ndarray:
+    """Return the known chance of treatment in a sample's rows, and then in its population's."""
+    if not arms:
+        raise InputError(
+            "Rows that were sampled with known chances need no `population`. Leave it out, and "
+            "give 1 over those chances as `weights`."
+        )
+    if not np.ptp(known):
+        return np.full(len(rows), known[0])
+    try:
+        return read_known(table, name, rows, arms)
+    except InputError as error:
+        raise InputError(
+            f"{error} The known propensities vary, so the population needs those that its units "
+            "would have had. Add that column, or give a `propensity` model instead."
+        ) from None
 
 
 def _findings(

@@ -29,7 +29,7 @@ def influential(models: Models) -> pd.DataFrame:
     """Return the rows whose removal would change each estimand most."""
     sample, estimate, rows = models.sample, models.estimate, []
     slopes, covariance = derivatives(models)
-    slopes = np.nan_to_num(slopes)
+    slopes = np.nan_to_num(slopes) * sample.own[:, None]
     if estimate.posterior and models.traits.weighting == "nr":
         # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
         for arm in models.incomplete:
@@ -45,13 +45,14 @@ def influential(models: Models) -> pd.DataFrame:
     suspects = {int(arm.weights.argmax()) for arm in models.incomplete}
     if few := sample.n <= _MOST_ROWS_TO_REFIT:
         suspects |= {i for change in changes.values() for i in _largest(change, _SHOWN + 2)}
+    suspects = {i for i in suspects if sample.own[i]}
     for i in () if estimate.posterior else suspects:
         with suppress(InputError):  # with no estimate without the row, the derivative must do
             for name, after in reported(sample, models.settings, _without(models, i)).items():
                 if np.isfinite(after) and (after > 0 or models.settings.scale == "difference"):
                     changes[name][i] = after - before[name]
 
-    listed = np.array(sorted(suspects)) if few else np.arange(sample.n)
+    listed = np.array(sorted(suspects)) if few else np.flatnonzero(sample.own)
     for name, change in changes.items():
         se = np.sqrt(abs(along[name] @ covariance @ along[name])) or np.nan
         for i in listed[_largest(change[listed], _SHOWN)]:

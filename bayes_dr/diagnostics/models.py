@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logit, softmax
 
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimands import POPULATIONS, Estimand, clipped
+from bayes_dr.core.estimands import Estimand, asked_of, clipped
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.linear_algebra import independent
@@ -18,7 +18,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import misfit
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import glm, nuisance
+from bayes_dr.frequentist import glm, joining, nuisance
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.engine import parts
 from bayes_dr.frequentist.strata import Quantiles
@@ -59,6 +59,7 @@ class Choice(NamedTuple):
     chances: np.ndarray  # (n, 2): of no event, and of the event
     separated: bool
     pooled: bool = False  # whether it has varying intercepts, which follow their own rows
+    joining: bool = False  # whether it is of the sample against a population, with odds p
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +99,22 @@ class Models:
         try:
             return nuisance.fitted_propensity(sample, self._plain, self.cache), False
         except InputError:
+            if sample.population and not sample.treatment:
+                return np.column_stack([1 - self._joining[0], self._joining[0]]), True
             assert sample.propensity
-            everyone = np.ones(sample.n, dtype=bool)
-            return _at_the_limit(sample.propensity, everyone, sample.group, 0), True
+            return _at_the_limit(sample.propensity, sample.own, sample.group, 0), True
+
+    @cached_property
+    def _joining(self) -> tuple[np.ndarray, bool]:
+        """Each row's chance of being in the sample; failing that, its odds against a member."""
+        sample = self.sample
+        try:
+            return joining.chance(Context(sample, self._plain, self.cache))[0].value, False
+        except InputError:
+            design, inside = joining.model_of(sample)
+            rows = inside | ~sample.own
+            no, yes = _at_the_limit(design, rows, 1 * inside, 0, sample.weights[rows]).T
+            return np.clip(yes / np.maximum(no, _TINY), _TINY, 1), True
 
     @cached_property
     def _likeliest_response(self) -> tuple[np.ndarray | None, bool]:
@@ -108,12 +122,13 @@ class Models:
         try:
             return nuisance.fitted_response(sample, self._plain, self.cache), False
         except InputError:
-            assert sample.response
-            fitted, gaps = np.ones((sample.n, len(sample.labels))), sample.group[~sample.observed]
+            fitted = np.ones((sample.n, len(sample.labels)))
+            gaps = sample.group[sample.own & ~sample.observed]
             at_risk, shown = np.isin(sample.group, gaps), sample.observed.astype(int)
             for arm in np.unique(gaps):
+                assert sample.response
                 fitted[:, arm] = _at_the_limit(sample.response, at_risk, shown, arm)[:, 1]
-            return fitted, True
+            return fitted * (self._joining[0][:, None] if sample.selection else 1), True
 
     @cached_property
     def propensity(self) -> np.ndarray:
@@ -133,7 +148,7 @@ class Models:
     def response(self) -> np.ndarray:
         """Each row's chance of being observed in each group, (n, groups); 1 unless modelled."""
         fitted = self.estimate.response
-        if fitted is None and self.sample.response:
+        if fitted is None and self._observing:
             fitted = self._likeliest_response[0]
         return np.ones_like(self.propensity) if fitted is None else np.maximum(fitted, 1e-50)
 
@@ -171,7 +186,7 @@ class Models:
         return np.sum([mass.value for _, mass in each], axis=0)
 
     def _target(self, arm: int) -> Estimand:
-        return Estimand(arm, POPULATIONS[self.settings.estimand])
+        return Estimand(arm, asked_of(self.sample, self.settings))
 
     def _arm(self, target: Estimand) -> Arm:
         sample, arm, groups = self.sample, target.arm, self.propensity.T
@@ -188,6 +203,10 @@ class Models:
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
         chance, stands_for = target.chance(groups, responds), target.inverse(groups, responds)
+        if sample.population and sample.population.margins:  # whose made-up rows have no chances
+            chance, stands_for = (
+                np.where(sample.own, x, np.median(x[seen])) for x in (chance, stands_for)
+            )
         return Arm(arm, sample.labels[arm], who, seen, members, chance, stands_for, weights)
 
     def separated(self, arm: Arm) -> np.ndarray:
@@ -196,19 +215,33 @@ class Models:
         A posterior is finite under separation, so this asks the likelihood alone.
         """
         none = np.zeros(self.sample.n, dtype=bool)
-        if self.sample.known_propensity is not None and not self.sample.response:
+        if self.sample.known_propensity is not None and not self._observing:
             return none
         (groups, first), (response, second) = self._likeliest_propensity, self._likeliest_response
         if not (first or second):
             return none
         response = self.response if response is None else np.maximum(response, 1e-50)
         target, groups = self._target(arm.index), np.maximum(groups.T, _TINY)
-        return arm.lacking & (target.inverse(groups, response[:, arm.index]) > 1e6)
+        limit = 1e6 * self.sample.size / self.sample.own.sum()
+        return arm.lacking & (target.inverse(groups, response[:, arm.index]) > limit)
+
+    @property
+    def _observing(self) -> bool:
+        """Whether more than its arm decides if a row shows an outcome."""
+        return bool(self.sample.response or self.sample.selection)
+
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """Each row's position in `sample.labels`, or -1: a mean's first is any `population`."""
+        sample = self.sample
+        if sample.treatment or not sample.population:
+            return sample.group
+        return np.where(sample.observed, 1, np.where(sample.own, -1, 0))
 
     @property
     def eta_is_linear(self) -> bool:
         """Whether one linear predictor decides who shows each outcome."""
-        return len(self.sample.labels) == 2 and not self.sample.response
+        return len(self.sample.labels) == 2 and not self._observing
 
     def eta(self, arm: int) -> np.ndarray:
         """Return the π-model's linear predictor, or else the log-odds of showing this outcome."""
@@ -231,16 +264,27 @@ class Models:
         x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
         separated = not known and self._likeliest_propensity[1]
         pooled = bool(sample.propensity and sample.propensity.groupings)
-        for j in range(1, len(sample.labels) if np.ptp(group) else 0):
+        if sample.population and not sample.population.margins:
+            (design, inside), (p, failed) = joining.model_of(sample), self._joining
+            yield Choice(
+                "the model for being in the sample", "in the sample", design.matrix,
+                inside | ~sample.own, inside, np.column_stack([1 + 0 * p, p]) / (1 + p[:, None]),
+                failed, joining=True,
+            )  # fmt: skip
+        compared = sample.treatment or (np.ptp(group) and not sample.population)
+        for j in range(1, len(sample.labels) if compared else 0):
             pair, rows = self.propensity[:, [0, j]], (group == 0) | (group == j)
             name = f"{sample.treatment} = {sample.labels[j]}" if sample.treatment else "responded"
             chances = pair / pair.sum(axis=1, keepdims=True)
             yield Choice(title, name, x, rows, group == j, chances, separated, pooled)
         if sample.response and not sample.observed.all():
             own = self.response[np.arange(sample.n), group]
+            if sample.selection and (both := self._likeliest_response[0]) is not None:
+                own = both[np.arange(sample.n), group] / np.maximum(self._joining[0], _TINY)
+            at_risk = np.isin(group, group[sample.own & ~sample.observed])
             yield Choice(
                 "the model for being observed", f"{sample.outcome_name} observed",
-                sample.response.matrix, np.isin(group, group[~sample.observed]), sample.observed,
+                sample.response.matrix, at_risk, sample.observed,
                 np.column_stack([np.maximum(1 - own, _TINY), own]), self._likeliest_response[1],
                 bool(sample.response.groupings),
             )  # fmt: skip
@@ -250,6 +294,14 @@ class Models:
         if choice.separated or choice.pooled:
             return misfit.UNTESTED
         rows = choice.rows
+        if choice.joining:
+            p, inside = np.clip(self._joining[0][rows], _TINY, 1 - 1e-12), choice.event[rows]
+            members = self.sample.weights[rows] * p * ~inside
+            return misfit.added_terms_test(
+                choice.x[rows], logit(p)[:, None] ** 2,
+                self.sample.weights[rows] * inside - members, members * (1 - p),
+                self._covariance(rows),
+            )  # fmt: skip
         eta = linear_predictor(choice.chances[rows], *self.link)
         covariance = self._covariance(rows) if self.sample.survey or self.sample.groupings else None
         weights = self.sample.weights[rows]
@@ -280,8 +332,8 @@ class Models:
             whole = np.zeros((self.sample.n, parts.shape[1]))
             whole[rows] = parts
             survey, groupings = self.sample.survey, self.sample.groupings.values()
-            if groupings and not (survey and survey.clustered):  # a group's rows go together
-                codes = min(groupings, key=np.max)
+            if groupings and not (survey and survey.clustered):
+                codes = min(groupings, key=np.max)  # a group's rows go together
                 whole, survey = np.column_stack([np.bincount(codes, x) for x in whole.T]), None
             return design_covariance(whole, survey)
 
@@ -304,10 +356,14 @@ def _tamed(inverse: np.ndarray, cases: np.ndarray, method: Method) -> np.ndarray
     return inverse
 
 
-def _at_the_limit(design: Design, rows: np.ndarray, category: np.ndarray, arm: int) -> np.ndarray:
+def _at_the_limit(
+    design: Design, rows: np.ndarray, category: np.ndarray, arm: int, weights: Any = 1.0
+) -> np.ndarray:
     """Return the probabilities that a separated logit tends to, (n, categories)."""
     x, count = design.matrix[rows].T, int(category.max()) + 1
     kept = independent(x @ x.T)
-    fit = glm.fit_choice(x[kept], category[rows], count, np.ones(rows.sum()), "logit", 4.0)
+    fit = glm.fit_choice(
+        x[kept], category[rows], count, weights * np.ones(rows.sum()), "logit", 4.0
+    )
     eta = design.at(arm)[:, kept] @ fit.coefficients.reshape(count - 1, -1).T
     return softmax(np.column_stack([np.zeros(len(eta)), eta]), axis=1)

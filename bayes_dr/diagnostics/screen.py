@@ -32,7 +32,10 @@ def concerns(models: Models) -> dict[str, list[str]]:
         return {}
     outcome, propensity = models.traits.uses_outcome, models.traits.uses_propensity
     weighted = models.traits.weighting is not None
-    flexible = "" if models.method.name == "bayes-flex" else ", or use method='bayes-flex'"
+    margins = models.sample.population and models.sample.population.margins
+    flexible = (
+        "" if models.method.name == "bayes-flex" or margins else ", or use method='bayes-flex'"
+    )
     yours = models.settings.model or models.settings.outcome_draws
     bend = (
         f"Add curvature or interactions to {'your y-model' if yours else 'the formula'}{flexible}."
@@ -41,10 +44,12 @@ def concerns(models: Models) -> dict[str, list[str]]:
     found = {"overlap": checks.overlap(models)}
     if weighted:
         robit = "link='robit', or " * (models.link[0] != "robit" and len(models.sample.labels) == 2)
+        robit *= not models.sample.population
+        other = f"{robit}a method that does not weight by 1/π̂, such as 'bayes-flex'"
         found["weights"] = _advised(
             checks.weights(models),
-            f"The estimate is unstable, and its interval may be too narrow. Try {robit}a method "
-            "that does not weight by 1/π̂, such as 'bayes-flex'.",
+            "The estimate is unstable, and its interval may be too narrow. Try "
+            f"{'fewer or coarser totals' if margins else other}.",
         )
     if outcome and propensity:
         if (links := checks.links(models)) and (trends := checks.trends(models)):

@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.sample import Sample
+from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.frequentist.glm import LikelihoodFit
 from bayes_dr.frequentist.tape import Node
@@ -21,7 +21,8 @@ class Context:
     """A sample under one set of case weights: its own, or those of a bootstrap resample.
 
     Every influence is a derivative in `weights`. `cache` must serve these weights alone. Rows after
-    the first `own` have no weight, and are there only to be predicted.
+    the first `own` have no weight, and are there only to be predicted. `present` marks the
+    rows that a model may be fitted to, which leaves out those of another population too.
     """
 
     def __init__(
@@ -36,12 +37,12 @@ class Context:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         # The fitted values that the estimator has used so far
-        self.chances: dict[str, np.ndarray] = {}  # under "propensity" and "response"
+        self.chances: dict[str, np.ndarray] = {}  # under "propensity", "response" and "joining"
         self.predictions: dict[int, Node] = {}
 
         def rows() -> tuple[Node, np.ndarray, np.ndarray]:
             given = sample.weights if weights is None else weights
-            return Node(given), given > 0, np.where(sample.observed, sample.y, 0)
+            return Node(given), (given > 0) & sample.own, np.where(sample.observed, sample.y, 0)
 
         self.weights, self.present, self.y = cache.get(("case weights", sample.survey), rows)
 
@@ -68,6 +69,8 @@ class Context:
 
     def who(self, group: int) -> str:
         """Name the rows of a group."""
+        if group == REFERENCE:
+            return "population"
         if self.sample.treatment is None:
             return ("nonrespondents", "respondents")[group]
         return f"rows of arm {self.sample.labels[group]!r}"

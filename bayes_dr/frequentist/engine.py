@@ -17,11 +17,12 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.estimators import ESTIMATORS, Parts, naive
+from bayes_dr.frequentist.joining import check_totals, unsampled_part
 from bayes_dr.frequentist.nuisance import predictions
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.tape import Node, gradient
 from bayes_dr.variance.design import design_covariance
-from bayes_dr.variance.resampling import bootstrap
+from bayes_dr.variance.resampling import bootstrap, replicate
 
 Formula = Callable[[Context], list[Node]]
 
@@ -45,6 +46,8 @@ def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
 def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]) -> Parts:
     """Apply an estimator to a target. One whose outcomes are all known needs no model."""
     population = Population(context, target)
+    if context.sample.population and context.sample.population.margins:
+        check_totals(name, options, context.settings)
     return naive(population) if population.complete else ESTIMATORS[name](population, **options)
 
 
@@ -56,16 +59,19 @@ def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache)
     prediction = predictions(context) if context.predictions else None
     covariance = draws = influence = None
     how = "no standard error"
+
+    def refit(weights: np.ndarray) -> np.ndarray:
+        return _refit(formula, Context(sample, settings, Cache(), weights))
+
     if settings.se == "sandwich":
         influence = _influence(results, context)
-        covariance = design_covariance(influence, sample.survey)
+        covariance = design_covariance(unsampled_part(context, influence), sample.survey)
         how = "stacked sandwich" + (", linearised over the survey design" if sample.survey else "")
+        if sample.survey and sample.survey.replicates is not None:
+            covariance, how, failures = replicate(refit, values, influence, sample, settings)
+            context.warnings += failures
     elif settings.se == "bootstrap":
-        draws, failures = bootstrap(
-            lambda weights: _refit(formula, Context(sample, settings, Cache(), weights)),
-            sample,
-            settings,
-        )
+        draws, failures = bootstrap(refit, sample, settings)
         context.warnings += failures
         covariance = covariance_of(draws)
         how = f"bootstrap, {len(draws)} resamples{' of units within strata' * bool(sample.survey)}"
@@ -101,7 +107,7 @@ def _compute(formula: Formula, context: Context) -> tuple[list[Node], np.ndarray
 
 def _refit(formula: Formula, context: Context) -> np.ndarray:
     sample = context.sample
-    for group in np.unique(sample.group).tolist():
+    for group in sample.arms if sample.population else np.unique(sample.group).tolist():
         rows = sample.seen(group) if group in sample.arms else sample.group == group
         if not (rows & context.present).any():
             raise InputError(f"No {context.who(group)} were drawn.")

@@ -79,9 +79,11 @@ def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
         raise InputError(f"{method.label!r} has no model to predict from. Use one such as 'ols'.")
     if analysis.estimate.response is not None and "outcome" in roles:
         roles.append("response")
+    roles += ["selection"] * ("outcome" in roles)
     longer, index = extend(sample, _arguments(analysis.call), new, roles)
     groups, values = _fitted(analysis, longer, np.arange(sample.n, longer.n), intervals=True)
-    if analysis.estimate.posterior and sample.survey:
+    designed = not sample.population.independent if sample.population else sample.survey
+    if analysis.estimate.posterior and designed:
         warnings.warn(
             "The intervals of these predictions come from the y-model's posterior, which is not "
             "stretched to the survey design, so they may be too narrow. A frequentist method such "
@@ -113,6 +115,8 @@ def _has_propensity(analysis: Analysis) -> bool:
 def _weight_unit(analysis: Analysis) -> float:
     """Return the mean of the user's survey weights, which the sample has scaled to 1."""
     sample, given = analysis.sample, _arguments(analysis.call)
+    if sample.survey and (sample.survey.calibration or sample.population):
+        return sample.survey.size / sample.n
     if "weights" not in given:
         return 1.0
     weights = open_table(sample.table, given.get("na_values")).numbers(str(given["weights"]))
@@ -189,7 +193,8 @@ def _arguments(call: str) -> dict[str, Any]:
     try:
         last: Any = ast.parse(call).body[-1]
         given = {"outcome": last.value.args[1]} | {k.arg: k.value for k in last.value.keywords}
-        return {k: ast.literal_eval(Floats().visit(given[k])) for k in ARGUMENTS if k in given}
+        names = *ARGUMENTS, "selection"
+        return {k: ast.literal_eval(Floats().visit(given[k])) for k in names if k in given}
     except (SyntaxError, ValueError, TypeError, AttributeError, IndexError):
         raise InputError(
             "The fit does not record the call that made it. Fit it again with `mean` or `effect`."

@@ -1,0 +1,193 @@
+"""The chance p that a member of another population is in the sample.
+
+Who is not in it is unknown, so the likelihood's sum over the population is estimated from the
+reference rows, with their weights d. That is the pseudo-likelihood of Chen, Li and Wu (2020).
+The calibration equations need only the population's totals. With η = x α::
+
+    pseudo-likelihood    p = expit(η)    Σ_sample x      = Σ_reference d p x
+    calibration          p = expit(η)    Σ_sample x / p  = Σ_reference d x
+    raking               p = exp(η)      the same
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bayes_dr.core.design import Design
+from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.likelihoods import Terms
+from bayes_dr.core.linear_algebra import independent, terms_in
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
+from bayes_dr.frequentist import glm
+from bayes_dr.frequentist.context import Context
+from bayes_dr.frequentist.regression import culprits, fitted_coefficients, fitted_mean
+from bayes_dr.frequentist.tape import Node
+
+_NEVER = 1e-7  # of the mean chance: a member with less has no counterpart in the sample
+# The estimators that a population's totals suffice for
+_BY_WEIGHTS, _BY_REGRESSION = ("naive", "ht", "ipw-pop", "ipw-nr"), ("ols", "bc-ols", "wls")
+
+
+class Equations(NamedTuple):
+    """A row's value, score and curvature in η, if it is in the sample and if it is a member."""
+
+    link: str
+    joined: Callable[[np.ndarray], tuple]
+    member: Callable[[np.ndarray], tuple]
+
+
+def _linear(sign: float) -> Callable[[np.ndarray], tuple]:
+    return lambda eta: (sign * eta, np.full_like(eta, sign), 0 * eta)
+
+
+PSEUDO_LIKELIHOOD = Equations(
+    "logit", _linear(1), lambda eta: (-np.logaddexp(0, eta), -expit(eta), expit(eta) * expit(-eta))
+)
+CALIBRATION = Equations(
+    "logit", lambda eta: (eta - np.exp(-eta), 1 + np.exp(-eta), np.exp(-eta)), _linear(-1)
+)
+RAKING = Equations("log", lambda eta: (-np.exp(-eta), np.exp(-eta), np.exp(-eta)), _linear(-1))
+_BY_WEIGHTING = {"tilting": CALIBRATION, "cbps": CALIBRATION, "entropy": RAKING}
+
+
+def model_of(sample: Sample) -> tuple[Design, np.ndarray]:
+    """Return the terms of p, and the rows that it is the chance of: for a mean, the respondents."""
+    design = sample.selection or sample.propensity
+    assert design
+    return design, sample.own if sample.treatment else sample.observed
+
+
+def equations_of(sample: Sample, settings: Settings) -> Equations:
+    """Return the equations that the settings ask for, and that the population allows."""
+    assert sample.population
+    if settings.link != "logit" and not sample.treatment:
+        raise InputError(
+            "With `population`, the chance of being in the sample is a logit. Leave out `link`."
+        )
+    usual = CALIBRATION if sample.population.margins else PSEUDO_LIKELIHOOD
+    return _BY_WEIGHTING.get(settings.weighting or "", usual)
+
+
+def solve(
+    sample: Sample, x: np.ndarray, weights: np.ndarray, equations: Equations
+) -> tuple[glm.LikelihoodFit, np.ndarray, np.ndarray]:
+    """Climb to the root. Return the fit, the positions of its rows, and which terms of x it has."""
+    joined = model_of(sample)[1]
+    rows = np.flatnonzero((joined | ~sample.own) & (weights > 0))
+    terms, inside, w = terms_in(x, rows), joined[rows], weights[rows]
+    terms = terms[kept := independent(terms @ terms.T)]
+
+    def likelihood(eta: np.ndarray) -> Terms:
+        parts = np.empty((3, len(rows)))
+        parts[:, inside] = equations.joined(eta[0, inside])
+        parts[:, ~inside] = equations.member(eta[0, ~inside])
+        return parts[0], parts[1:2], parts[None, 2:]
+
+    start = np.zeros(len(terms))
+    start[0] = np.log(w @ inside / (w @ ~inside))
+    return glm.maximize(glm.LikelihoodFit(likelihood, (terms,), w, start)), rows, kept
+
+
+def chance(context: Context) -> tuple[Node, Node]:
+    """Return each row's p, and its linear predictor."""
+    sample, equations = context.sample, equations_of(context.sample, context.settings)
+    design = model_of(sample)[0]
+
+    def compute() -> tuple[Node, Node]:
+        x = context.conditioned(design).matrix
+        fit, rows, kept = solve(sample, x, context.weights.value, equations)
+        _check(sample, fit, rows, kept, equations)
+        eta = x[:, kept] @ fitted_coefficients(fit, context.weights[rows])
+        return fitted_mean(eta, equations.link), eta
+
+    p, eta = context.shared(("joining", design, equations), compute)
+    context.chances["joining"] = p.value
+    return p, eta
+
+
+def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
+    """Return a mean's chances of not being among the respondents and of being so, and η."""
+    p, eta = chance(context)
+    return [1 - p, p], eta
+
+
+def times_chance(context: Context, responds: dict[int, Node]) -> dict[int, Node]:
+    """Return an effect's chances of being in the sample and then observed, in each arm."""
+    p, arms = chance(context)[0], context.sample.arms
+    if context.settings.weighting:
+        context.notes.append(
+            "`weighting` matches the whole sample to the population. The chances of the arms "
+            "within it are the likeliest ones."
+        )
+    both = {arm: p * responds.get(arm, 1.0) for arm in arms}
+    context.chances["response"] = np.column_stack([both[arm].value for arm in arms])
+    return both
+
+
+def _check(
+    sample: Sample, fit: glm.LikelihoodFit, rows: np.ndarray, kept: np.ndarray, equations: Equations
+) -> None:
+    """Refuse a fit that has no root, or that leaves some members no chance."""
+    (x,), inside, (eta,) = fit.designs, sample.own[rows], fit.predictors(fit.coefficients)
+    with np.errstate(all="ignore"):
+        scores = fit.terms[1][0] * fit.weights
+        solved = np.abs(x @ scores).max() < 1e-7 * np.abs(scores).sum()
+    usual = np.log(fit.weights @ inside / (fit.weights @ ~inside))
+    lost = fit.separated & (eta < usual + np.log(_NEVER))
+    if solved and not lost.any():
+        return
+    names = culprits(
+        np.array(model_of(sample)[0].names)[kept], fit.coefficients * (np.arange(len(x)) > 0)
+    )
+    argument = "selection" if sample.treatment else "propensity"
+    other = ", or use weighting='entropy', whose weights may be below 1" * (equations is not RAKING)
+    raise InputError(
+        f"No chances of being in the sample reconcile it with the population in {names}. Either "
+        "part of the population has no counterpart in the sample, or the sample has more rows of "
+        "some kind than the population has units. Check both tables' units and codes. Then remove "
+        f"or coarsen these terms in `{argument}`{other}."
+    )
+
+
+def check_totals(name: str, options: dict[str, Any], settings: Settings) -> None:
+    """Refuse an estimator that needs more of a population than its totals."""
+    if name not in (*_BY_WEIGHTS, *_BY_REGRESSION) or {"stratified", "coarsened"} & {
+        *options.values()
+    }:
+        raise InputError(
+            f"{name!r} needs the chance of each of the population's units, which its totals do not "
+            "give. Use method='aipw' or 'ipw', or give Population a table of its rows or cells."
+        )
+    family = FAMILIES[settings.family]
+    if name in _BY_REGRESSION:
+        refuse_curved(
+            settings, (settings.outcome_link or family.link) != "identity" or family.hurdle
+        )
+
+
+def refuse_curved(settings: Settings, curved: bool) -> None:
+    """Refuse a y-model that is not linear, whose mean does not follow from the terms' totals."""
+    if curved:
+        raise InputError(
+            f"A population's totals give the mean of a linear y-model only, and this "
+            f"{settings.family} one is not. Leave out `family` and `outcome_link`, whatever the "
+            "outcome, or give Population a table of its rows or cells."
+        )
+
+
+def unsampled_part(context: Context, influence: np.ndarray) -> np.ndarray:
+    """Return influences whose design variance is that of a mean in the finite population.
+
+    Units that join one by one add Σ (1 - p) u² (Chen, Li and Wu 2020). An effect would be unknown
+    even if all had joined, and a method without p cannot say how many did.
+    """
+    sample, p = context.sample, context.chances.get("joining")
+    if p is None or sample.treatment or not (sample.population and sample.population.independent):
+        return influence
+    if equations_of(sample, context.settings) is RAKING:  # whose p is no probability
+        return influence
+    return influence * np.where(sample.own, np.sqrt(1 - p), 1)[:, None]
