@@ -70,8 +70,8 @@ class ChoiceDraws:
         """Return a π-model's log probability of each row's own group, (draws, rows)."""
         if sample.population:
             raise InputError(
-                "With `population`, the chance of being in the sample has only a pseudo-likelihood, "
-                "so the π-model cannot be cross-validated. See the link test in diagnostics()."
+                "With `population`, being in the sample has only a pseudo-likelihood, so the "
+                "π-model cannot be cross-validated. See the link test in diagnostics()."
             )
         assert sample.propensity
         eta = self.linear(sample.propensity, draws, rows)

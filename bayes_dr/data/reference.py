@@ -82,9 +82,10 @@ def _from_rows(
 
     counted = population.census or not np.isclose(survey.size, len(rows), rtol=1e-2)
     if not counted:
+        weights = "weights of mean 1" if population.weights else "no weights"
         (own.warnings if population.weights else own.notes).append(
-            f"The population's rows have {'weights of mean 1' if population.weights else 'no weights'}"
-            ", so they were taken as a sample of a large population of unknown size. If they are "
+            f"The population's rows have {weights}, "
+            "so they were taken as a sample of a large population of unknown size. If they are "
             "all of it, give Population census=True; else give it weights that count its units."
         )
     shared = [x for x in own.names if whole.names.count(x) == 1]

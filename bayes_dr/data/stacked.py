@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.design import bars
 from bayes_dr.core.sample import Sample
 from bayes_dr.data.columns import Column, gaps, label, listing
 from bayes_dr.data.matching import like
@@ -109,9 +110,9 @@ def _compare_levels(column: Column, sample: Sample, grouped: bool) -> list[str]:
         )
     if theirs and not grouped:
         raise InputError(
-            f"Column {name!r} has {listing(theirs)} in the population, but in no row of the sample, "
-            "so nothing can stand for those units. Merge each with a similar level in both tables, "
-            f"or, if it has many levels, give it varying intercepts with (1 | {name})."
+            f"Column {name!r} has {listing(theirs)} in the population, but in no row of the "
+            "sample, so nothing can stand for those units. Merge each with a similar level in both "
+            f"tables, or, if it has many levels, give it varying intercepts with {bars([name])}."
         )
     return []
 

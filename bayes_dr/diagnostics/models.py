@@ -21,7 +21,8 @@ from bayes_dr.errors import InputError
 from bayes_dr.frequentist import glm, joining, nuisance
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.engine import parts
-from bayes_dr.frequentist.strata import Quantiles
+from bayes_dr.frequentist.estimators import tamed
+from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.tape import Node
 from bayes_dr.methods import Entry, Method, own_options, traits
 from bayes_dr.variance.design import design_covariance
@@ -197,8 +198,12 @@ class Models:
         seen, members = sample.seen(arm), target.members(sample.weights, sample.group, used)
         odds = self.traits.weighting == "nr" and bool((members * ~seen).any())
         inverse = (target.odds if odds else target.inverse)(used, responds)
-        cases = sample.weights * seen
-        weights = cases * _tamed(inverse, cases, self.method)
+        if self.settings.weighting:  # balancing weights need not be the inverses of any one π̂
+            balanced = Population(Context(sample, self.settings, self.cache), target)
+            inverse = (balanced.odds if odds else balanced.inverse).value
+        cases, options = Node(sample.weights * seen), self.method.options
+        inverse = tamed(Node(inverse), cases, options.get("truncate"), options.get("shrink", 0))[0]
+        weights = (cases * inverse).value
         if odds and weights.any():
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
@@ -271,9 +276,12 @@ class Models:
                 inside | ~sample.own, inside, np.column_stack([1 + 0 * p, p]) / (1 + p[:, None]),
                 failed, joining=True,
             )  # fmt: skip
+        groups = self.propensity
+        if self.settings.weighting:  # the link test is a score test, at the likelihood's maximum
+            groups = np.maximum(self._likeliest_propensity[0], _TINY)
         compared = sample.treatment or (np.ptp(group) and not sample.population)
         for j in range(1, len(sample.labels) if compared else 0):
-            pair, rows = self.propensity[:, [0, j]], (group == 0) | (group == j)
+            pair, rows = groups[:, [0, j]], (group == 0) | (group == j)
             name = f"{sample.treatment} = {sample.labels[j]}" if sample.treatment else "responded"
             chances = pair / pair.sum(axis=1, keepdims=True)
             yield Choice(title, name, x, rows, group == j, chances, separated, pooled)
@@ -345,15 +353,6 @@ def linear_predictor(chances: np.ndarray, link: str, nu: float) -> np.ndarray:
     no, yes = chances.T
     smaller = np.maximum(np.minimum(no, yes), 1e-30)
     return np.sign(no - yes) * links.quantile(smaller, link, nu)
-
-
-def _tamed(inverse: np.ndarray, cases: np.ndarray, method: Method) -> np.ndarray:
-    if level := method.options.get("truncate"):
-        cap = Quantiles(Node(inverse), Node(cases), [level]).values[0]
-        inverse = np.minimum(inverse, cap)
-    if shrink := method.options.get("shrink"):
-        inverse = (1 - shrink) * inverse + shrink * np.average(inverse, weights=cases)
-    return inverse
 
 
 def _at_the_limit(

@@ -23,10 +23,10 @@ def _changed(settings: Settings) -> dict[str, object]:
 def settings_for(method: Method, sample: Sample, settings: Settings) -> Settings:
     """Return the settings under which another method answers the same question.
 
-    Priors and the user's own models are not handed on. Standard errors are the sandwich's.
+    Priors, a weighting and the user's own models are not handed on. SEs are the sandwich's.
     """
     entry = METHODS[method.name]
-    kept = entry.settings - {"priors", "se", "resamples", *OWN}
+    kept = entry.settings - {"priors", "se", "resamples", "weighting", *OWN}
     given = {key: value for key, value in _changed(settings).items() if key in kept}
     given["family"] = None if settings.choose_family else settings.family
     if (given | method.options).get("link") != "robit":

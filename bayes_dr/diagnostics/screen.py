@@ -6,6 +6,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks
+from bayes_dr.diagnostics.linearity import linearity, rests_on_linearity
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.second_opinion import second_opinion
 from bayes_dr.methods import Method
@@ -44,14 +45,16 @@ def concerns(models: Models) -> dict[str, list[str]]:
     found = {"overlap": checks.overlap(models)}
     if weighted:
         robit = "link='robit', or " * (models.link[0] != "robit" and len(models.sample.labels) == 2)
-        robit *= not models.sample.population
+        robit *= not (models.settings.weighting or models.sample.population)
         other = f"{robit}a method that does not weight by 1/π̂, such as 'bayes-flex'"
         found["weights"] = _advised(
             checks.weights(models),
             "The estimate is unstable, and its interval may be too narrow. Try "
             f"{'fewer or coarser totals' if margins else other}.",
         )
-    if outcome and propensity:
+    if rests_on_linearity(models):
+        found["y-model"] = linearity(models)
+    elif outcome and propensity:
         if (links := checks.links(models)) and (trends := checks.trends(models)):
             found["π-model"] = found["y-model"] = _advised(
                 ["Both models look wrong.", *links, *trends],
