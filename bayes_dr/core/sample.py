@@ -3,7 +3,7 @@
 Records compare and hash by identity, so that they can key a cache of fitted models.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -92,6 +92,8 @@ class Sample:
     completed: tuple[
         "Sample", ...
     ] = ()  # if covariates were imputed, every table; this is the first
+    # For each imputed column, (2, gaps): the rows of `table` with a gap, and those that fill them
+    donors: dict[str, np.ndarray] = field(default_factory=dict)
     population: Reference | None = None
     selection: Design | None = None  # for being in the sample; only for an effect in a `population`
 
