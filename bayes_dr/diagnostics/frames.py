@@ -66,6 +66,15 @@ def covariate_balance(models: Models) -> pd.DataFrame:
     return frame(list(chain(*rows.values())), f"arm covariate {' '.join(names)}")
 
 
+def widest_gaps(table: pd.DataFrame, *, signed: bool) -> pd.DataFrame:
+    """Return each covariate's largest difference between two groups, from `covariate_balance`.
+
+    Only with two groups has it a sign to keep.
+    """
+    gaps = table.set_index("covariate")[["between_smd_before", "between_smd_after"]]
+    return (gaps if signed else gaps.abs()).groupby(level=0, sort=False).max()
+
+
 def propensity_fit(models: Models) -> pd.DataFrame:
     """Return the range of the deviance residuals, and Hinkley's test, for each regression."""
     rows = []

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from bayes_dr.core.quantities import Quantity, check_events, contrast_warnings, quantities
+from bayes_dr.core.quantities import Quantity, check_events, contrast_warnings, estimand_rows, quantities
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics.checks import count
@@ -55,13 +55,9 @@ def estimates(analysis: Analysis) -> Estimates:
 
 
 def _contrasts(analysis: Analysis, scale: str) -> list[Quantity]:
-    sample, (first, *others) = analysis.sample, analysis.sample.labels
-    rows = quantities(sample, replace(analysis.settings, scale=scale), analysis.estimate)
-    name = text.measure(sample, scale)
-    return [
-        replace(row, name=f"{name}, {label} vs {first}" if others[1:] else name)
-        for label, row in zip(others, rows, strict=False)
-    ]
+    sample = analysis.sample
+    rows = estimand_rows(sample, replace(analysis.settings, scale=scale), analysis.estimate)
+    return [replace(row, name=text.contrast_name(sample, scale, row.name)) for row in rows]
 
 
 def _why_no_ratio(analysis: Analysis) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from bayes_dr.arguments import WEIGHTINGS
 from bayes_dr.core.quantities import Quantity
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -94,6 +95,12 @@ def measure(sample: Sample, scale: str) -> str:
     return f"risk {scale}" if is_binary(sample) else scale
 
 
+def contrast_name(sample: Sample, scale: str, quantity: str) -> str:
+    """Return a contrast in words: for a ratio, ``ate[b vs a]`` is "ratio, b vs a"."""
+    arms = quantity.partition("[")[2].removesuffix("]")
+    return ", ".join(filter(None, [measure(sample, scale), arms]))
+
+
 def question(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, in words."""
     over = _OVER[settings.estimand]
@@ -141,6 +148,8 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["y-model"] = f"{settings.family}: {source}"
     if settings.propensity_draws:
         facts["π-model"] = "given as draws"
+    elif settings.weighting and sample.propensity:
+        facts["weights"] = f"{WEIGHTINGS[settings.weighting]}: {sample.propensity.formula}"
     elif estimate.propensity is not None:
         design = sample.propensity if sample.known_propensity is None else None
         link = "multinomial logit" if len(sample.labels) > 2 else link_name(settings)

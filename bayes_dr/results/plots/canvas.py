@@ -79,37 +79,71 @@ def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. A `$` starts no mathematics."""
     ax.set_xlabel(textwrap.fill(_short(x, 120), 48), parse_math=False)
     ax.set_ylabel(textwrap.fill(_short(y, 90), 34), parse_math=False)
-    ax.set_title(textwrap.fill(_short(title, 130), 48), parse_math=False, size="medium", loc="left")
+    _set_title(ax, textwrap.fill(_short(title, 130), 48))
 
 
-def ticks(axis: Any, names: Iterable[str], width: int = 32, **text: Any) -> None:
+def _set_title(ax: Any, title: str) -> None:
+    """Write the title above the legend, if there is one."""
+    box, pad = ax.get_legend(), 6
+    if box:
+        pad += 72 * box.get_window_extent().height / ax.figure.dpi
+    ax.set_title(title, parse_math=False, size="medium", loc="left", pad=pad)
+
+
+def ticks(axis: Any, names: Iterable[str], width: int = 32, lines: int = 1, **text: Any) -> None:
     """Name the positions 0, 1, 2, … of an axis."""
-    shown = [_short(name, width) for name in names]
+    shown = [textwrap.fill(_short(name, width * lines), width) for name in names]
     axis.set_ticks(range(len(shown)), shown, parse_math=False, **text)
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, ...]], **where: Any) -> None:
-    """Explain each artist. Matplotlib would hide a name that begins with an underscore."""
-    handles = [handle for handle, _ in entries]
-    box = ax.legend(handles, ["-"] * len(entries), fontsize="small", edgecolor="none", **where)
-    box.set_in_layout(False)  # long names must not squeeze the panel
-    for text, handle, (_, name) in zip(box.get_texts(), box.legend_handles, entries, strict=True):
-        text.set(text=_short(name, 48), parse_math=False)
+def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
+    """Explain each artist above the panel, where it hides no data.
+
+    The names are set afterwards, since Matplotlib would hide one that begins with an underscore.
+    """
+    handles, names = [handle for handle, _ in entries], [_short(name, 48) for _, name in entries]
+    room = 13 * ax.get_position().width * ax.figure.get_figwidth()  # in characters
+    across = len(names)
+    if sum(len(name) + 5 for name in names) > room:
+        across = max(int(room // (max(map(len, names)) + 5)), 1)
+    box = ax.legend(
+        handles, ["-"] * len(names), loc="lower left", bbox_to_anchor=(0, 1), ncols=across,
+        fontsize="small", frameon=False, borderaxespad=0.1, columnspacing=1, handlelength=1.4,
+        handletextpad=0.5, labelspacing=0.2,
+    )  # fmt: skip
+    for text, handle, name in zip(box.get_texts(), box.legend_handles, names, strict=True):
+        text.set(text=name, parse_math=False)
         if hasattr(handle, "set_sizes"):
             handle.set(alpha=1, sizes=[24])
+    _set_title(ax, ax.get_title("left"))
 
 
 def plain_logs(*axes: Any) -> None:
     """Number logarithmic axes as 1, 2, 5, 10 rather than by powers."""
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
     for axis in axes:
         decades = np.ptp(np.log10(np.abs(axis.get_view_interval())))
-        if decades < 3:
-            steps = (1, 2, 5) if decades > 0.9 else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
-            axis.set_major_locator(LogLocator(subs=steps))
+        if decades < 0.5:
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        elif decades < 3:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)))
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
+
+
+def ratio_axis(ax: Any, which: str = "x") -> bool:
+    """Make an axis logarithmic, so that halving and doubling look alike. Call it after drawing.
+
+    Return whether that could be done, which needs all that is drawn to be above 0.
+    """
+    low, high = getattr(ax.dataLim, f"interval{which}")
+    if not 0 < low <= high < np.inf:
+        return False
+    ax.set(**{f"{which}scale": "log"})
+    ax.autoscale_view()
+    plain_logs(getattr(ax, f"{which}axis"))
+    return True
 
 
 def group_name(models: Models, group: int) -> str:

@@ -9,10 +9,11 @@ from bayes_dr.errors import InputError
 from bayes_dr.results.plots import canvas
 
 
-def forest(table: pd.DataFrame, ax: Any = None) -> Any:
+def forest(table: pd.DataFrame, ax: Any = None, *, lines: int = 1) -> Any:
     """Draw each method's estimate and interval, and return the axes.
 
-    Each contrast has its own colour and marker. A hollow marker is a fit with warnings.
+    Each contrast has its own colour and marker. A hollow marker is a fit with warnings. A
+    method's name may take so many `lines`.
     """
     fitted = table[table["error"] == ""]
     if fitted.empty:
@@ -33,7 +34,9 @@ def forest(table: pd.DataFrame, ax: Any = None) -> Any:
         panel.text(0.02, methods.index(method), "failed", va="center", transform=where)
     if scale := table.attrs.get("scale"):
         canvas.rule(panel, x=float(scale != "difference"), dashed=True)
-    canvas.ticks(panel.yaxis, methods, 40)
+        if scale != "difference":
+            canvas.ratio_axis(panel)
+    canvas.ticks(panel.yaxis, methods, 40 if lines == 1 else 28, lines, size="small")
     panel.set_ylim(len(methods) - 0.4, -0.6)
     level = table.attrs.get("level")
     said = [f"{100 * level:g}% intervals" if level and fitted["low"].notna().any() else ""]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.bayesian import some_rows
@@ -45,11 +46,11 @@ def overlap(models: Models, ax: Any) -> list[Any]:
             ends = chance[rows].min(), chance[rows].max()
             panel.plot(ends, [0, 0], "v" if sign > 0 else "^", color=colour, mec="black", ms=7)
         canvas.rule(panel, y=0)
-        panel.margins(x=0.02, y=0.25)
+        panel.margins(x=0.02)
         panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
         event = group_name(models, group) if sample.treatment else "responding"
         canvas.label(
-            panel, f"π̂, the chance of {event}", "% of the group", "Triangles mark each range"
+            panel, f"Propensity: the fitted chance of {event}", "% of the group", "Triangles mark each range"
         )
         canvas.legend(panel, entries)
     return axes
@@ -64,7 +65,7 @@ def weights(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         ranks = np.unique(np.geomspace(1, len(ordered), 400).round()).astype(int)
         (line,) = panel.loglog(ranks, ordered[ranks - 1], ms=3, lw=0.8, **canvas.style(each.index))
         worth = f"{len(used):,} rows count as {effective_sample_size(used):,.0f}"
-        entries.append((line, f"{each.label}: {worth}"))
+        entries.append((line, f"{group_name(models, each.index)}: {worth}"))
     top = max(largest_share(each.weights[each.seen]) for each in arms)
     drawn = np.concatenate([line.get_ydata() for line, _ in entries])
     panel.set_ylim(max(drawn.min(), 0.01) / 1.5, 1.3 * drawn.max())
@@ -72,42 +73,55 @@ def weights(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     canvas.plain_logs(panel.xaxis, panel.yaxis)
     said = f"The heaviest has {percent(top)} of its group's weight"
     canvas.label(panel, "Rank, heaviest first", "Weight over the mean weight", said)
-    canvas.legend(panel, entries, loc="lower left")
+    canvas.legend(panel, entries)
     return [panel]
 
 
 def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
-    """Draw a Love plot: the differences between the groups, before and after weighting."""
+    """Draw a Love plot: the differences between the groups, before and after weighting.
+
+    With `arm`, each arm that is named has a panel, which also sets it against the population.
+    """
     arms, table = canvas.modelled_arms(models, arm), frames.covariate_balance(models)
     if table.empty:
         raise InputError("The formulas have no covariates, so there is no balance to plot.")
-    total = len(table) // len(models.incomplete)
-    shown = min(total, _MOST_COVARIATES)
-    axes = canvas.panels(ax, len(arms), height=max(3.2, 1.6 + 0.24 * shown), width=5)
+    shown = min(len(table) // len(models.incomplete), _MOST_COVARIATES)
+    count = 1 if arm is None else len(arms)
+    axes = canvas.panels(ax, count, height=max(3.2, 1.6 + 0.24 * shown), width=5)
     pair = f"{group_name(models, 1)} less {group_name(models, 0)}"
-    x_name = pair if len(models.sample.labels) == 2 else "Widest gap to another arm"
+    two = len(models.sample.labels) == 2
+    if arm is None:
+        gaps = frames.widest_gaps(table, signed=two)
+        _love(axes[0], gaps, pair if two else "Widest gap between two arms")
+        return axes
     for panel, each in zip(axes, arms, strict=True):
-        rows = table[table["arm"] == each.label]
-        both = rows[["between_smd_before", "between_smd_after"]].to_numpy()
-        kept = np.argsort(np.abs(both).max(axis=1))[-shown:]
-        kept = kept[np.argsort(np.abs(both[kept, 0]))]
-        (before, after), place = both[kept].T, np.arange(shown)
-        panel.hlines(place, before, after, color="0.8", zorder=1)
-        (unweighted,) = panel.plot(before, place, "s", mfc="white", mec=ORANGE, mew=1.5)
-        (weighted,) = panel.plot(after, place, "o", color=BLUE, ms=5)
-        (whole,) = panel.plot(rows["smd_after"].to_numpy()[kept], place, "|", color="black", ms=9)
-        for x in (-LARGEST_DIFFERENCE, 0, LARGEST_DIFFERENCE):
-            canvas.rule(panel, x=x, dashed=bool(x))
-        canvas.ticks(panel.yaxis, rows["covariate"].to_numpy()[kept], size="small")
-        panel.locator_params(axis="x", nbins=5)
-        panel.set_ylim(-1 - 0.12 * shown, shown - 0.4)
-        remark = f"the largest {shown} of {total}" if shown < total else ""
-        canvas.label(panel, f"{x_name}, in SDs", title=canvas.title(models, each.index, remark))
-        entries = [(unweighted, "before"), (weighted, "weighted"), (whole, "from the population")]
-        canvas.legend(
-            panel, entries, loc="lower center", ncols=3, columnspacing=0.6, handlelength=1
-        )
+        rows = table[table["arm"] == each.label].set_index("covariate")
+        name = pair if two else "Widest gap to another arm"
+        _love(panel, rows, name, canvas.title(models, each.index))
     return axes
+
+
+def _love(panel: Any, rows: pd.DataFrame, x_name: str, title: str = "") -> None:
+    both = rows[["between_smd_before", "between_smd_after"]].to_numpy()
+    kept = np.argsort(np.abs(both).max(axis=1))[-_MOST_COVARIATES:]
+    kept = kept[np.argsort(np.abs(both[kept, 0]))]
+    (before, after), place = both[kept].T, np.arange(len(kept))
+    panel.hlines(place, before, after, color="0.8", zorder=1)
+    entries = [
+        (*panel.plot(before, place, "s", mfc="white", mec=ORANGE, mew=1.5), "unweighted"),
+        (*panel.plot(after, place, "o", color=BLUE, ms=5), "weighted"),
+    ]
+    if "smd_after" in rows:
+        whole = rows["smd_after"].to_numpy()[kept]
+        entries.append((*panel.plot(whole, place, "|", color="black", ms=9), "from the population"))
+    for x in (0, LARGEST_DIFFERENCE, *[-LARGEST_DIFFERENCE] * bool((both < 0).any())):
+        canvas.rule(panel, x=x, dashed=bool(x))
+    canvas.ticks(panel.yaxis, rows.index[kept], size="small")
+    panel.locator_params(axis="x", nbins=5)
+    panel.set_ylim(-0.6, len(kept) - 0.4)
+    remark = f"The largest {len(kept)} of {len(rows)}" if len(kept) < len(rows) else ""
+    canvas.label(panel, f"{x_name}, in SDs", title=". ".join(filter(None, [title, remark])))
+    canvas.legend(panel, entries)
 
 
 def calibration(models: Models, ax: Any) -> list[Any]:
@@ -126,7 +140,7 @@ def calibration(models: Models, ax: Any) -> list[Any]:
     panel.axline((fitted[0], fitted[0]), slope=1, color=GREY, linewidth=0.8)
     said = "Bars: the 95% range under the model"
     canvas.label(panel, "Fitted probability, by decile", "Actual share", said)
-    canvas.legend(panel, entries, loc="upper left")
+    canvas.legend(panel, entries)
     return [panel]
 
 
@@ -163,5 +177,5 @@ def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     panel.set(xlim=ends, ylim=ends)
     canvas.plain_logs(panel.xaxis, panel.yaxis)
     canvas.label(panel, "Weight under the logit", f"Weight under the robit({nu:.3g})", remark)
-    canvas.legend(panel, entries, loc="upper left")
+    canvas.legend(panel, entries)
     return [panel]

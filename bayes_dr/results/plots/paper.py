@@ -3,45 +3,88 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dr.core.sample import Covariate
 from bayes_dr.diagnostics.bayesian import some_rows
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
+from bayes_dr.results import text
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import group_name
 from bayes_dr.results.plots.overlap import need_groups
 
 _MOST_PANELS = 12
 _MOST_LEVELS = 15
+_FEWEST_FOR_A_CURVE = 10  # distinct values
 
 
 def outcome(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
-    """Draw the observed outcome against each covariate (Figure 2)."""
+    """Draw the observed outcome against each covariate, with each arm's trend (Figure 2).
+
+    An outcome with two values is drawn as its mean in each eighth of the covariate, not by row.
+    """
     sample, (shown, remark) = models.sample, _covariates(models, covariates, _MOST_PANELS)
     if not shown:
         raise InputError("The formulas have no covariates to plot the outcome against.")
     rows, rng = some_rows(sample.observed, models.settings), models.settings.rng("jitter")
-    y, axes = sample.y[rows], canvas.panels(ax, len(shown))
-    if binary := len(np.unique(y)) == 2:
-        y = y + np.ptp(y) * rng.uniform(-0.1, 0.1, len(y))
+    binary = len(np.unique(sample.y[sample.observed])) == 2
+    axes = canvas.panels(ax, len(shown))
     for panel, covariate in zip(axes, shown, strict=True):
-        x, levels = _levels(covariate)
-        x = x[rows] + (rng.uniform(-0.25, 0.25, len(rows)) if levels else 0)
-        entries = [
-            (canvas.dots(panel, x[mine], y[mine], arm, len(rows)), group_name(models, arm))
-            for arm in sample.arms
-            if (mine := sample.group[rows] == arm).any()
-        ]
+        (x, levels), entries = _levels(covariate), []
+        for j, arm in enumerate(sample.arms):
+            seen, some = sample.seen(arm), rows[sample.group[rows] == arm]
+            slot = 0.7 / len(sample.arms) * bool(levels)  # each arm's part of a level's width
+            at = x + slot * (j + 0.5 - len(sample.arms) / 2)
+            if not binary:
+                jitter = slot * rng.uniform(-0.4, 0.4, len(some))
+                canvas.dots(panel, at[some] + jitter, sample.y[some], arm, 4 * len(rows))
+            smooth = not levels and len(np.unique(x[some])) >= _FEWEST_FOR_A_CURVE
+            if smooth:
+                drawn = _curve(panel, x[some], sample.y[some], arm)
+            if binary or not smooth:
+                drawn = _means(panel, at[seen], sample.y[seen], arm, binned=smooth)
+            entries.append((drawn, group_name(models, arm)))
         if levels:
-            slanted = {"rotation": 40, "ha": "right"} if len("".join(levels)) > 20 else {}
-            canvas.ticks(panel.xaxis, levels, 16, **slanted)
-        remarks = [remark, canvas.sampled(len(rows), sample.observed)] if panel is axes[0] else []
-        y_name = sample.outcome_name + ", jittered" * binary
-        canvas.label(panel, covariate.name, y_name, "; ".join(filter(None, remarks)))
-    if sample.treatment:
-        canvas.legend(axes[-1], entries)
+            slanted: dict[str, Any] = {"rotation": 40, "ha": "right"}
+            canvas.ticks(panel.xaxis, levels, 16, **slanted if len("".join(levels)) > 20 else {})
+        remarks = [remark, "" if binary else canvas.sampled(len(rows), sample.observed)]
+        title = "; ".join(filter(None, remarks)) if panel is axes[0] else ""
+        y_name = sample.outcome_name
+        if binary:
+            y_name = f"Share with {y_name} = 1" if text.is_binary(sample) else f"Mean of {y_name}"
+        canvas.label(panel, covariate.name, y_name, title)
+        if sample.treatment and panel is axes[0]:
+            canvas.legend(panel, entries)
     return axes
+
+
+def _loess(x: np.ndarray, y: np.ndarray, span: float) -> np.ndarray:
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    with np.errstate(all="ignore"):
+        return np.transpose(lowess(y, x, frac=span, it=0, delta=0.005 * np.ptp(x)))
+
+
+def _curve(panel: Any, x: np.ndarray, y: np.ndarray, arm: int) -> Any:
+    """Draw a loess curve, edged in white so that it shows among the rows."""
+    from matplotlib.patheffects import withStroke
+
+    tied = np.unique(x, return_counts=True)[1].max() / len(x)  # a span must reach beyond any tie
+    grid, fitted = _loess(x, y, max(2 / 3, (1 + tied) / 2))
+    look = {"color": canvas.style(arm)["color"], "lw": 2, "zorder": 3}
+    edge = withStroke(linewidth=4, foreground="white")
+    return panel.plot(grid, fitted.clip(y.min(), y.max()), path_effects=[edge], **look)[0]
+
+
+def _means(panel: Any, x: np.ndarray, y: np.ndarray, arm: int, *, binned: bool) -> Any:
+    """Draw the mean of y, give or take two standard errors, at each x or in each of its eighths."""
+    key = np.searchsorted(np.quantile(x, np.arange(1, 8) / 8), x) if binned else x
+    groups = pd.DataFrame({"x": x, "y": y}).groupby(key)
+    at, means = groups["x"].mean(), groups["y"].mean()
+    ends = ((means + k * groups["y"].sem()).clip(y.min(), y.max()) for k in (-2, 2))
+    panel.vlines(at, *ends, color=canvas.style(arm)["color"], lw=1, zorder=3)
+    return panel.plot(at, means, ls="", mec="black", mew=0.7, zorder=4, **canvas.style(arm))[0]
 
 
 def by_group(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
@@ -72,10 +115,10 @@ def _bars(models: Models, panel: Any, each: list[np.ndarray], levels: list[str])
         shares = 100 * np.bincount(codes, minlength=len(levels)) / len(codes)
         place = np.arange(len(levels)) - 0.4 + (group + 0.5) * height
         bars = panel.barh(place, shares, height, color=canvas.style(group)["color"])
-        entries.append((bars, models.sample.labels[group]))
+        entries.append((bars, group_name(models, group)))
     canvas.ticks(panel.yaxis, levels, 16)
-    panel.set_ylim(len(levels) * (1.1 + 0.12 * -(-len(each) // 2)) - 0.5, -0.6)
-    canvas.legend(panel, entries, loc="lower right", ncols=2, columnspacing=1, handlelength=1)
+    panel.set_ylim(len(levels) - 0.4, -0.6)
+    canvas.legend(panel, entries)
 
 
 def _boxes(panel: Any, each: list[np.ndarray]) -> None:
@@ -89,8 +132,6 @@ def _boxes(panel: Any, each: list[np.ndarray]) -> None:
 
 def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw the y-model's residuals against η̂, with a line and a loess curve (Figure 4)."""
-    from statsmodels.nonparametric.smoothers_lowess import lowess
-
     sample, arms = models.sample, canvas.modelled_arms(models, arm)
     if models.prediction is None:
         raise InputError("The y-model cannot be fitted, so it has no residuals. Use fewer terms.")
@@ -104,10 +145,8 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         if distinct > 1:
             line = np.polynomial.Polynomial.fit(x, y, 1).linspace(2)
             entries.append((*panel.plot(*line, "--", color="black", lw=1), "least squares"))
-        if distinct >= 10:
-            with np.errstate(all="ignore"):
-                curve = lowess(y, x, frac=0.5, it=0, delta=0.005 * np.ptp(x))
-            entries.append((*panel.plot(*curve.T, color="black", lw=2), "loess"))
+        if distinct >= _FEWEST_FOR_A_CURVE:
+            entries.append((*panel.plot(*_loess(x, y, 0.5), color="black", lw=2), "loess"))
         rug = canvas.rug(panel, eta[some_rows(each.lacking, models.settings)])
         title = canvas.title(models, each.index, canvas.sampled(len(rows), each.seen))
         canvas.label(

@@ -25,7 +25,9 @@ def estimand(models: Models, ax: Any) -> list[Any]:
     for panel, row in zip(axes, rows, strict=True):
         assert row.draws is not None
         ends = _span(*np.quantile(row.draws, [0.001, 0.999]))
-        heights, edges = np.histogram(row.draws, 40, ends, density=True)
+        ratio = settings.scale != "difference" and min(ends[0], row.low) > 0
+        edges = (np.geomspace if ratio else np.linspace)(*ends, 41)
+        heights = np.histogram(row.draws, edges)[0]
         panel.stairs(heights, edges, fill=True, color=BLUE, alpha=0.6)
         below = -0.05 * heights.max()
         panel.plot([row.low, row.high], [below, below], color="black", linewidth=2)
@@ -35,9 +37,13 @@ def estimand(models: Models, ax: Any) -> list[Any]:
             and ends[0] < (none := float(settings.scale != "difference")) < ends[1]
         ):
             canvas.rule(panel, x=none, dashed=True)
+        if ratio:
+            canvas.ratio_axis(panel)
         panel.set_yticks([])
         value, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
-        name = text.question(models.sample, settings) if len(rows) == 1 else row.name
+        name = text.question(models.sample, settings)
+        if len(rows) > 1:
+            name = text.contrast_name(models.sample, settings.scale, row.name)
         kind = "Posterior" if models.estimate.posterior else "Bootstrap"
         canvas.label(
             panel,
@@ -89,7 +95,6 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
         canvas.panels(ax, len(arms)),
         f"drawn from the {'prior' if prior else 'posterior'}",
     )
-    corner = "upper" if family.binary else "lower"
     for panel, index in zip(axes, arms, strict=True):
         y, drawn = each[index]
         if family.binary:
@@ -99,7 +104,6 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
                 events, np.arange(events.min(), events.max() + step + 1, step) - 0.5
             )
             model = panel.stairs(counts, edges / len(y), fill=True, color=BLUE, alpha=0.5)
-            panel.margins(y=0.35)
             actual = panel.axvline(y.mean(), color="black", linewidth=2)
             names = f"Mean of {sample.outcome_name}", "Data sets"
         else:
@@ -119,7 +123,7 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
         canvas.label(
             panel, *names, canvas.title(models, index, canvas.sampled(len(y), sample.seen(index)))
         )
-        canvas.legend(panel, [(actual, "observed"), (model, source)], loc=f"{corner} right")
+        canvas.legend(panel, [(actual, "observed"), (model, source)])
     return axes
 
 
@@ -214,7 +218,6 @@ def imputed(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         ]
         if whole:
             panel.locator_params(axis="x", integer=True)
-        panel.margins(y=0.35)
         title = canvas.title(models, each.index, canvas.sampled(len(rows), each.lacking))
         canvas.label(panel, sample.outcome_name, "% of rows", title)
         canvas.legend(panel, entries)
