@@ -12,7 +12,7 @@ from bayes_dr.core.design import Design
 from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import glm
+from bayes_dr.frequentist import glm, joining
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.regression import culprits, fitted_coefficients, fitted_mean
 from bayes_dr.frequentist.tape import Node
@@ -50,6 +50,8 @@ def _clipped(context: Context) -> Propensities:
     if (known := sample.known_propensity) is not None:
         groups = [Node(1 - known), Node(known)]
         eta = Node(links.quantile(np.clip(known, 1e-15, 1 - 1e-15), link, nu))
+    elif sample.population and not sample.treatment:
+        groups, eta = joining.fit_groups(context)
     else:
         key = ("π", sample.propensity, link, nu)
         groups, eta = context.shared(key, lambda: context.fit(fit_groups, context))
@@ -129,13 +131,16 @@ def _separation(context: Context, design: Design, kept: np.ndarray, escape: np.n
 
 
 def responses(context: Context) -> dict[int, Node]:
-    """Return each row's chance of being observed, in each arm that has missing outcomes."""
+    """Return each row's chance of being observed, in each arm that has missing outcomes.
+
+    In another population every arm has, and the chance includes that of being in the sample.
+    """
     sample, settings = context.sample, context.settings
-    if sample.response is None:
-        return {}
-    key = ("response", sample.response, settings.link, settings.nu)
-    chances, context.chances["response"] = context.shared(key, lambda: _fit_response(context))
-    return chances
+    chances: dict[int, Node] = {}
+    if sample.response:
+        key = ("response", sample.response, settings.link, settings.nu)
+        chances, context.chances["response"] = context.shared(key, lambda: _fit_response(context))
+    return joining.times_chance(context, chances) if sample.selection else chances
 
 
 def _fit_response(context: Context) -> tuple[dict[int, Node], np.ndarray]:

@@ -27,7 +27,7 @@ class Population:
     def _rows(self) -> tuple[np.ndarray, np.ndarray, Node, bool]:
         sample, present = self.context.sample, self.context.present
         seen = sample.seen(self.arm) & present
-        inside = present & self.estimand.inside(sample.group)
+        inside = (self.context.weights.value > 0) & self.estimand.inside(sample.group)
         return seen, inside, self.context.weights * seen, bool((seen == inside).all())
 
     def of(self, arm: int) -> "Population":
@@ -69,16 +69,21 @@ class Population:
     @cached_property
     def inverse(self) -> Node:
         """How many members a row stands for, if it shows the outcome: the POP weight."""
-        if self.context.settings.weighting:
+        if self._balanced:
             return self._balancing(nr=False)
         return self.estimand.inverse(self._groups, self._responds)
 
     @property
     def odds(self) -> Node:
         """How many members without the outcome it stands for: the NR weight."""
-        if self.context.settings.weighting:
+        if self._balanced:
             return self._balancing(nr=True)
         return self.estimand.odds(self._groups, self._responds)
+
+    @property
+    def _balanced(self) -> bool:
+        """With another population, it is the chance of being in the sample that is balanced."""
+        return bool(self.context.settings.weighting and not self.context.sample.population)
 
     def _balancing(self, *, nr: bool) -> Node:
         if self.complete:
