@@ -13,6 +13,7 @@ from bayes_dr.data.bars import STRING
 from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, label, listing, select
 from bayes_dr.data.formulas import parse_left, split
 from bayes_dr.data.outcome import left_column
+from bayes_dr.data.stacked import stacked
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
 
@@ -26,10 +27,15 @@ def with_domains(
     """Return a sample that knows which of its rows are asked about. `data` is its table."""
     if by is None and subset is None:
         return sample
+    if sample.population and sample.population.margins:
+        raise InputError(
+            "Known totals describe only the whole population. For `by` or `subset`, give "
+            "Population a table of its rows or cells."
+        )
     table = Table(data, na_values)
     said = len(table.warnings), len(table.notes)
     analysed = np.isin(np.arange(table.length), sample.rows)
-    table = table.blanking(~analysed)
+    table = stacked(table.blanking(~analysed), sample)
     refused = dict.fromkeys(
         parse_left(split(outcome, "outcome")[0], table.names).columns, "outcome"
     )

@@ -39,6 +39,12 @@ class Stacked(Table):
         if own.outside is not None:
             self.outside = np.pad(own.outside, (0, len(reference)))
 
+    def series(self, name: str) -> pd.Series:
+        """Return the cells of both, each as its own table stores it."""
+        with in_population():
+            other = self._other.series(name)
+        return pd.concat([self._own.series(name).astype(object), other.astype(object)])
+
     def column(self, name: str, *, factor: bool = False, words: bool = False) -> Column:
         """Return a column of both, with any levels that only the population has last."""
         own = self._own.column(name, factor=factor, words=words)

@@ -28,7 +28,10 @@ def second_opinion(models: Models) -> list[str]:
         simple = engine.estimate("wls", sample, plain, models.cache)
     except InputError:  # as under separation, which has a warning of its own
         return []
-    pairs = (estimand_rows(sample, plain, each) for each in (models.estimate, simple))
+    pairs = (
+        estimand_rows(sample, plain, each)
+        for each in (replace(models.estimate, asked=None), simple)
+    )
     spread = np.nanstd(sample.y)
     for own, other in zip(*pairs, strict=True):
         gap = abs(own.estimate - other.estimate)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core import links
+from bayes_dr.core.asked import cells, replaces_means
 from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.quantities import critical_value, gradients
 from bayes_dr.core.sample import Sample
@@ -43,9 +44,7 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     if _has_propensity(analysis):
         models = replace(analysis.models(), estimate=replace(estimate, propensity=groups))
         weight = models.row_weights() * _weight_unit(analysis)
-    slopes = derivatives(analysis.models())[0]
-    along = gradients(sample, analysis.settings, estimate.means)
-    influences = [slopes @ gradient for gradient in along.values()]
+    influences = _influences(analysis)
 
     found = {
         "propensity": groups[every, 1 if two else sample.group],
@@ -63,6 +62,21 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     assert sample.table is not None
     table = pd.DataFrame(found, sample.rows).reindex(range(len(sample.table)))
     return table.set_axis(sample.table.index.copy())
+
+
+def _influences(analysis: Analysis) -> list[np.ndarray]:
+    """Return each row's influence on the estimand, or on each contrast; at the first of any `q`."""
+    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
+    if not (estimate.asked and replaces_means(sample, settings)):
+        slopes = derivatives(analysis.models())[0]
+        return [slopes @ along for along in gradients(sample, settings, estimate.means).values()]
+    first, found = cells(sample, settings)[0, :, 0], estimate.asked.influence
+    slopes = np.full((sample.n, len(first)), np.nan) if found is None else found[:, : len(first)]
+    if sample.treatment is None:
+        return [slopes[:, 0]]
+    with np.errstate(all="ignore"):
+        along = gradients(sample, settings, estimate.asked.means[first])
+    return [slopes @ gradient for gradient in along.values()]
 
 
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
