@@ -67,7 +67,7 @@ MEMBERS = {
     "Coefficients": "estimate se interval warnings tidy summary",
     "Diagnostics": "verdict verdicts propensity overlap weights influential balance propensity_fit "
     "calibration outcome_fit convergence samplers loo posterior_predictive missing_information "
-    "prior_predictive compare_links compare_outcome_models summary",
+    "prior_predictive compare_links compare_outcome_models summary baseline",
     "Sensitivity": "tipping_point reversal_point warnings tidy summary plot",
     "Study": "truth random_seed warnings tidy replicates sample summary to_csv to_markdown "
     "to_latex plot",
@@ -151,7 +151,7 @@ def test_methods_and_their_options():
         "strat-pi": "classes form", "ols": "", "strat-pi-m": "classes",
         "bc-ols": "classes correction", "wls": "classes form", "pi-cov": "classes basis",
         "inv-pi-cov": "", "bayes-linear": "", "bayes-spline": "basis", "bayes-dr": "",
-        "bayes-flex": "",
+        "bayes-flex": "", "tmle": "targeting",
     }  # fmt: skip
     assert ALIASES == {"ipw": "ipw-pop", "aipw": "bc-ols", "ipwra": "wls"}
 

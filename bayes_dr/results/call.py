@@ -51,7 +51,8 @@ def _literal(value: Any) -> str:
     if isinstance(value, Own):
         return value.name
     if isinstance(value, Population):
-        return "population"
+        known = f"bd.Population(totals={_literal(value.totals)}, size={value.size})"
+        return known if value.totals is not None else "population"
     if isinstance(value, Prior):
         return _call("Prior", value.name, value.parameters)
     if isinstance(value, Method):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.methods import METHODS
 from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.sensitivity.comparison import Answer, apart
@@ -55,11 +56,14 @@ def answers(table: Comparison) -> str:
     fitted = table[table["error"] == ""]
     labels = ["method", "quantity"] if fitted["quantity"].nunique() > 1 else ["method"]
     failures = [f"{row.method}: {row.error}" for row in table.itertuples() if row.error]
+    technical = table.attrs["technical"]
     return text.paragraphs(
         table.attrs["question"],
         text.table(table, labels, table.attrs["level"]),
+        text.remarks("Methods", [f"{k}: {v}" for k, v in table.attrs["titles"].items()]),
         text.remarks("Failed", failures),
-        text.remarks("Notes", table.attrs["notes"]),
+        text.remarks("Notes", [n for n in table.attrs["notes"] if n not in technical]),
+        text.remarks("Technical details", technical),
     )
 
 
@@ -82,6 +86,7 @@ def tabulate(
     pairs = apart(found) if judged else []
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
     notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
+    technical = list(dict.fromkeys(notes))
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
     if names := ", ".join(dict.fromkeys(moved)):
         notes.append(f"Adjusting matters: the unadjusted estimate is far from that of {names}.")
@@ -101,6 +106,8 @@ def tabulate(
         "n": int(sample.own.sum()),
         "n_observed": int(sample.observed.sum()),
         "notes": [*sample.notes, *dict.fromkeys(notes)],
+        "technical": technical,
+        "titles": {a.method.label: METHODS[a.method.name].title for a in found},
         "disagreements": list(disagreements),
     }
     return table

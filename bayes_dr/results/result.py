@@ -19,6 +19,7 @@ from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.results.groups import Groups
 from bayes_dr.results.posterior_names import estimand_stage
+from bayes_dr.results.summary import summarise
 
 if TYPE_CHECKING:
     from bayes_dr.diagnostics.tables import Diagnostics
@@ -163,7 +164,7 @@ class Result:
 
     def summary(self) -> str:
         """Return the answer, the models and the warnings, as text."""
-        return printable(text.paragraphs(answers(self), text.remarks("Warnings", self.warnings)))
+        return printable(summarise(self._analysis))
 
     def rows(self) -> pd.DataFrame:
         """Return each row's `propensity`, `weight`, `prediction` and `influence`, on its index.
@@ -280,4 +281,4 @@ class Result:
 
 def answers(fit: Result) -> str:
     """Return a fit as text, without its warnings."""
-    return text.summarise(fit._analysis, fit.tidy())
+    return summarise(fit._analysis, warnings=False)

@@ -43,6 +43,7 @@ def suits(method: Method, settings: Settings) -> bool:
     wanted = settings.estimand_only and settings.scale == "difference"
     linear = FAMILIES[settings.family].linear and settings.outcome_link in (None, "identity")
     plain = own_options(method).keys() <= {"classes", "form", "correction"}
+    plain = plain and method.name != "tmle" and settings.weighting is None
     return wanted and linear and plain and settings.se == "none" and settings.clip is None
 
 
