@@ -45,7 +45,7 @@ def main() -> None:
     """Means and treatment effects when the outcome is missing for some units."""
 
 
-for _command in (fitting.demo, fitting.mean, fitting.effect, fitting.compare, fitting.report):
-    main.add_command(_command)
+for _name in ("demo", "mean", "total", "quantile", "effect", "compare", "report"):
+    main.add_command(getattr(fitting, _name))
 main.add_command(simulate.simulate_command)
 main.add_command(simulate.reproduce_command)

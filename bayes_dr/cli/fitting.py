@@ -1,4 +1,4 @@
-"""The commands that analyse one table: demo, mean, effect, compare and report."""
+"""The commands that analyse one table: demo, the estimates, compare and report."""
 
 import json
 import warnings
@@ -38,7 +38,6 @@ _imputations = click.option(
     type=options.File(dir_okay=False),
     help="Write completed tables, stacked: .csv for R's mice, .dta for Stata's mi.",
 )
-_m = click.option("--m", type=int, help="How many imputations. [default: 20]")
 _LONG_FORMS = {".csv": "mice", ".dta": "stata"}
 
 
@@ -65,31 +64,45 @@ def demo(n: int, method: str, random_seed: int | None) -> None:
     warn(fit.warnings)
 
 
+_of_one_outcome = options.together(
+    options.formulas, _method, options.estimand(MEAN_ESTIMANDS), options.analysis, options.draws,
+    _save, _imputations, options.as_json,
+)  # fmt: skip
+
+
 @click.command(cls=options.ListCommand)
-@options.formulas
-@_method
-@options.estimand(MEAN_ESTIMANDS)
-@options.analysis
-@options.draws
-@_save
-@_imputations
-@_m
-@options.as_json
+@_of_one_outcome
 def mean(**flags: Any) -> None:
     """Estimate the mean of a partly missing outcome in FILE."""
     _estimate(bd.mean, **flags)
 
 
 @click.command(cls=options.ListCommand)
+@_of_one_outcome
+def total(**flags: Any) -> None:
+    """Estimate the population's sum of an outcome in FILE."""
+    _estimate(bd.total, **flags)
+
+
+@click.command(cls=options.ListCommand)
+@options.quantiles
+@_of_one_outcome
+def quantile(**flags: Any) -> None:
+    """Estimate the median, or other quantiles, of an outcome in FILE."""
+    _estimate(bd.quantile, **flags)
+
+
+@click.command(cls=options.ListCommand)
 @options.formulas
 @options.arms(required=True)
+@options.selection
+@options.quantiles
 @_method
 @options.estimand(EFFECT_ESTIMANDS)
 @options.analysis
 @options.draws
 @_save
 @_imputations
-@_m
 @options.as_json
 def effect(**flags: Any) -> None:
     """Estimate a treatment effect from FILE."""
@@ -100,6 +113,9 @@ def effect(**flags: Any) -> None:
 @options.formulas
 @_methods
 @options.arms(required=False)
+@options.selection
+@options.quantiles
+@options.total
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
 @options.analysis
 @options.draws
@@ -137,6 +153,9 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
 @_methods
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
 @options.arms(required=False)
+@options.selection
+@options.quantiles
+@options.total
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
 @options.analysis
 @options.draws
@@ -149,10 +168,19 @@ def report(
     options.check_files([out], (".html", ".htm"))
     others = as_methods(methods)
     arguments = _arguments(flags, out, save)
-    fit = bd.effect(**arguments) if "treatment" in arguments else bd.mean(**arguments)
+    fit = fitted(arguments)
     _show(fit, save, as_json)
     fit.report(out, methods=others or None, rows=rows)
     click.echo(f"Wrote {out}", err=True)
+
+
+def fitted(arguments: dict[str, Any]) -> "bd.Result":
+    """Return the fit of whichever function the arguments call for."""
+    if arguments.pop("total", False):
+        return bd.total(**arguments)
+    if "treatment" in arguments:
+        return bd.effect(**arguments)
+    return bd.quantile(**arguments) if "q" in arguments else bd.mean(**arguments)
 
 
 def _estimate(
@@ -168,8 +196,9 @@ def _estimate(
         options.check_files([imputations], list(_LONG_FORMS))
         if not METHODS[as_method(flags["method"]).name].bayesian:
             raise InputError("--imputations needs a Bayesian --method, such as bayes-linear.")
-    elif m is not None:
+    elif m is not None and flags["missing_covariates"] != "impute":
         raise InputError("--m counts imputations. Name their file with --imputations.")
+    flags |= {"m": m} if flags["missing_covariates"] == "impute" else {}
     count = {} if m is None else {"m": at_least(1)("m", m)}
     fit = function(**_arguments(flags, save, imputations))
     _show(fit, save, as_json)
@@ -201,12 +230,21 @@ def _show(fit: "bd.Result", save: str | None, as_json: bool) -> None:
     if as_json:
         rows = _with_intervals(fit.tidy())
         facts = ("n", "n_observed", "estimand", "level", "warnings", "notes")
-        click.echo(json.dumps(rows[0] | {key: getattr(fit, key) for key in facts} | {"tidy": rows}))
+        tables = {"tidy": rows}
+        if (domains := fit._analysis.sample.domains) and domains.by:
+            tables["groups"] = _with_intervals(_by_level(fit.groups()))
+            tables["differences"] = _with_intervals(fit.differences().reset_index())
+        click.echo(json.dumps(rows[0] | {key: getattr(fit, key) for key in facts} | tables))
     else:
         click.echo(answers(fit))
     warn(fit.warnings)
     if save:
         fit.save(save)
+
+
+def _by_level(groups: "pd.DataFrame") -> "pd.DataFrame":
+    """Return the subgroups' table with its index as one column."""
+    return groups.assign(level=groups.index.to_flat_index())
 
 
 def _with_intervals(tidy: "pd.DataFrame") -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+import bayes_dr as bd
 from bayes_dr import arguments
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
@@ -15,6 +16,8 @@ from bayes_dr.methods import parse_call
 from bayes_dr.output import as_path
 
 Decorator = Callable[[Any], Any]
+
+_DESIGN = ("weights", "cluster", "strata", "fpc")
 
 
 class File(click.Path):
@@ -81,7 +84,7 @@ def _draws(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -
     return files or None
 
 
-def _together(*decorators: Decorator) -> Decorator:
+def together(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -102,7 +105,7 @@ seed = click.option("--seed", "random_seed", type=int, help="Makes the run repea
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 progress = click.option("--progressbar/--no-progressbar", default=True, help="On long work.")
 
-formulas = _together(
+formulas = together(
     click.argument("file", type=File()),
     click.option("--outcome", required=True, metavar="FORMULA", help="The y-model: 'y ~ x1 + x2'."),
     click.option("--propensity", metavar="TERMS", help="The π-model; by default, the same terms."),
@@ -111,7 +114,7 @@ formulas = _together(
 
 def arms(required: bool) -> Decorator:
     """Return the flags of an effect."""
-    return _together(
+    return together(
         click.option("--treatment", required=required, metavar="COLUMN", help="The arms."),
         click.option("--treated", metavar="LEVEL", help="The treated level."),
         click.option("--reference", metavar="LEVEL", help="The level to compare with."),
@@ -125,7 +128,7 @@ def estimand(values: tuple[str, ...]) -> Decorator:
     return _choice("--estimand", values, "Whose mean or effect. [default: everyone's]")
 
 
-fitting = _together(
+fitting = together(
     _choice("--link", arguments.LINKS, "Of the π-model. [default: logit]"),
     click.option("--nu", callback=_nu, help="Robit: a number, or 'Gamma(alpha=2, beta=0.1)'. [4]"),
     _choice(
@@ -134,6 +137,7 @@ fitting = _together(
     click.option("--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on π."),
     click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
     _choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
+    _choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
     _choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
     click.option("--resamples", type=int, help="Of the bootstrap. [default: 1000]"),
     _choice("--sampler", arguments.SAMPLERS, "Bayesian. [default: auto]"),
@@ -147,18 +151,41 @@ fitting = _together(
     ),
 )
 
-columns = _together(
+columns = together(
     click.option("--finite-sample", is_flag=True, default=None, help="About these rows alone."),
     _column("--weights", "Survey weights."),
     _column("--cluster", "Primary sampling units."),
     _column("--strata", "Sampling strata."),
     _column("--fpc", "Population size or sampling fraction."),
+    _choice("--lonely", ("average", "adjust", "remove"), "For a stratum with one unit."),
+    click.option("--calibrate", type=File(), help="Known totals: variable, level, total."),
+    _choice("--calibration", ("raking", "linear"), "[default: raking]"),
+    click.option(
+        "--population", type=File(), help="Answer for this table's rows, or for these totals."
+    ),
+    *(_column(f"--population-{role}", f"The population's {role}.") for role in _DESIGN),
+    click.option("--population-census", is_flag=True, default=None, help="It is not a sample."),
+    click.option("--by", multiple=True, metavar="COLUMN...", help="Also answer for subgroups."),
+    click.option("--subset", metavar="CONDITION", help="Answer for these rows: 'age >= 65'."),
     _column("--known-propensity", "Propensities to use as they are."),
     _column("--variance", "Relative residual variances."),
-    _choice("--missing-covariates", ("error", "indicator", "drop"), "[default: error]"),
+    _choice("--missing-covariates", ("error", "indicator", "drop", "impute"), "[default: error]"),
+    click.option("--m", type=int, help="How many imputed tables."),
 )
 
-draws = _together(
+replicates = together(
+    click.option("--replicates", metavar="COLUMNS", help="Replicate weights, such as jk1..jk15."),
+    click.option("--replicate-scale", multiple=True, type=float, help="One, or one for each."),
+    _choice("--replicate-center", ("estimate", "mean"), "Of the replicates. [default: estimate]"),
+)
+selection = click.option("--selection", metavar="TERMS", help="The model for being in the sample.")
+quantiles = together(
+    click.option("--q", multiple=True, type=float, metavar="Q...", help="Quantiles, such as 0.5."),
+    click.option("--interpolate", is_flag=True, default=None, help="Between the outcomes."),
+)
+total = click.option("--total", is_flag=True, default=None, help="The sum instead of the mean.")
+
+draws = together(
     *(
         click.option(
             f"--{role}-draws",
@@ -172,7 +199,7 @@ draws = _together(
 )
 
 READING = ("na_values", "sheet", "encoding", "delimiter", "decimal", "header", "labels", "catalog")
-reading = _together(
+reading = together(
     click.option("--na-values", multiple=True, metavar="CODE...", help="Codes for missing."),
     click.option("--sheet", help="Of a workbook."),
     click.option("--encoding", help="Of a text file, if it is not detected."),
@@ -183,7 +210,8 @@ reading = _together(
     click.option("--catalog", type=File(), help="Of a SAS file's value labels."),
 )
 
-analysis = _together(fitting, columns, reading, seed, progress)
+study = together(fitting, columns, reading, seed, progress)
+analysis = together(fitting, columns, replicates, reading, seed, progress)
 
 
 def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> None:
@@ -198,5 +226,18 @@ def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> N
 
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
-    """Return the flags that the user gave."""
-    return {key: value for key, value in flags.items() if value is not None and value != ()}
+    """Return the flags that the user gave, as arguments of the Python call."""
+    found = {key: value for key, value in flags.items() if value is not None and value != ()}
+    if len(found.get("replicate_scale", ())) == 1:
+        (found["replicate_scale"],) = found["replicate_scale"]
+    keys = [key for key in found if key.startswith("population_")]
+    design = {key.removeprefix("population_"): found.pop(key) for key in keys}
+    if design and "population" not in found:
+        raise InputError(f"--population-{next(iter(design))} describes a file. Give --population.")
+    if "population" in found:
+        table = bd.read(found["population"])
+        totals = sorted(map(str, table)) == ["level", "total", "variable"]
+        found["population"] = bd.Population(**{"totals" if totals else "data": table}, **design)
+    if "calibrate" in found:
+        found["calibrate"] = bd.Population(totals=found["calibrate"])
+    return found

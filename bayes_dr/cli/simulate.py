@@ -32,13 +32,23 @@ _out = click.option(
 
 
 class _Command(options.ListCommand):
-    """Lets ``--out`` be repeated without its taking the words that follow for more files."""
+    """Lets ``--out`` and ``--truth`` be repeated without their taking the words that follow."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
         for word in args:
-            joined += [f"{joined.pop()}={word}"] if joined[-1:] == ["--out"] else [word]
+            joined += (
+                [f"{joined.pop()}={word}"] if joined[-1:] in (["--out"], ["--truth"]) else [word]
+            )
         return super().parse_args(ctx, joined)
+
+
+def _truth(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
+    try:
+        values = {word.rpartition("=")[0]: float(word.rpartition("=")[2]) for word in words}
+    except ValueError:
+        raise InputError("Give --truth a number, or QUANTITY=NUMBER for each quantity.") from None
+    return values.get("", values or None)
 
 
 @click.command("simulate", cls=_Command)
@@ -58,10 +68,18 @@ class _Command(options.ListCommand):
 @click.option("--outcome", metavar="FORMULA", help="Your own y-model.")
 @click.option("--propensity", metavar="TERMS", help="Your own π-model.")
 @click.option("--observe", metavar="RULE", help="A table: the chance that a row's y is seen.")
-@click.option("--truth", type=float, help="A function: the estimand's true value.")
+@click.option(
+    "--truth",
+    multiple=True,
+    callback=_truth,
+    metavar="[QUANTITY=]VALUE",
+    help="A function: its true value.",
+)
 @options.arms(required=False)
 @options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS)
-@options.analysis
+@options.quantiles
+@options.total
+@options.study
 @click.option("--screen/--no-screen", default=True, help="Check each fit's overlap and misfit.")
 @_workers
 @_scheduler

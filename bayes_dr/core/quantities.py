@@ -120,6 +120,11 @@ def subgroup_rows(sample: Sample, settings: Settings, estimate: Estimate) -> lis
     ]
 
 
+def answer_rows(sample: Sample, settings: Settings, estimate: Estimate) -> list[Quantity]:
+    """Return what methods are compared on: the estimand, and then that in every subgroup."""
+    return [*estimand_rows(sample, settings, estimate), *subgroup_rows(sample, settings, estimate)]
+
+
 def _in_domain(sample: Sample, settings: Settings, asked: Estimate, domain: int) -> list[Quantity]:
     own = degrees(sample, domain) if domain or (sample.domains and sample.domains.subset) else None
     fewest = min(filter(None, (own, asked.degrees)), default=None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.quantities import Quantity, estimand_rows, subgroup_rows
+from bayes_dr.core.quantities import Quantity, answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -33,8 +33,7 @@ class Answer(NamedTuple):
 
 def answers_of(fit: Analysis) -> list[Answer]:
     """Return a fit's answer for the estimand, or for each contrast, quantile and subgroup."""
-    parts = fit.sample, fit.settings, fit.estimate
-    rows = [*estimand_rows(*parts), *subgroup_rows(*parts)]
+    rows = answer_rows(fit.sample, fit.settings, fit.estimate)
     return [Answer(fit.method, row, fit.warnings, fit.estimate.notes) for row in rows]
 
 

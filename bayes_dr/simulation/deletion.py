@@ -50,7 +50,14 @@ def resampler(data: Any, y: str, outcome: str, rule: Any, columns: Mapping[str, 
     """Check a table and its rule. `columns` holds the options that describe the data."""
     if rule is None:
         raise InputError(f"Give `observe`: the chance that a row's outcome is seen, {_EXAMPLE}.")
-    for key in columns.keys() & {"cluster", "strata", "fpc"}:
+    for key in columns.keys() & {
+        "cluster",
+        "strata",
+        "fpc",
+        "replicates",
+        "calibrate",
+        "population",
+    }:
         raise InputError(
             f"A table's rows are drawn one by one, which would not respect `{key}`. Leave it out, "
             "or write the design as a function of (n, rng)."

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,14 +12,14 @@ from threadpoolctl import ThreadpoolController
 
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.interrupts import interruptible
-from bayes_dr.core.quantities import quantities
+from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.prepare import prepare
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
 from bayes_dr.methods import METHODS, Method, check_sample
+from bayes_dr.questions import assemble
 from bayes_dr.simulation import stacking
 from bayes_dr.simulation.estimators import Fit, Function
 from bayes_dr.simulation.scenarios import Cell, Drawn, Scenario, as_frame
@@ -47,6 +47,7 @@ class Plan:
     common: Settings  # the seed, estimand, scale and level
     columns: Mapping[str, Any]  # the options of `prepare`
     screen: bool
+    truths: Mapping[str, float] = field(default_factory=dict)  # unless it asks for the plain mean
 
     @property
     def seed(self) -> int:
@@ -55,8 +56,9 @@ class Plan:
 
     @cached_property
     def fits(self) -> list[tuple[Cell, Method | Function, Settings]]:
-        """Each method in each cell."""
-        return [(cell, *method) for cell in self.scenario.cells for method in self.methods]
+        """Each method in each cell, once for each quantity."""
+        cells, each = self.scenario.cells, range(len(self.truths) or 1)
+        return [(cell, *method) for cell in cells for method in self.methods for _ in each]
 
     @cached_property
     def run_as(self) -> list[tuple[Method | Function, Settings]]:
@@ -70,7 +72,8 @@ class Plan:
     @property
     def shares(self) -> bool:
         """Whether the cells share rows, which they do not if each drops or marks its own gaps."""
-        return bool(self.columns.get("missing_covariates", "error") == "error")
+        apart = self.columns.keys() & {"population", "calibrate", "replicates"}
+        return bool(self.columns.get("missing_covariates", "error") == "error" and not apart)
 
     @property
     def quick(self) -> bool:
@@ -84,26 +87,31 @@ class Plan:
     def stack_sizes(self) -> dict[int, int]:
         """How many replicates are computed together, at each sample size."""
         suited = any(isinstance(m, Method) and stacking.suits(m, each) for m, each in self.run_as)
-        if not (suited and self.quick and self.shares):
+        if not (suited and self.quick and self.shares) or self.truths:
             return dict.fromkeys(self.sizes, 1)
         return {n: stacking.stack_size(*self.sample((n, 0))[0].shape) for n in self.sizes}
 
     def sample(self, key: Key) -> tuple[Drawn, float]:
         """Return a replicate's table and its full-data estimate."""
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(*key, 0)))
-        return self.scenario.sample(key[0], rng, self.common, self.columns)
+        table, full = self.scenario.sample(key[0], rng, self.common, self.columns)
+        plain = self.common.functional == "mean" and not self.columns.keys() & {
+            "subset",
+            "population",
+        }
+        return table, full if plain else np.nan
 
     def fit_seed(self, key: Key) -> int:
         """Return the `random_seed` of every fit in a replicate."""
         return int(np.random.SeedSequence(self.seed, spawn_key=(*key, 1)).generate_state(1)[0])
 
-    def prepare(self, table: Drawn, cell: Cell) -> Sample:
+    def prepare(self, table: Drawn, cell: Cell, seed: int = 0) -> Sample:
         """Check a table under one pair of models, as `mean` and `effect` do."""
         roles: dict[str, Any] = {
             "propensity": cell.propensity,
             "treatment": self.scenario.treatment,
         }
-        return prepare(table, cell.outcome, **roles, **self.columns)
+        return assemble(table, cell.outcome, Settings(seed=seed), **roles, **self.columns)
 
 
 def run_batch(plan: Plan, keys: Sequence[Key], programs: dict[Hashable, Any]) -> list[Replicate]:
@@ -136,7 +144,11 @@ class _Replication:
     @cached_property
     def samples(self) -> Samples:
         plan = self.plan
-        return Samples(partial(plan.prepare, self.table), plan.scenario.cells, plan.shares)
+        return Samples(
+            partial(plan.prepare, self.table, seed=plan.fit_seed(self.key)),
+            plan.scenario.cells,
+            plan.shares,
+        )
 
     def run(self, known: Sequence[float] = ()) -> Replicate:
         """Make every fit whose estimate is not `known`, in the order of `Plan.fits`, or is NaN."""
@@ -154,20 +166,26 @@ class _Replication:
                     self.cache = Cache(self.cache.programs)
                 for method in seeded:
                     value = next(given, math.nan)
-                    fits.append(self._fit(cell, *method) if math.isnan(value) else Fit(value))
+                    fits += self._fit(cell, *method) if math.isnan(value) else [Fit(value)]
         return Replicate(self.key, self.full_data, fits)
 
-    def _fit(self, cell: Cell, method: Method | Function, settings: Settings) -> Fit:
+    def _fit(self, cell: Cell, method: Method | Function, settings: Settings) -> list[Fit]:
+        count = len(self.plan.truths) or 1
         try:
             if isinstance(method, Function):
-                fit = self._users(cell, method, settings)
+                fits = [self._users(cell, method, settings)]
             else:
-                fit = self._ours(cell, method, settings)
+                fits = self._ours(cell, method, settings)
         except InputError as error:
-            return Fit(error=str(error))
+            return [Fit(error=str(error))] * count
         except Exception as error:
-            return Fit(error=f"{type(error).__name__}: {error}")
-        return fit if math.isfinite(fit.estimate) else Fit(error=f"It gave {fit.estimate}.")
+            return [Fit(error=f"{type(error).__name__}: {error}")] * count
+        return [
+            fit
+            if fit.error or math.isfinite(fit.estimate)
+            else Fit(error=f"It gave {fit.estimate}.")
+            for fit in fits
+        ]
 
     def _users(self, cell: Cell, function: Function, settings: Settings) -> Fit:
         def call() -> Fit:
@@ -182,25 +200,33 @@ class _Replication:
         uses = "outcome" in function.takes, "propensity" in function.takes
         return self._once(function.label, cell, uses, call)
 
-    def _ours(self, cell: Cell, method: Method, settings: Settings) -> Fit:
+    def _ours(self, cell: Cell, method: Method, settings: Settings) -> list[Fit]:
         sample, entry = self.samples[cell], METHODS[method.name]
         weighted = entry.uses_propensity or settings.estimand == "ato" or bool(sample.response)
         uses = (entry.uses_outcome, weighted) if self.plan.shares else (True, True)
         compute = partial(self._analyse, sample, method, settings)
-        analysis, fit = self._once(method.label, cell, uses, compute)
+        analysis, fits = self._once(method.label, cell, uses, compute)
         found = [*sample.warnings]
         found += [text for text in analysis.warnings if text not in analysis.sample.warnings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
             found += screen(sample, method, analysis.settings, analysis.estimate, self.cache)
-        return fit._replace(warnings=_lines(found)) if found else fit
+        return [fit._replace(warnings=_lines(found)) for fit in fits] if found else fits
 
-    def _analyse(self, sample: Sample, method: Method, settings: Settings) -> tuple[Analysis, Fit]:
+    def _analyse(
+        self, sample: Sample, method: Method, settings: Settings
+    ) -> tuple[Analysis, list[Fit]]:
         # Whether any method can use `variance` is a question about all of them, settled before.
         plain = sample if sample.variance is None else replace(sample, variance=None)
         check_sample(plain, [method], [settings])
         analysis = run(sample, method, settings, self.cache, screen=False)
-        found = quantities(sample, settings, analysis.estimate)[0]
-        return analysis, Fit(found.estimate, found.se, found.low, found.high)
+        fits = {
+            q.name: Fit(q.estimate, q.se, q.low, q.high)
+            for q in answer_rows(sample, settings, analysis.estimate)
+        }
+        if len(self.plan.truths) <= 1:
+            return analysis, [*fits.values()][:1]
+        absent = Fit(error="The sample has no row of this subgroup.")
+        return analysis, [fits.get(name, absent) for name in self.plan.truths]
 
     def _once(self, label: str, cell: Cell, uses: tuple[bool, bool], compute: Callable) -> Any:
         """Return one answer for all the cells that agree on the models which a method uses."""

@@ -15,10 +15,12 @@ import pandas as pd
 from bayes_dr import __version__
 from bayes_dr.arguments import at_least, flag
 from bayes_dr.core.settings import OWN, Settings
+from bayes_dr.data.population import Population
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.methods import Method, check_sample, configure, own_options
+from bayes_dr.methods import Method, check_sample, own_options
 from bayes_dr.progress import track
+from bayes_dr.questions import DATA_OPTIONS, configure_question
 from bayes_dr.simulation import engines, scenarios
 from bayes_dr.simulation.checkpoint import Checkpoint
 from bayes_dr.simulation.deletion import Resampler
@@ -26,6 +28,7 @@ from bayes_dr.simulation.estimators import PAPERS_METHODS, Function, listed
 from bayes_dr.simulation.fingerprint import describe, with_dates_as_text
 from bayes_dr.simulation.replicate import Key, Plan, Replicate, run_batch
 from bayes_dr.simulation.study import Study
+from bayes_dr.simulation.truths import check_names, truths
 
 Estimator = str | Method | Callable[..., Any]
 
@@ -44,7 +47,7 @@ def simulate(
     propensity_model: str | None = None,
     noise: float | None = None,
     selection: float | None = None,
-    truth: float | None = None,
+    truth: float | Mapping[str, float] | None = None,
     treatment: str | None = None,
     observe: str | float | Callable[[pd.DataFrame], Any] | None = None,
     screen: bool = True,
@@ -81,7 +84,8 @@ def simulate(
         A named scenario: the SD of y given the covariates, and the strength of selection. Both are
         1 by default.
     truth, treatment
-        A function: the estimand's true value, and for an effect the column of arms.
+        A function: the estimand's true value, and for an effect the column of arms. With `by` or
+        several `q`, `truth` is a dict by the quantities' names in `Result.tidy`.
     observe
         A table: each row's chance of keeping its outcome, as a number, a function of the table, or
         an expression such as ``"expit(1 - scale(age))"``.
@@ -95,8 +99,8 @@ def simulate(
     checkpoint
         A folder for finished batches. The same call resumes from it, and any other is refused.
     **options
-        Arguments of `mean` or `effect`, such as `estimand`, `link`, `level` or `draws`. Each goes
-        to the methods that take it.
+        Arguments of `mean` or `effect`, such as `estimand`, `by`, `q` or `draws`, and `total` as in
+        `compare`. Each goes to the methods that take it.
 
     Examples
     --------
@@ -155,16 +159,17 @@ def _plan(
             f"A study does not take `{key}`, since each sample needs its own fit. List among "
             "`methods` a function of the table that fits your model and returns the result."
         )
-    of_data = inspect.signature(prepare).parameters.keys() - {"data"}
+    of_data = inspect.signature(prepare).parameters.keys() - {"data", "design"} | {*DATA_OPTIONS}
     columns = {key: arguments.pop(key) for key in sorted(of_data & arguments.keys())}
     effect = scenarios.is_effect(source, population.get("treatment"))
-    shared = {key: arguments.get(key) for key in ("seed", "estimand", "scale", "level")}
-    (common,) = configure([Method("naive")], shared, effect=effect)
+    question = "seed", "estimand", "scale", "level", "q", "interpolate", "total"
+    shared = {key: arguments.get(key) for key in question}
+    (common,) = configure_question([Method("naive")], shared, effect=effect)
     ours = [method for method in methods if isinstance(method, Method)]
     if not ours and (unused := [*columns, *(arguments.keys() - shared.keys())]):
         raise InputError(f"`{unused[0]}` is not passed to functions. Set it inside yours.")
     each: dict[Any, Settings] = dict(
-        zip(ours, configure(ours, arguments, effect=effect), strict=True)
+        zip(ours, configure_question(ours, arguments, effect=effect), strict=True)
     )
     common = replace(common, finite_sample=any(s.finite_sample for s in each.values()))
     paired = tuple((m, replace(each.get(m, common), seed=common.seed)) for m in methods)
@@ -175,7 +180,13 @@ def _plan(
     sizes = tuple(at_least(2)("n", size) for size in wanted)
     if not sizes or len(set(sizes)) < len(sizes):
         raise InputError(f"`n` is {list(sizes)}. Give one sample size or more, each once.")
-    return Plan(scenario, sizes, at_least(1)("reps", reps), paired, common, columns, screen)
+    if "population" in columns and not callable(scenario.source):
+        raise InputError("With `population`, write the scenario as a function, and give `truth`.")
+    known = truths(scenario, population.get("truth"), common, columns)
+    if len(known) > 1 and len(ours) < len(methods):
+        raise InputError("A function gives one estimate. Study it on one `subset`, or one `q`.")
+    scenario = replace(scenario, truth=next(iter(known.values()), scenario.truth))
+    return Plan(scenario, sizes, at_least(1)("reps", reps), paired, common, columns, screen, known)
 
 
 def _pilot(plan: Plan) -> None:
@@ -196,6 +207,8 @@ def _pilot(plan: Plan) -> None:
         except InputError as error:
             refusals.append(error)
             continue
+        if ours and plan.truths:
+            check_names(plan.truths, sample, plan.common)
         if np.isnan(full_data) and any(settings.finite_sample for _, settings in ours):
             raise InputError(
                 "With `finite_sample` each sample has its own truth, so the scenario must return "
@@ -276,4 +289,6 @@ def _identity(plan: Plan) -> dict[str, Any]:
         "random_seed": plan.seed,
         "screen": plan.screen,
     }
-    return dict(describe(identity | dict(plan.columns)))
+    identity |= {"quantities": [*plan.truths]} if plan.truths else {}
+    columns = {k: vars(v) if isinstance(v, Population) else v for k, v in plan.columns.items()}
+    return dict(describe(identity | columns))

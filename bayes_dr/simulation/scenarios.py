@@ -178,7 +178,11 @@ def build(
     cells = _cells(given)
     y = _outcome_column(cells)
     if kind == "a table":
-        pool = resampler(scenario, y, cells[0].outcome, given.get("observe"), columns)
+        own = {k: v for k, v in columns.items() if k not in ("by", "subset", "m")}
+        own |= (
+            {"missing_covariates": "indicator"} if own.get("missing_covariates") == "impute" else {}
+        )
+        pool = resampler(scenario, y, cells[0].outcome, given.get("observe"), own)
         name = "a table" if isinstance(scenario, pd.DataFrame) else Path(scenario).name
         source = [pool.table, pool.chance]
         return Scenario(
@@ -186,7 +190,9 @@ def build(
         )
     if "truth" not in given:
         raise InputError("With a function as the scenario, give `truth`: the estimand's value.")
-    truth = between(-np.inf, np.inf)("truth", given["truth"])
+    several = isinstance(given["truth"], Mapping)  # by quantity, of which the first leads
+    truth = next(iter(given["truth"].values()), None) if several else given["truth"]
+    truth = between(-np.inf, np.inf)("truth", truth)
     name = getattr(scenario, "__name__", type(scenario).__name__)
     return Scenario(name, scenario, truth, cells, y, given.get("treatment"), scenario)
 

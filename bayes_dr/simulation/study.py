@@ -18,9 +18,11 @@ from bayes_dr.simulation.metrics import STATISTICS, performance
 from bayes_dr.simulation.replicate import Plan, Replicate
 from bayes_dr.simulation.scenarios import as_frame
 from bayes_dr.simulation.tables import Table, figure, written
+from bayes_dr.simulation.truths import LARGE
 
 KEYS = ["n", "propensity_model", "outcome_model", "method"]
 HEADINGS = {
+    **{"quantity": "quantity"},
     **{"n": "n", "propensity_model": "π-model", "outcome_model": "y-model", "method": "method"},
     **{"bias": "bias", "pct_bias": "% bias", "rmse": "RMSE", "mae": "MAE", "coverage": "coverage"},
     **{"width": "width", "rmse_ratio": "RMSE ratio", "failed": "failed", "warned": "warned"},
@@ -37,7 +39,7 @@ class Study:
 
     @property
     def truth(self) -> float:
-        """The value of the estimand in the population."""
+        """The value of the estimand in the population; of the first, if there are several."""
         return self._plan.scenario.truth
 
     @property
@@ -61,6 +63,7 @@ class Study:
     def tidy(self) -> pd.DataFrame:
         """Return one row for each sample size, pair of models and method.
 
+        A study of subgroups or of several quantiles has one for each ``quantity`` too.
         ``pct_bias`` is a percentage of the estimate's SD, ``mae`` the median absolute error,
         ``width`` the interval's mean width, and ``rmse_ratio`` the RMSE over that of the full-data
         estimate on the same samples. Each statistic has its Monte Carlo standard error, such as
@@ -103,15 +106,15 @@ class Study:
         from bayes_dr.simulation import plots
 
         if one_of("errors", "coverage")("kind", kind) == "errors":
-            return plots.errors(self._replicates)
-        return plots.coverage(self._tidy, self._plan.common.level)
+            return plots.errors(_in_one_label(self._replicates))
+        return plots.coverage(_in_one_label(self._tidy), self._plan.common.level)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _table(self, mcse: bool) -> Table:
         tidy = self._tidy
-        labels = [key for key in KEYS if key in ("n", "method") or tidy[key].nunique() > 1]
+        labels = [key for key in _keys(tidy) if key in ("n", "method") or tidy[key].nunique() > 1]
         shown = [name for name in STATISTICS if tidy[name].notna().any()]
         typical = tidy["mae"].median()
         own = max(2 - math.floor(math.log10(typical)), 0) if typical > 0 else 2
@@ -135,18 +138,23 @@ def answers(study: Study, mcse: bool, reword: Callable[[str], str] = str) -> str
     estimand = plan.common.estimand + scale if plan.scenario.treatment else "mean"
     if plan.common.estimand in ("respondents", "nonrespondents"):
         estimand += f" among {plan.common.estimand}"
+    if plan.truths and (name := next(iter(plan.truths))) != plan.common.estimand:
+        estimand = name + scale if name else plan.common.functional
+    estimand += f" where {plan.columns['subset']}" if "subset" in plan.columns else ""
     facts = [f"true {estimand} {study.truth:.6g}", f"{plan.reps} replicates", f"seed {plan.seed}"]
     facts += [f"{100 * plan.common.level:g}% intervals"] if tidy["coverage"].notna().any() else []
     fixed = [key for key in KEYS[1:3] if tidy[key].nunique() == 1 and tidy[key].iloc[0]]
     lines = [f"{plan.scenario.name}: {', '.join(facts)}"]
     lines += [f"{HEADINGS[key]}: {tidy[key].iloc[0]}" for key in fixed]
+    if plan.truths and isinstance(plan.scenario.source, dict):
+        lines.append(f"True values other than the plain mean are those of {LARGE:,} rows.")
     reasons = remarks("Why fits warned", list(map(reword, why_warned(study))))
     return paragraphs("\n".join(lines), study._table(mcse).text(), reasons)
 
 
 def why_warned(study: Study) -> list[str]:
     """Return each method's commonest warning, with its count. Figures in a warning may differ."""
-    fits = study._replicates
+    fits = study._replicates.drop_duplicates([*KEYS, "replicate"])
     said = fits.loc[fits["warnings"] != "", ["method", "warnings"]]
     if said.empty:
         return []
@@ -163,6 +171,16 @@ def why_warned(study: Study) -> list[str]:
     return found
 
 
+def _keys(table: pd.DataFrame) -> list[str]:
+    return [*KEYS, *["quantity"] * ("quantity" in table)]
+
+
+def _in_one_label(table: pd.DataFrame) -> pd.DataFrame:
+    if "quantity" not in table:
+        return table
+    return table.assign(method=table["method"] + ": " + table["quantity"])
+
+
 def _long(plan: Plan, done: Sequence[Replicate]) -> pd.DataFrame:
     """Return every fit, ordered by sample size, cell, method and replicate."""
     blocks = [[replicate for replicate in done if replicate.key[0] == n] for n in plan.sizes]
@@ -172,6 +190,8 @@ def _long(plan: Plan, done: Sequence[Replicate]) -> pd.DataFrame:
         for cell, method, _ in plan.fits
     ]
     table = pd.DataFrame(labels, columns=KEYS)
+    if len(plan.truths) > 1:
+        table["quantity"] = [*plan.truths] * (len(table) // len(plan.truths))
     table = table.take(np.repeat(table.index, plan.reps)).reset_index(drop=True)
 
     def repeated(value: Callable[[Replicate], Any]) -> np.ndarray:
@@ -184,6 +204,9 @@ def _long(plan: Plan, done: Sequence[Replicate]) -> pd.DataFrame:
     own = [settings.finite_sample for _ in blocks for *_, settings in plan.fits]
     table["truth"] = np.where(np.repeat(own, plan.reps), full, plan.scenario.truth)
     table["full_data"] = full
+    if "quantity" in table:
+        table["truth"] = table["quantity"].map(dict(plan.truths))
+        table["full_data"] = np.where(table["quantity"] == plan.common.estimand, full, np.nan)
     table["random_seed"] = repeated(lambda replicate: plan.fit_seed(replicate.key))
     return table
 
@@ -199,6 +222,6 @@ def _summarise(replicates: pd.DataFrame, reps: int) -> pd.DataFrame:
         labels
         | performance(*centred[i, ~failed[i]].T)
         | {"reps": reps, "failed": int(failed[i].sum()), "warned": int(warned[i].sum())}
-        for i, labels in enumerate(replicates[KEYS].iloc[::reps].to_dict("records"))
+        for i, labels in enumerate(replicates[_keys(replicates)].iloc[::reps].to_dict("records"))
     ]
     return pd.DataFrame(rows)

@@ -1,0 +1,102 @@
+"""The true values of a study that asks for subgroups, a subset, a total or quantiles."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dr.arguments import between
+from bayes_dr.core.asked import cells, domain_rows, replaces_means, targets
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.quantities import domain_estimands, subgroup_rows
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.data.columns import listing
+from bayes_dr.errors import InputError
+from bayes_dr.functionals.quantiles import Distribution
+from bayes_dr.questions import assemble
+from bayes_dr.simulation.deletion import Resampler
+from bayes_dr.simulation.populations import share
+from bayes_dr.simulation.scenarios import Scenario
+
+LARGE = 1_000_000  # rows of a named scenario, which stand for its population
+_KEPT = ("by", "subset", "weights", "na_values")
+
+
+def truths(
+    scenario: Scenario, given: Any, settings: Settings, columns: Mapping[str, Any]
+) -> dict[str, float]:
+    """Return each quantity's true value, by its name in `tidy()`; nothing for a plain mean."""
+    if settings.functional == "mean" and not columns.keys() & {"by", "subset"}:
+        if isinstance(given, Mapping):
+            raise InputError("This study has one quantity. Give `truth` as a number.")
+        return {}
+    if callable(scenario.source):
+        named = given if isinstance(given, Mapping) else {"": given}
+        return {str(k): between(-np.inf, np.inf)("truth", value) for k, value in named.items()}
+    if settings.functional == "total":
+        raise InputError(
+            "A total needs the weights of a design. Write the scenario as a function of (n, rng), "
+            "and give its `truth`."
+        )
+    sample, outcomes, counts = _population(scenario, settings, columns)
+    values = np.empty(cells(sample, settings).shape)
+    for arm, domain in np.ndindex(values.shape[1:]):
+        rows = np.flatnonzero(domain_rows(sample, domain) & (counts > 0))
+        values[:, arm, domain] = _values(outcomes[arm][rows], counts[rows], settings)
+    asked = Estimate(values.ravel(), None, "", estimands=targets(sample, settings))
+    found = _by_name(sample, settings, asked)
+    return (
+        found if replaces_means(sample, settings) else found | {settings.estimand: scenario.truth}
+    )
+
+
+def _by_name(sample: Sample, settings: Settings, asked: Estimate) -> dict[str, float]:
+    parts = subgroup_rows(sample, settings, replace(asked, asked=asked))
+    return {
+        row.name: row.estimate for row in (*domain_estimands(sample, settings, asked, 0), *parts)
+    }
+
+
+def check_names(known: Mapping[str, float], sample: Sample, settings: Settings) -> None:
+    """Refuse true values that are not those of a sample's quantities."""
+    asked = Estimate(
+        np.ones(cells(sample, settings).size), None, "", estimands=targets(sample, settings)
+    )
+    names = [*_by_name(sample, settings, asked)]
+    if not (set(names) <= known.keys() or ("" in known and len(names) == 1)):
+        raise InputError(
+            f"This study has the quantities {listing(names, 50)}. Give `truth` as a dict with a "
+            "value for each."
+        )
+
+
+def _population(
+    scenario: Scenario, settings: Settings, columns: Mapping[str, Any]
+) -> tuple[Sample, list[np.ndarray], np.ndarray]:
+    """Return its rows, each arm's complete outcomes, and each row's weight in the estimand."""
+    draw, y, treatment = scenario.draw, scenario.y, scenario.treatment
+    if isinstance(draw, Resampler):
+        table, complete, chance = draw.table, [y], draw.chance
+    else:
+        table = pd.DataFrame(draw(LARGE, np.random.default_rng(0)))
+        complete = [f"{y}_0", f"{y}_1"] if treatment else [f"{y}_full"]
+        chance = np.asarray(
+            table[f"{treatment}_propensity"] if treatment else table[y].notna(), float
+        )
+    kept = {key: columns[key] for key in _KEPT if key in columns}
+    sample = assemble(table, f"`{y}` ~ 1", settings, treatment=treatment, **kept)
+    outcomes = [table[name].to_numpy(float)[sample.rows] for name in complete]
+    return sample, outcomes, sample.weights * share(settings.estimand, chance[sample.rows])
+
+
+def _values(y: np.ndarray, weights: np.ndarray, settings: Settings) -> Any:
+    if not len(y):
+        return np.nan
+    if not settings.q:
+        return np.average(y, weights=weights)
+    order = np.argsort(y)
+    whole = Distribution(y[order], weights[order].cumsum() / weights.sum())
+    return whole.inverse(np.array(settings.q), settings.interpolate)
