@@ -40,7 +40,9 @@ class Stacked(Table):
             self.outside = np.pad(own.outside, (0, len(reference)))
 
     def series(self, name: str) -> pd.Series:
-        """Return the cells of both, each as its own table stores it."""
+        """Return the cells of both, each as its own table stores it; the treatment's own."""
+        if name == self._treatment:
+            return self._own.series(name)
         with in_population():
             other = self._other.series(name)
         return pd.concat([self._own.series(name).astype(object), other.astype(object)])
