@@ -3,7 +3,7 @@
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 
 from bayes_dr import __version__, methods
@@ -11,11 +11,17 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tables import TableCache, table_settings
 from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
+from bayes_dr.errors import InputError
 from bayes_dr.methods import METHODS, Method
+from bayes_dr.progress import track
+from bayes_dr.variance.rubin import pool
+
+Fit = Callable[[Sample, Method, Settings, Cache], Estimate]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +41,29 @@ class Analysis:
         """Facts about the input and the fit that cast no doubt on the answer."""
         return tuple(dict.fromkeys((*self.sample.notes, *self.estimate.notes)))
 
+    @property
+    def each(self) -> list["Analysis"]:
+        """The fit to each table of imputed covariates, as if it had no gaps; or else this one."""
+        if not (tables := self.sample.completed):
+            return [self]
+        from bayes_dr.data.imputed import filled
+
+        assert self.sample.table is not None
+        return [
+            replace(
+                self,
+                sample=replace(table, table=filled(self.sample.table, table.donors)),
+                settings=table_settings(self.settings, j, len(tables)),
+                estimate=estimate,
+            )
+            for j, (table, estimate) in enumerate(zip(tables, self.estimate.each, strict=True))
+        ]
+
     def models(self) -> Models:
-        """Return the fit as the diagnostics and the plots see it."""
-        return Models(self.sample, self.method, self.settings, self.estimate, Cache())
+        """Return the fit as the diagnostics and the plots see it: in the first imputed table."""
+        each = self.estimate.each
+        estimate = replace(each[0], each=each) if each else self.estimate
+        return Models(self.sample, self.method, self.settings, estimate, Cache())
 
 
 def run(
@@ -47,26 +73,81 @@ def run(
     cache: Cache,
     *,
     screen: bool = True,
-    fit: Callable[[Sample, Method, Settings, Cache], Estimate] | None = None,
+    fit: Fit | None = None,
 ) -> Analysis:
-    """Fit a method and gather its warnings.
+    """Fit a method, to each table if covariates were imputed, and gather its warnings.
 
     `screen` adds the checks of overlap and misfit. `fit` estimates something other than means.
     """
     found = [*sample.warnings, *check_outcome(sample, settings.family)]
     chosen: list[str] = []
+    if METHODS[method.name].chooses_family and sample.population and sample.population.margins:
+        chosen = [
+            "Totals give the population's mean of a linear y-model only, so 'bayes-dr' was fitted "
+            f"in place of {method.name!r}. For that, give Population a table of its rows or cells."
+        ]
+        method = Method("bayes-dr", **method.options)
+        settings = replace(settings, choose_family=False)
     if METHODS[method.name].chooses_family and (sample.treatment or not sample.observed.all()):
         from bayes_dr.bayes.flex.choice import choose_family
 
         settings, chosen = choose_family(sample, settings)
-    estimate = (fit or methods.estimate)(sample, method, settings, cache)
+    compute = _fit_tables if sample.completed else _fit_one
+    estimate, doubts = compute(sample, method, settings, cache, screen, fit or methods.estimate)
     estimate = replace(estimate, notes=(*chosen, *estimate.notes))
-    found += [*estimate.warnings, *contrast_warnings(sample, settings, estimate)]
+    versions = dict(_versions(estimate.posterior is not None))
+    return Analysis(sample, method, settings, estimate, (*dict.fromkeys(found + doubts),), versions)
+
+
+def _fit_one(
+    sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
+) -> tuple[Estimate, list[str]]:
+    estimate = fit(sample, method, settings, cache)
+    found = [*estimate.warnings, *contrast_warnings(sample, settings, estimate)]
     found += interval_warnings(sample, settings, estimate)
     if screen:
         found += screen_fit(sample, method, settings, estimate, cache)
-    versions = dict(_versions(estimate.posterior is not None))
-    return Analysis(sample, method, settings, estimate, tuple(dict.fromkeys(found)), versions)
+    if sample.domains or settings.functional != "mean":
+        from bayes_dr.functionals.answers import with_asked
+
+        estimate = with_asked(sample, method, settings, estimate, cache)
+        found += estimate.warnings
+    return estimate, found
+
+
+def _fit_tables(
+    sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
+) -> tuple[Estimate, list[str]]:
+    """Fit each completed table, and pool the fits. The first is the one that is screened."""
+    from bayes_dr.data.imputed import merged
+    from bayes_dr.diagnostics.imputed import findings
+
+    m, each, said = len(sample.completed), [], []
+    _check_tables(method, settings, m)
+    for j, table in enumerate(track(sample.completed, "Imputed tables", settings.progressbar)):
+        own = cache.get(table, partial(TableCache, cache, j, m))
+        try:
+            estimate, found = _fit_one(
+                table, method, table_settings(settings, j, m), own, screen and not j, fit
+            )
+        except InputError as error:
+            raise InputError(f"In imputed table {j + 1} of {m}: {error}") if j else error from None
+        each.append(estimate)
+        # A later table has few draws by design. It is their mixture that must have enough.
+        said.append([text for text in found if not (j and "Raise `draws`" in text)])
+    notes, doubts = findings(sample, settings, each)
+    pooled = pool(sample, settings, each)
+    return replace(pooled, notes=(*pooled.notes, *notes)), [*merged(said), *doubts]
+
+
+def _check_tables(method: Method, settings: Settings, m: int) -> None:
+    for key in settings.own.keys() - {"model"}:
+        raise InputError(
+            f"`{key}` were drawn for one table of covariates, and cannot follow imputed ones. "
+            "Fill the gaps first, or give the y-model as `model`."
+        )
+    if METHODS[method.name].bayesian and settings.chains * settings.draws < m:
+        raise InputError(f"The {m} imputed tables need a draw each. Raise `draws`, or lower `m`.")
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Gaps in the covariates and the treatment: refused, dropped or marked, and always reported."""
+"""Gaps in the covariates and the treatment: refused, dropped, marked or left to `imputed`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +11,15 @@ from bayes_dr.data.formulas import Atom, Formula, spelt_out
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
 
-_POLICIES = ("error", "indicator", "drop")
+_POLICIES = ("error", "impute", "indicator", "drop")
+
+
+class Unfilled(InputError):
+    """Gaps that were to be imputed, with the columns as they were read, for whoever can do that."""
+
+    table: Table
+    columns: Mapping[str, Column]  # in `rows`
+    rows: np.ndarray
 
 
 def resolve_gaps(
@@ -51,8 +59,16 @@ def resolve_gaps(
     if policy == "error":
         raise InputError(
             f"Covariates are missing: {counts}. Fill them in, or choose missing_covariates="
-            "'indicator' (keep the rows and mark the gaps) or 'drop' (remove the rows)."
+            "'impute' (draw them from the other columns, and pool the fits), 'indicator' (keep "
+            "the rows and mark the gaps) or 'drop' (remove the rows)."
         )
+    if policy == "impute":
+        error = Unfilled(
+            f"Covariates are missing: {counts}. They are imputed only for an analysis of an "
+            "outcome, such as `effect`. Choose missing_covariates='indicator' or 'drop'."
+        )
+        error.table, error.columns, error.rows = table, columns, rows
+        raise error
     filled, indicators, done = dict(columns), {}, []
     for name, hole in holes.items():
         column = columns[name]

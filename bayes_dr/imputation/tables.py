@@ -1,6 +1,7 @@
-"""Completed copies of the user's table, from a Bayesian fit."""
+"""Completed copies of the user's table: its outcomes from a posterior, and imputed covariates."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 from bayes_dr.arguments import check_seed
 from bayes_dr.core.sample import Sample
 from bayes_dr.data import limits
-from bayes_dr.data.table import remarks
+from bayes_dr.data.imputed import TABLES, filled
+from bayes_dr.data.table import Table, remarks
 from bayes_dr.data.write import Portable
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
@@ -21,31 +23,29 @@ _LONG_FORMS = {"mice": (".imp", ".id"), "stata": ("mi_m", "mi_id")}
 
 
 def imputations(
-    analysis: Analysis, m: int = 20, *, long: bool | str = False, random_seed: Any = None
+    analysis: Analysis,
+    m: int | None = None,
+    *,
+    long: bool | str = False,
+    random_seed: Any = None,
+    complete: Callable[..., Iterator[np.ndarray]] | None = None,
 ) -> list[pd.DataFrame] | pd.DataFrame:
-    """Return the completed tables that `Result.imputations` describes."""
-    sample, fit = analysis.sample, analysis.estimate
-    if fit.posterior is None or fit.draws is None:
-        raise InputError(
-            f"{analysis.method.label!r} has no distribution to draw outcomes from, and filling in "
-            "its predictions would understate the uncertainty. Fit a Bayesian method: "
-            "'bayes-linear' is the counterpart of 'ols', and 'bayes-dr' of 'bc-ols'."
-        )
-    if sample.observed.all() or sample.table is None:
-        raise InputError(f"No value of {sample.outcome_name!r} is missing, so none is imputed.")
-    total = len(fit.draws)
-    if not isinstance(m, int | np.integer) or isinstance(m, bool) or not 1 <= m <= total:
-        raise InputError(
-            f"`m` must be a whole number from 1 to the fit's {total:,} draws, not {m!r}."
-        )
+    """Return the completed tables that `Result.imputations` describes.
+
+    `complete` takes the place of `completed_outcomes`.
+    """
+    sample, fits = analysis.sample, analysis.each
+    rows, lacking = sample.rows, not sample.observed.all()
+    m = _count(analysis, m, lacking)
+    assert sample.table is not None
     if long not in (True, False, *_LONG_FORMS):
         raise InputError(f"long must be True, False, 'mice' or 'stata', not {long!r}.")
-    if m * sample.n * sample.table.shape[1] > limits.TABLE_CELLS:
+    if m * len(rows) * sample.table.shape[1] > limits.TABLE_CELLS:
         raise InputError(
             f"{m:,} copies of this table pass the limit of {limits.TABLE_CELLS:,} cells. "
             "Ask for fewer, or fit a table with fewer columns."
         )
-    if sample.survey and sample.survey.clustered:
+    if lacking and sample.survey and sample.survey.clustered:
         warnings.warn(
             "The imputations ignore what rows of a cluster share, so pooled intervals may be too "
             "narrow. The fit's own interval allows for the clusters.",
@@ -53,35 +53,79 @@ def imputations(
         )
     rng = analysis.settings.rng("imputations")
     rng = rng if random_seed is None else np.random.default_rng(check_seed(random_seed))
-    draws = [(2 * i + 1) * total // (2 * m) for i in range(m)]
-    outcomes = np.array([sample.y, *completed_outcomes(analysis, draws, rng)])
-    tables = _filled(sample.table.iloc[sample.rows], sample.outcome_name, outcomes)
+    tables = [sample.table.iloc[rows]] * (m + 1)
+    if sample.completed:
+        bases = (fit.sample.table for fit in fits[:m])
+        tables = [_with_gaps(sample).iloc[rows], *(x.iloc[rows] for x in bases if x is not None)]
+    if lacking:
+        outcomes = [sample.y]
+        for j, fit in enumerate(fits[:m]):
+            total = fit.settings.chains * fit.settings.draws
+            draws = [(2 * i + 1) * total // (2 * m) for i in range(j, m, len(fits))]
+            outcomes += (complete or completed_outcomes)(fit, draws, rng)
+        tables = _filled(tables, sample.outcome_name, np.array(outcomes))
     if not long:
         return tables[1:]
-    stacked = _stacked(tables, sample, *_LONG_FORMS["mice" if long is True else str(long)])
-    if long == "stata":
+    stacked = _stacked(tables, rows, *_LONG_FORMS["mice" if long is True else str(long)])
+    if long == "stata" and lacking:
         _code_words(stacked, sample)
     return stacked
 
 
-def _filled(table: pd.DataFrame, name: str, outcomes: np.ndarray) -> list[pd.DataFrame]:
-    """Return a copy for each row of `outcomes`, the first of which has the gaps.
+def _count(analysis: Analysis, m: int | None, lacking: bool) -> int:
+    """Return how many tables to make, or refuse. `lacking` says whether outcomes are missing."""
+    sample, fit = analysis.sample, analysis.estimate
+    if sample.population:
+        raise InputError(
+            "The units of a `population` are not rows of the table, so completed tables would not "
+            "give this fit's answer. Fit without `population` to fill in the sample's own gaps."
+        )
+    if fit.posterior is None and (lacking or not sample.completed):
+        raise InputError(
+            f"{analysis.method.label!r} has no distribution to draw outcomes from, and filling in "
+            "its predictions would understate the uncertainty. Fit a Bayesian method: "
+            "'bayes-linear' is the counterpart of 'ols', and 'bayes-dr' of 'bc-ols'."
+        )
+    if not (lacking or sample.completed) or sample.table is None:
+        raise InputError(f"No value of {sample.outcome_name!r} is missing, so none is imputed.")
+    most = len(sample.completed) or analysis.settings.chains * analysis.settings.draws
+    m = (len(sample.completed) or TABLES) if m is None else m
+    if not isinstance(m, int | np.integer) or isinstance(m, bool) or not 1 <= m <= most:
+        what = "imputed tables" if sample.completed else "draws"
+        raise InputError(
+            f"`m` must be a whole number from 1 to the fit's {most:,} {what}, not {m!r}."
+            + " For more, fit again with that `m`." * bool(sample.completed)
+        )
+    return int(m)
+
+
+def _with_gaps(sample: Sample) -> pd.DataFrame:
+    """Return the table with the imputed cells blank, whatever code marked them."""
+    assert sample.table is not None
+    table = filled(sample.table, sample.donors)
+    for name, (rows, _) in sample.donors.items():
+        view = Table(table).blanking(np.isin(np.arange(len(table)), rows))
+        table.isetitem(view.position(name), view.series(name))
+    return table
+
+
+def _filled(tables: list[pd.DataFrame], name: str, outcomes: np.ndarray) -> list[pd.DataFrame]:
+    """Return a copy of each table with its row of `outcomes`, the first of which has the gaps.
 
     An expression, such as log(y), becomes a new column.
     """
-    names = [str(each) for each in table.columns]
+    names = [str(each) for each in tables[0].columns]
     if name not in names:
-        return [table.assign(**{name: y}) for y in outcomes]
-    position = names.index(name)
-    filled = _in_own_words(table.iloc[:, position], outcomes)
-    if filled is None:
-        filled = _as_numbers(table.iloc[:, position].dtype, outcomes)
-        table = table.copy(deep=False)
-        table.attrs = deepcopy(table.attrs)
-        table.attrs.get("bayes_dr", {}).get("codes", {}).pop(name, None)
-    tables = [table.copy() for _ in outcomes]
-    for each, values in zip(tables, filled, strict=True):
-        each.isetitem(position, values)
+        return [table.assign(**{name: y}) for table, y in zip(tables, outcomes, strict=True)]
+    position, tables = names.index(name), [table.copy() for table in tables]
+    columns = _in_own_words(tables[0].iloc[:, position], outcomes)
+    if columns is None:
+        columns = _as_numbers(tables[0].iloc[:, position].dtype, outcomes)
+        for table in tables:
+            table.attrs = deepcopy(table.attrs)
+            table.attrs.get("bayes_dr", {}).get("codes", {}).pop(name, None)
+    for table, values in zip(tables, columns, strict=True):
+        table.isetitem(position, values)
     return tables
 
 
@@ -113,18 +157,18 @@ def _code_words(stacked: pd.DataFrame, sample: Sample) -> None:
     """Record the number behind each of the outcome's words, since Stata imputes only numbers."""
     name = next(name for name in stacked.columns if str(name) == sample.outcome_name)
     if stacked[name].dtype.kind not in "biuf":
-        words = stacked[name].iloc[: sample.n][sample.observed]
+        words = stacked[name].iloc[np.flatnonzero(sample.observed)]
         codes = dict(zip(words, sample.y[sample.observed].tolist(), strict=True))
         remarks(stacked)["codes"][name] = codes
 
 
-def _stacked(tables: list[pd.DataFrame], sample: Sample, number: str, row: str) -> pd.DataFrame:
+def _stacked(tables: list[pd.DataFrame], rows: np.ndarray, number: str, row: str) -> pd.DataFrame:
     if taken := [name for name in (number, row) if name in tables[0].columns]:
         raise InputError(
             f"The long form needs the name {taken[0]!r}. Rename that column, and refit."
         )
     stacked = Portable(pd.concat(tables, ignore_index=True))
     stacked.attrs = deepcopy(tables[0].attrs)
-    stacked.insert(0, number, np.repeat(np.arange(len(tables)), sample.n))
-    stacked.insert(1, row, np.tile(sample.rows + 1, len(tables)))
+    stacked.insert(0, number, np.repeat(np.arange(len(tables)), len(rows)))
+    stacked.insert(1, row, np.tile(rows + 1, len(tables)))
     return stacked

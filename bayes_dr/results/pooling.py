@@ -11,6 +11,7 @@ from bayes_dr.arguments import between
 from bayes_dr.errors import InputError
 from bayes_dr.results.regressions import Coefficients
 from bayes_dr.results.result import Result
+from bayes_dr.variance.rubin import rubin
 
 
 def pool(
@@ -67,7 +68,7 @@ def pool(
     log = first["log"].to_numpy()  # ratios are pooled as logs
     errors[:, log] /= values[:, log]
     values[:, log] = np.log(values[:, log])
-    mean, error, freedom, missing = rubin(values, errors**2, df or first["df"].iloc[0])
+    mean, error, freedom, missing, _ = rubin(values, errors**2, df or first["df"].iloc[0])
     half = stdtrit(freedom, (1 + level) / 2) * error
     ends = np.array([mean, mean - half, mean + half])
     ends[:, log] = np.exp(ends[:, log])
@@ -82,20 +83,6 @@ def pool(
             "missing_information": missing,
         }
     )
-
-
-def rubin(values: np.ndarray, variances: np.ndarray, df: float) -> tuple[np.ndarray, ...]:
-    """Return the pooled mean, SE, degrees of freedom and missing information, from (m, k)."""
-    m = len(values)
-    between = (1 + 1 / m) * values.var(axis=0, ddof=1)
-    total = variances.mean(axis=0) + between
-    share = between / total
-    inverse = share**2 / (m - 1)
-    if np.isfinite(df):
-        inverse += (df + 3) / ((df + 1) * df * (1 - share))
-    with np.errstate(divide="ignore"):
-        freedom = 1 / inverse
-    return values.mean(axis=0), np.sqrt(total), freedom, share + (1 - share) * 2 / (freedom + 3)
 
 
 def _table(estimates: Any, errors: Any, df: float = np.inf) -> pd.DataFrame:

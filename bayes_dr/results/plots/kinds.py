@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
-from bayes_dr.results.plots import overlap, paper, posterior
+from bayes_dr.results.plots import imputed, overlap, paper, posterior, subgroups
 
 KINDS: dict[str, Callable[..., list[Any]]] = {
     "outcome": paper.outcome,
@@ -19,12 +20,15 @@ KINDS: dict[str, Callable[..., list[Any]]] = {
     "balance": overlap.balance,
     "calibration": overlap.calibration,
     "links": overlap.links,
+    "groups": subgroups.groups,
     "posterior": posterior.estimand,
     "trace": posterior.trace,
     "predictive": posterior.predictive,
     "spline": posterior.spline,
     "imputed": posterior.imputed,
+    "imputed_covariates": imputed.covariates,
 }
+_OF_ALL_TABLES = ("groups", "posterior", "imputed_covariates")  # the others show the first
 
 
 def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
@@ -34,5 +38,11 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     for key in options.keys() - set(known):
         raise InputError(f"The plot {kind!r} has no option {key!r}. {suggestion(key, known)}")
-    axes = KINDS[kind](analysis.models(), ax, **options)
+    models, tables = analysis.models(), len(analysis.sample.completed)
+    if kind in _OF_ALL_TABLES:
+        models = replace(models, estimate=analysis.estimate)
+    axes = KINDS[kind](models, ax, **options)
+    if tables and kind not in _OF_ALL_TABLES:
+        said = f"{axes[0].get_title('left')}\nIn the first of {tables} imputed tables".strip()
+        axes[0].set_title(said, parse_math=False, size="medium", loc="left")
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)

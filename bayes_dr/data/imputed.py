@@ -1,0 +1,245 @@
+"""From a table with gaps in its covariates to a sample for each of several completed tables."""
+
+import re
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from bayes_dr.core.sample import Sample
+from bayes_dr.data import chained, limits
+from bayes_dr.data.chained import Problem, Variable
+from bayes_dr.data.columns import Column, count_rows, gaps, select
+from bayes_dr.data.expressions import block
+from bayes_dr.data.formulas import Atom, Formula
+from bayes_dr.data.missing import Unfilled
+from bayes_dr.data.prepare import parse_models, prepare
+from bayes_dr.data.source import open_table
+from bayes_dr.data.table import Arrays, Table
+from bayes_dr.errors import InputError
+
+TABLES = 20
+_MOST_TABLES = 1000
+_FEWEST_DONORS = 10
+_DESIGN = ("known_propensity", "variance", "weights", "cluster", "strata", "fpc")
+_NUMBER = re.compile(r"[-+]?\d[\d,.]*(e[-+]?\d+)?")
+
+
+def prepare_imputed(
+    data: Any, outcome: str, *, rng: np.random.Generator, m: int | None = None, **options: Any
+) -> Sample:
+    """Return the first of `m` completed samples, holding them all. The rest is as in `prepare`."""
+    m = TABLES if m is None else m
+    if isinstance(m, bool) or not isinstance(m, Integral) or not 2 <= m <= _MOST_TABLES:
+        raise InputError(f"`m` is {m!r}. Give a whole number of tables from 2 to {_MOST_TABLES:,}.")
+    options["missing_covariates"] = "impute"
+    whole = open_table(data, options.get("na_values"))
+    try:
+        sample = prepare(whole.data, outcome, **options)
+    except Unfilled as error:
+        read, columns, rows = error.table, error.columns, error.rows
+    else:
+        return replace(
+            sample, notes=(*sample.notes, "No covariate is missing, so none is imputed.")
+        )
+
+    frame = pd.DataFrame(whole.data) if isinstance(whole.data, Arrays) else whole.snapshot()
+    assert frame is not None
+    roles = [options.get(key) for key in ("propensity", "response", "treatment", *_DESIGN)]
+    elsewhere = {"selection": options.get("selection"), "transported": "population" in options}
+    left, models = parse_models(whole, outcome, *roles, options.get("replicates"), **elsewhere)
+    columns, rows = _own_columns(columns, rows, whole.length, options.get("treatment"))
+    holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
+    _refuse(holes, columns, rows, left, models.values(), options)
+
+    def completed(sources: Mapping[str, np.ndarray]) -> Sample:
+        donors = {name: rows[[np.flatnonzero(h), sources[name][h]]] for name, h in holes.items()}
+        sample = prepare(filled(frame, donors), outcome, **options)
+        return replace(sample, table=frame, donors=donors)
+
+    # Any donors will do for learning the outcomes, the arms and the design.
+    rough = completed({k: rng.choice(np.flatnonzero(~h), len(h)) for k, h in holes.items()})
+    if m * rough.outcome.matrix.size > limits.DESIGN_CELLS:
+        raise InputError(
+            f"{m:,} tables of {rough.n:,} rows pass the limit of {limits.DESIGN_CELLS:,} cells in "
+            "their models. Lower `m`, or use fewer terms."
+        )
+    doubts = _few_donors(holes, rough)
+    with threadpool_limits(1, "blas"):
+        drawn = list(chained.donors(_problem(rough, columns, rows, models.values()), m, rng))
+    each = [completed(dict(zip(columns, sources, strict=False))) for sources in drawn]
+    doubts += _at_the_edge(holes, columns, drawn)
+    return replace(
+        each[0],
+        completed=tuple(each),
+        warnings=(*merged([(*read.warnings, *x.warnings) for x in each]), *doubts),
+        notes=(*merged([(*read.notes, *each[0].notes)]), _account(holes, rough, m)),
+    )
+
+
+def filled(table: pd.DataFrame, donors: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Return a table with the cells of its gaps copied from their donors, whatever their type."""
+    source, copy = Table(table), table.copy(deep=False)
+    copy.attrs = deepcopy(table.attrs)
+    for name, (rows, donor) in donors.items():
+        position, taken = source.position(name), np.arange(len(table))
+        taken[rows], column = donor, table.iloc[:, position]
+        if column.dtype.kind not in "biuf":  # it may be text only for a word that marks its gaps
+            column = source.blanking(taken != np.arange(len(table))).series(name)
+        copy.isetitem(position, column.iloc[taken].set_axis(table.index))
+        copy.attrs.get("bayes_dr", {}).get("doubts", {}).pop(name, None)
+    return copy
+
+
+def merged(each: Iterable[Iterable[str]]) -> list[str]:
+    """Return what was said of several tables, once for sentences that differ only in numbers.
+
+    >>> merged([["3 rows are odd."], ["4 rows are odd.", "It failed."]])
+    ['3 rows are odd.', 'In 1 of the 2 imputed tables: It failed.']
+    """
+    tables = [[(_NUMBER.sub("#", text), text) for text in said] for said in each]
+    found, shapes = list(dict.fromkeys(text for _, text in tables[0])), [*map(dict, tables)]
+    for position, own in enumerate(shapes[1:], 1):
+        for shape, text in own.items():
+            if not any(shape in earlier for earlier in shapes[:position]):
+                count = sum(shape in other for other in shapes)
+                found.append(f"In {count} of the {len(tables)} imputed tables: {text}")
+    return found
+
+
+def _own_columns(
+    columns: Mapping[str, Column], rows: np.ndarray, length: int, treatment: object
+) -> tuple[dict[str, Column], np.ndarray]:
+    """Return the covariates and the rows, without those of another population."""
+    own = rows < length
+    covariates = {name: x for name, x in columns.items() if name != str(treatment)}
+    for name, column in covariates.items():
+        if len(lacking := rows[gaps(column) & ~own]):
+            raise InputError(
+                f"Column {name!r} is missing in {count_rows(lacking - length)} of the population. "
+                "Only the sample's gaps are imputed, from its outcomes. Fill in the population's."
+            )
+    return {name: select(column, own) for name, column in covariates.items()}, rows[own]
+
+
+def _refuse(
+    holes: Mapping[str, np.ndarray],
+    columns: Mapping[str, Column],
+    rows: np.ndarray,
+    left: Atom,
+    models: Iterable[Formula],
+    options: Mapping[str, Any],
+) -> None:
+    """Refuse gaps that are not a covariate's alone."""
+    roles = {name: "it names groups" for model in models for name in model.groupings}
+    roles |= {str(options[key]): f"it is the `{key}`" for key in _DESIGN if key in options}
+    roles |= dict.fromkeys(left.columns, f"it is part of the outcome {left.text!r}")
+    for name, hole in holes.items():
+        if name in roles:
+            raise InputError(
+                f"Column {name!r} is missing in {count_rows(rows[hole])}, and is not imputed, "
+                f"because {roles[name]}. Fill it in, or remove those rows."
+            )
+        limits.check_levels(name, len(columns[name].levels), len(rows))
+
+
+def _few_donors(holes: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
+    """Refuse a column that an arm never shows, and warn where little is left to learn from."""
+    group, found = sample.group[sample.own], []
+    for name, hole in holes.items():
+        for index, label in enumerate(sample.labels):
+            who = f"rows with {sample.treatment} = {label}" if sample.treatment else label
+            lacking, shown = ((group == index) @ x.astype(int) for x in (hole, ~hole))
+            if lacking and not shown and index in sample.arms:
+                raise InputError(
+                    f"Column {name!r} is missing in all {lacking:,} {who}, so nothing shows how "
+                    "they differ from the rest in it. Leave it out."
+                )
+            if lacking > (shown if shown >= _FEWEST_DONORS else 0.5 * shown) and lacking > 2:
+                found.append(
+                    f"Column {name!r} is missing in {lacking:,} of the {lacking + shown:,} {who}, "
+                    "so the answer leans on the imputations, and on the gaps being at random. "
+                    "Compare a fit without it."
+                )
+                break
+    return found
+
+
+def _at_the_edge(
+    holes: Mapping[str, np.ndarray], columns: Mapping[str, Column], drawn: list[list[np.ndarray]]
+) -> list[str]:
+    """Warn if the gaps seem to hide values beyond the observed ones, which no donor can give."""
+    found = []
+    for j, (name, column) in enumerate(columns.items()):
+        if name not in holes or column.levels:
+            continue
+        seen = np.sort(column.values[~holes[name]])
+        imputed = np.array([column.values[sources[j][holes[name]]] for sources in drawn])
+        for side, sign, edge in ("below", -1, seen[:3][-1]), ("above", 1, seen[-3:][0]):
+            theirs, share = (np.mean(sign * x >= sign * edge) for x in (seen, imputed))
+            if theirs < 0.05 and share > max(0.15, 5 * theirs) and imputed.shape[1] >= 10:
+                found.append(
+                    f"{share:.0%} of the values imputed for {name!r} are among the most extreme "
+                    f"{theirs:.1%} of the observed ones. The true values may lie {side} all that "
+                    "were observed, which imputations never do, so some confounding may remain."
+                )
+    return found
+
+
+def _problem(
+    sample: Sample, columns: Mapping[str, Column], rows: np.ndarray, models: Iterable[Formula]
+) -> Problem:
+    """Return the formulas' columns, followed by what the design says of each row."""
+    terms, names, own = {term for model in models for term in model.terms}, [*columns], sample.own
+    atoms = sorted({atom for term in terms for atom in term if atom.code}, key=lambda a: a.text)
+    variables = [
+        _variable(column, [atom for atom in atoms if atom.columns == (name,)], rows)
+        for name, column in columns.items()
+    ]
+    used = ({name for atom in term for name in atom.columns} & {*names} for term in terms)
+    interactions = sorted({tuple(sorted(map(names.index, x))) for x in used if len(x) > 1})
+    clusters = [names.index(name) for name in sample.groupings]
+
+    numbers, factors = [sample.known_propensity, sample.variance, sample.weights], []
+    if survey := sample.survey:
+        factors = [survey.stratum[survey.unit][own], survey.unit[own]]
+    variables += [Variable(np.log(x[own])) for x in numbers if x is not None and np.ptp(x[own])]
+    for codes in factors:
+        taken = [variables[j].codes for j in range(len(variables)) if variables[j].factor]
+        count = len(np.unique(codes))
+        if 1 < count < len(codes) and not any(_same_groups(codes, x) for x in taken):
+            clusters.append(len(variables))
+            variables.append(Variable(codes.astype(float), factor=True))
+    clusters += [j for j, x in enumerate(variables) if x.grouping and x.known.all()]
+    arm = sample.group[own] * float(sample.treatment is not None)
+    return Problem(variables, Variable(sample.y[own]), Variable(arm, True), interactions, clusters)
+
+
+def _same_groups(a: np.ndarray, b: np.ndarray) -> bool:
+    return len(np.unique(a * len(a) + b)) == len(np.unique(a)) == len(np.unique(b))
+
+
+def _variable(column: Column, atoms: list[Atom], rows: np.ndarray) -> Variable:
+    known = ~gaps(column)
+    values = np.where(known, column.values, np.nan)
+    if column.levels:
+        return Variable(values, factor=True)
+    blocks = [block(atom, {column.name: select(column, known)}, rows[known], {}) for atom in atoms]
+    terms = [part.column(j) for part in blocks for j in range(min(len(part.names), 12))]
+    return Variable(values, terms=np.reshape(terms, (-1, known.sum())))
+
+
+def _account(holes: Mapping[str, np.ndarray], sample: Sample, m: int) -> str:
+    counts = [f"{hole.sum():,} in {name!r}" for name, hole in holes.items()]
+    more = f" and those in {len(counts) - 8} more columns" * (len(counts) > 8)
+    given = ["the models' other columns", *["the treatment"] * bool(sample.treatment)]
+    given += ["the design"] * bool(sample.survey and not sample.population)
+    return (
+        f"Gaps were imputed in {m} tables, and the fits pooled: {', '.join(counts[:8])}{more}. "
+        f"This assumes that they are at random given {', '.join(given)} and the outcome."
+    )
