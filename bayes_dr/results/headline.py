@@ -7,26 +7,47 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
-from bayes_dr.core.quantities import Quantity, check_events, contrast_warnings, estimand_rows, quantities
+import numpy as np
+
+from bayes_dr.core import asked
+from bayes_dr.core.quantities import (
+    Quantity,
+    check_events,
+    contrast_warnings,
+    estimand_rows,
+    quantities,
+)
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import capital, series
-from bayes_dr.diagnostics.checks import count
+from bayes_dr.diagnostics.checks import count, p_value
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import METHODS, Method, traits
 from bayes_dr.results import text
+from bayes_dr.results.groups import Groups
 
 _MOST_NAMES = 30
 
 
 class Estimates(NamedTuple):
-    """Quantities named in words, in tables that each have one kind of unit."""
+    """A fit's quantities, named in words."""
 
-    amounts: list[Quantity]  # differences and means, in the outcome's units
-    ratios: list[Quantity]
+    contrasts: dict[str, list[Quantity]]  # by scale, the one that was asked for first
+    levels: list[Quantity]  # the means, totals or quantiles
     remark: str = ""  # why a binary outcome has no risk ratio
+
+    def table(self, *, ratios: bool) -> list[Quantity]:
+        """Return the ratios, or else all that is in the outcome's units."""
+        chosen = (rows for key, rows in self.contrasts.items() if (key != "difference") == ratios)
+        return [row for rows in chosen for row in rows] + self.levels * (not ratios)
+
+    def tables(self) -> dict[bool, list[Quantity]]:
+        """Return the tables that have rows, the estimand's first, by whether they hold ratios."""
+        first = next(iter(self.contrasts), "difference") != "difference"
+        return {key: rows for key in (first, not first) if (rows := self.table(ratios=key))}
 
 
 def arm_name(sample: Sample, arm: int) -> str:
@@ -36,35 +57,37 @@ def arm_name(sample: Sample, arm: int) -> str:
 
 def estimates(analysis: Analysis) -> Estimates:
     """Return the fit's quantities. A binary outcome has both its risk difference and its ratio."""
-    sample, settings = analysis.sample, analysis.settings
-    rows = quantities(sample, settings, analysis.estimate)
+    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
+    rows, each = quantities(sample, settings, estimate), text.functionals(sample, settings)
     if sample.treatment is None:
-        return Estimates(rows, [])
+        return Estimates({}, _named(rows, each) if settings.q else rows)
     scales, remark = [settings.scale], ""
-    if text.is_binary(sample):
+    if text.is_risk(sample, settings):
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
-        scales = list(dict.fromkeys([*scales, "difference", *["ratio"] * (not remark)]))
-    contrasts = {scale: _contrasts(analysis, scale) for scale in scales}
-    what = "risk" if text.is_binary(sample) else "mean"
-    means = [
-        replace(row, name=f"{what} with {arm_name(sample, arm)}")
-        for arm, row in zip(sample.arms, rows[len(sample.labels) - 1 :], strict=False)
-    ]
-    differences = contrasts.pop("difference", [])
-    return Estimates(differences + means, [row for r in contrasts.values() for row in r], remark)
+        scales += ["difference", *["ratio"] * (not remark)]
+    contrasts = {
+        other.scale: _named(
+            estimand_rows(sample, other, estimate), text.estimand_names(sample, other)
+        )
+        for other in (replace(settings, scale=scale) for scale in scales)
+    }
+    names = [f"{what} with {arm_name(sample, arm)}" for what, arm in product(each, sample.arms)]
+    return Estimates(contrasts, _named(rows[-len(names) :], names), remark)
 
 
-def _contrasts(analysis: Analysis, scale: str) -> list[Quantity]:
-    sample = analysis.sample
-    rows = estimand_rows(sample, replace(analysis.settings, scale=scale), analysis.estimate)
-    return [replace(row, name=text.contrast_name(sample, scale, row.name)) for row in rows]
+def _named(rows: list[Quantity], names: list[str]) -> list[Quantity]:
+    return [replace(row, name=name) for row, name in zip(rows, names, strict=True)]
 
 
 def _why_no_ratio(analysis: Analysis) -> str:
+    sample, estimate = analysis.sample, analysis.estimate
     settings = replace(analysis.settings, scale="ratio")
+    if estimate.asked and asked.replaces_means(sample, settings):
+        estimate = asked.part(estimate.asked, asked.cells(sample, settings)[0, :, 0])
+        sample = replace(sample, y=np.where(asked.domain_rows(sample, 0), sample.y, np.nan))
     try:
-        check_events(analysis.sample, settings.scale)
-        if not contrast_warnings(analysis.sample, settings, analysis.estimate):
+        check_events(sample, settings.scale)
+        if not contrast_warnings(sample, settings, estimate):
             return ""
     except InputError:
         pass
@@ -74,47 +97,73 @@ def _why_no_ratio(analysis: Analysis) -> str:
 def answer(analysis: Analysis, found: Estimates, units: str = "") -> list[str]:
     """Return the estimand and its interval in a sentence, and then what it comes from."""
     sample, settings = analysis.sample, analysis.settings
-    binary, y, k = text.is_binary(sample), sample.outcome_name, len(sample.labels) - 1
-    kind = (
-        f"{100 * settings.level:g}% {'credible' if analysis.estimate.posterior else 'confidence'}"
-    )
+    risk, y = text.is_risk(sample, settings), sample.outcome_name
+    each, unit = text.functionals(sample, settings), "%" if risk else f" {units}".rstrip()
+    kind = "credible" if analysis.estimate.posterior else "confidence"
 
-    def shown(value: float, among: list[Quantity]) -> str:
-        places = text.decimals([row.se for row in among])
-        if binary and among is found.amounts:
+    def shown(value: float, ratio: bool = False) -> str:
+        places = text.decimals([row.se for row in found.table(ratios=ratio)])
+        if risk and not ratio:
             return text.fixed(100 * value, None if places is None else max(places - 2, 0))
         return text.fixed(value, places)
 
-    def whole(row: Quantity, among: list[Quantity], unit: str) -> str:
-        estimate, low, high = (shown(x, among) for x in (row.estimate, row.low, row.high))
-        sign = "%" * (unit == "%")
-        interval = f" ({kind} interval {low}{sign} to {high}{sign})"
+    def whole(row: Quantity, unit: str, ratio: bool = False) -> str:
+        estimate, low, high = (shown(x, ratio) for x in (row.estimate, row.low, row.high))
+        sign = "%" * (risk and unit == "%")
+        interval = f" ({100 * settings.level:g}% {kind} interval {low}{sign} to {high}{sign})"
         return estimate + unit + ("" if math.isnan(row.low) else interval)
 
-    unit = "%" if binary else f" {units}".rstrip()
     if sample.treatment is None:
-        what = f"share with {y} = 1" if binary else "mean"
-        return [f"The {what} is estimated at {whole(found.amounts[0], found.amounts, unit)}."]
+        names = [f"share with {y} = 1"] if risk else each
+        pairs = zip(names, found.levels, strict=False)
+        return [f"The {name} is estimated at {whole(row, unit)}." for name, row in pairs]
 
-    def contrasts(scale: str) -> str:
-        among = found.amounts if scale == "difference" else found.ratios
-        suffix = (" percentage points" if binary else unit) * (scale == "difference")
-        name = text.measure(sample, scale)
-        values = [whole(row, among, suffix) for row in among if row.name.startswith(name)]
-        if k > 1:
-            name += f" against {sample.labels[0]}"
-            values = [f"{v} for {arm}" for v, arm in zip(values, sample.labels[1:], strict=False)]
-        return f"The {name} is estimated at {series(values)}." if values else found.remark
+    def contrast(row: Quantity, ratio: bool) -> str:
+        suffix = "" if ratio else " percentage points" if risk else unit
+        name = row.name + "," * (len(sample.labels) > 2)
+        return f"The {name} is estimated at {whole(row, suffix, ratio)}."
 
-    means = [
-        f"{shown(row.estimate, found.amounts)}{unit} with {arm_name(sample, arm)}"
-        for arm, row in enumerate(found.amounts[-k - 1 :])
+    first, *others = (
+        [contrast(row, scale != "difference") for row in rows]
+        for scale, rows in found.contrasts.items()
+    )
+    verb, k, levels = "would be" if _adjusts(analysis.method) else "is", len(sample.labels), []
+    for j, what in enumerate(each):
+        rows = found.levels[j * k :][:k]
+        arms = [f"{shown(r.estimate)}{unit} with {arm_name(sample, a)}" for a, r in enumerate(rows)]
+        levels.append(f"The {what} of {y} {verb} {series(arms[1:] + arms[:1])}.")
+    return [
+        *first,
+        *levels,
+        *(said for rest in others for said in rest),
+        *filter(None, [found.remark]),
     ]
-    scales = dict.fromkeys([settings.scale, *["difference", "ratio"] * binary])
-    first, *others = map(contrasts, scales)
-    verb = "would be" if _adjusts(analysis.method) else "is"
-    what = f"risk of {y}" if binary else f"mean of {y}"
-    return [first, f"The {what} {verb} {series(means[1:] + means[:1])}.", *others]
+
+
+class Subgroups(NamedTuple):
+    """The subgroups of a fit with `by`."""
+
+    rows: list[Quantity]  # named by subgroup
+    sizes: list[int]
+    remark: str  # on whether they differ
+
+
+def subgroups(analysis: Analysis) -> Subgroups | None:
+    """Return the estimand in each subgroup, if there are any."""
+    sample, settings = analysis.sample, analysis.settings
+    if not (sample.domains and sample.domains.by and analysis.estimate.asked):
+        return None
+    groups, each = Groups(analysis), text.estimand_names(sample, settings)
+    names = [f"{a}: {b}" if each[1:] else a for a, b in product(sample.domains.names, each)]
+    remark = ""
+    if settings.functional != "total" and not math.isnan(p := groups.homogeneity()):
+        remark = (
+            f"The subgroups differ by more than chance would explain ({p_value(p)})."
+            if p < 0.05
+            else f"Chance could explain the differences between the subgroups ({p_value(p)})."
+        )
+    rows = _named([row for rows in groups.rows for row in rows], names)
+    return Subgroups(rows, groups.table()["n"].tolist(), remark)
 
 
 def facts(analysis: Analysis, doubts: Sequence[str] = ()) -> dict[str, str]:
@@ -142,11 +191,15 @@ def _adjusts(method: Method) -> bool:
 
 def _about(analysis: Analysis) -> str:
     sample, settings = analysis.sample, analysis.settings
-    rows, lacking = f"{sample.n:,} rows", int((~sample.observed).sum())
-    whole = f"the {rows} of this sample"
-    if not settings.finite_sample:
-        whole = f"the population that these {rows} stand for"
-        whole += ", under the survey's design" * bool(sample.survey)
+    rows, inside = f"{sample.own.sum():,} rows", asked.domain_rows(sample, 0) & sample.own
+    whole = f"the population that these {rows} stand for"
+    if sample.population:
+        whole = f"the target population ({sample.population.description}), from these {rows}"
+    elif settings.finite_sample:
+        whole = f"the {rows} of this sample"
+    elif sample.survey:
+        calibrated = ", calibrated to known totals" * bool(sample.survey.calibration)
+        whole += f", under the survey's design{calibrated}"
     part = {
         "nonrespondents": f"those who lack {sample.outcome_name}, in ",
         "respondents": f"those who have {sample.outcome_name}, in ",
@@ -154,14 +207,19 @@ def _about(analysis: Analysis) -> str:
         "atc": f"those with {arm_name(sample, 0)}, in ",
         "ato": "those who could well have been in any arm, in ",
     }
-    whole += f" (the {settings.estimand.upper()})" * bool(sample.treatment)
+    whole += f" (the {settings.estimand.upper()})" * bool(sample.treatment and not settings.q)
     said = [capital(f"{part.get(settings.estimand, '')}{whole}.")]
+    if sample.domains and sample.domains.subset:
+        said.append(f"Only the part where {sample.domains.subset}: {count(inside.sum(), 'row')}.")
     if sample.treatment:
-        sizes = [f"{(sample.group == a).sum():,} with {arm_name(sample, a)}" for a in sample.arms]
+        sizes = [
+            f"{(inside & (sample.group == arm)).sum():,} with {arm_name(sample, arm)}"
+            for arm in sample.arms
+        ]
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
-    if lacking:
-        kept = _adjusts(analysis.method) and settings.estimand != "respondents"
-        fate = "which still count" if kept else "which this estimate does not use"
+    if lacking := (inside & ~sample.observed).sum():
+        used = _adjusts(analysis.method) and settings.estimand != "respondents"
+        fate = "which the estimate allows for" if used else "which the estimate does not use"
         said.append(f"The outcome is missing in {count(lacking, 'row')}, {fate}.")
     return " ".join(said)
 
@@ -181,7 +239,7 @@ def _adjusted_for(analysis: Analysis) -> str:
             others.append("the propensities that the analyst gave")
         elif sample.propensity:
             designs.append(sample.propensity)
-        designs += filter(None, [sample.response])
+        designs += filter(None, [sample.response, sample.selection])
     terms = " ".join(design.formula for design in designs)
     columns = dict.fromkeys([*(each.name for each in sample.covariates), *sample.groupings])
     names = [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", terms)]
@@ -199,7 +257,9 @@ def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
     untestable = []
     if sample.treatment:
         untestable.append(f"nothing else affects both {sample.treatment} and {y}")
-    if not sample.observed.all() and analysis.settings.estimand != "respondents":
+    if sample.population:
+        untestable.append("those in the sample are like similar members of the target population")
+    if (sample.own & ~sample.observed).any() and analysis.settings.estimand != "respondents":
         untestable.append(f"rows that lack {y} are like similar rows that have it")
     if untestable:
         said.append(f"It assumes that {', and that '.join(untestable)}. No check can test that.")

@@ -1,33 +1,70 @@
-"""The report's sentences: the answer and the assumptions."""
+"""The report's standing sentences: captions, terms and assumptions."""
 
-import math
+from collections.abc import Sequence
 
-from bayes_dr.core.quantities import Quantity
+from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
+from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import traits
-from bayes_dr.results import text
+
+CAPTIONS = {
+    "groups": "The estimate and its interval in each subgroup.",
+    "balance": "How far the groups differ. After weighting, the dots should lie between 0 and a "
+    "dashed line.",
+    "overlap": "Where one group has rows and the other has none, the answer is an extrapolation.",
+    "posterior": "The draws of the estimand, with the estimate and its interval beneath.",
+    "weights": "Inverse-propensity weights. A steep left end means that a few rows decide.",
+    "calibration": "The fit of the π-model. The points should lie near the line.",
+    "residuals": "The y-model's residuals. A bend where there are rows to impute means bias.",
+    "spline": "What the propensity adds to the y-model.",
+    "imputed": "Observed and imputed outcomes. They differ as far as the covariates do.",
+    "predictive": "Data sets drawn from the y-model should surround the observed one.",
+    "trace": "The chains should be level, and lie over one another.",
+}
+_TERMS = {
+    "y-model": "The y-model predicts the outcome from the covariates.",
+    "π-model": "The π-model predicts which group a row is in.",
+    "π̂": "π̂, the propensity, is a row's fitted chance of being in its group.",
+    "overlap": "Overlap means that each kind of row is found in each group.",
+    "sandwich": "A sandwich interval is the classical one, from a robust standard error.",
+    "oubly robust": "A doubly robust method is right if either of its two models is.",
+    "ouble robustness": "A doubly robust method is right if either of its two models is.",
+    "draws": "Draws are the simulated values that an interval is read from.",
+}
 
 
-def answer(analysis: Analysis, rows: list[Quantity]) -> str:
-    """Return the estimand and its interval in a sentence."""
-    sample, settings = analysis.sample, analysis.settings
-    kind = "credible" if analysis.estimate.posterior else "confidence"
+def explained(sentences: Sequence[str]) -> str:
+    """Return what the terms of art in these sentences mean."""
+    used = " ".join(sentences)
+    return " ".join(dict.fromkeys(said for term, said in _TERMS.items() if term in used))
 
-    def value(row: Quantity) -> str:
-        estimate, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
-        interval = f" ({100 * settings.level:g}% {kind} interval {low} to {high})"
-        return estimate + ("" if math.isnan(row.low) else interval)
 
-    question = text.question(sample, settings)
-    start = (
-        f"The {question[0].lower()}{question[1:]}{',' if sample.treatment else ''} is estimated at"
-    )
-    if len(sample.labels) == 2:
-        return f"{start} {value(rows[0])}."
-    each = [
-        f"{value(row)} for {label}" for label, row in zip(sample.labels[1:], rows, strict=False)
-    ]
-    return f"{start} {', '.join(each[:-1])} and {each[-1]}."
+def table_caption(models: Models) -> str:
+    """Say whom Table 1 describes, and how to read it."""
+    sample = models.sample
+    y, said = sample.outcome_name, ["Table 1."]
+    if sample.treatment:
+        said.append(
+            f"The rows of each arm{f' that have {y}' * bool((sample.own & ~sample.observed).any())}."
+        )
+    elif models.incomplete and not sample.population:
+        said.append(f"Respondents have {y}, and are weighted to resemble those who lack it.")
+    if sample.domains and sample.domains.subset:
+        said.append(
+            f"The models use all rows, so it is not only of those where {sample.domains.subset}."
+        )
+    if sample.survey and not sample.population:
+        said.append("Every column allows for the survey's own weights.")
+    if sample.completed:
+        said.append("Gaps in the covariates are filled as in the first imputed table.")
+    if models.incomplete:
+        said.append(
+            f"Weighting should make the groups alike: a difference under {LARGEST_DIFFERENCE} "
+            "standard deviations (SDs) is small."
+        )
+        if not models.traits.weighting:
+            said.append("The method does not use these weights itself. They are a check.")
+    return " ".join(said)
 
 
 def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
@@ -43,7 +80,11 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
             ("Well-defined arms", f"A row's {y} depends on its own {sample.treatment} alone, and "
              f"no covariate is itself affected by {sample.treatment}."),
         ]  # fmt: skip
-    if not sample.observed.all():
+    if sample.population:
+        said = f"{given}hether a member of the population is in the sample says nothing about "
+        said += f"{'the effect on ' * bool(sample.treatment)}its {y}. The data cannot test this."
+        found.append(("Like the population", said))
+    if (sample.own & ~sample.observed).any():
         said = f"{given}hether {y} is missing says nothing about its value"
         said += ", in each arm" * bool(sample.treatment)
         found.append(("Missing at random", f"{said}. The data cannot test this."))
@@ -63,12 +104,12 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
 def _models(analysis: Analysis) -> str:
     entry = traits(analysis.method)
     outcome, propensity = entry.uses_outcome, entry.uses_propensity
-    chances = (
-        "The π-model is" if analysis.sample.known_propensity is None else "The propensities are"
-    )
+    chances, predictions = "The model for who is in each group is", "model for the outcome"
+    if analysis.sample.known_propensity is not None:
+        chances = "The propensities are"
     if outcome and propensity:
         return (
-            f"{chances} right, or the y-model is. If both are wrong, the estimate can be worse "
-            "than that of either alone."
+            f"{chances} right, or the {predictions} is. If both are wrong, the estimate can be "
+            "worse than that of either alone."
         )
-    return "The y-model is right." if outcome else f"{chances} right." if propensity else ""
+    return f"The {predictions} is right." if outcome else f"{chances} right." if propensity else ""

@@ -4,24 +4,38 @@ from bayes_dr.core.text import hanging
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import headline, text
 
+_MOST_SUBGROUPS = 30
+
 
 def summarise(analysis: Analysis, *, warnings: bool = True) -> str:
     """Return a fit's answer, its warnings if they are wanted, its notes and its models."""
     sample, settings, found = analysis.sample, analysis.settings, headline.estimates(analysis)
     spread = "sd" if analysis.estimate.posterior else "se"
-    tables = [found.amounts, found.ratios][:: 1 if settings.scale == "difference" else -1]
+    tables = [text.frame(rows) for rows in found.tables().values()]
     models = [hanging(f"{key:10}", value) for key, value in text.specification(analysis).items()]
     return text.paragraphs(
         text.question(sample, settings),
         hanging("", " ".join(headline.answer(analysis, found))),
-        *(text.table(text.frame(r), ["quantity"], settings.level, spread) for r in tables if r),
+        *(text.table(table, ["quantity"], settings.level, spread) for table in tables),
         "\n".join(hanging(f"{key:14}", said) for key, said in headline.facts(analysis).items()),
         text.remarks("Warnings", analysis.warnings if warnings else ()),
+        _subgroups(analysis, spread),
         text.remarks("Notes", sample.notes),
         "\n".join(
             ["Technical details:", *models, *(hanging("- ", n) for n in technical(analysis))]
         ),
     )
+
+
+def _subgroups(analysis: Analysis, spread: str) -> str:
+    if (found := headline.subgroups(analysis)) is None:
+        return ""
+    table = text.frame(found.rows).rename(columns={"quantity": "subgroup"})
+    table = table.assign(rows=[f"{size:,}" for size in found.sizes])[:_MOST_SUBGROUPS]
+    lines = [text.table(table, ["subgroup", "rows"], analysis.settings.level, spread), found.remark]
+    if more := len(found.rows) - len(table):
+        lines.insert(1, f"And {more:,} more: groups() has them all.")
+    return "\n".join(filter(None, lines))
 
 
 def technical(analysis: Analysis) -> list[str]:

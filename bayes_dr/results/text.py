@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from bayes_dr.arguments import WEIGHTINGS
+from bayes_dr.core.asked import replaces_means
 from bayes_dr.core.quantities import Quantity
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.text import aligned, hanging
+from bayes_dr.core.text import aligned, capital, hanging, series
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import METHODS
 
@@ -83,45 +84,69 @@ def paragraphs(*parts: str) -> str:
 
 
 def is_binary(sample: Sample) -> bool:
-    """Return whether every outcome is 0 or 1, so that a mean is a risk."""
+    """Return whether every outcome is 0 or 1."""
     y = sample.y[sample.observed]
     return bool(((y == 0) | (y == 1)).all())
 
 
-def measure(sample: Sample, scale: str) -> str:
-    """Return the name of a contrast on this scale, such as "risk ratio"."""
-    if scale == "odds-ratio":
+def is_risk(sample: Sample, settings: Settings) -> bool:
+    """Return whether what is estimated is the mean of a binary outcome."""
+    return settings.functional == "mean" and is_binary(sample)
+
+
+def functionals(sample: Sample, settings: Settings) -> list[str]:
+    """Return what is estimated in each arm: a mean, a risk, a total, or each quantile."""
+    if settings.q:
+        return ["median" if q == 0.5 else f"{q:g} quantile" for q in settings.q]
+    return ["risk" if sample.treatment and is_risk(sample, settings) else settings.functional]
+
+
+def measure(sample: Sample, settings: Settings) -> str:
+    """Return the name of a contrast, such as "risk ratio"."""
+    if settings.scale == "odds-ratio":
         return "odds ratio"
-    return f"risk {scale}" if is_binary(sample) else scale
+    return f"risk {settings.scale}" if is_risk(sample, settings) else settings.scale
 
 
-def contrast_name(sample: Sample, scale: str, quantity: str) -> str:
-    """Return a contrast in words: for a ratio, ``ate[b vs a]`` is "ratio, b vs a"."""
-    arms = quantity.partition("[")[2].removesuffix("]")
-    return ", ".join(filter(None, [measure(sample, scale), arms]))
+def estimand_names(sample: Sample, settings: Settings) -> list[str]:
+    """Return each of `estimand_rows` in words."""
+    each, (first, *others) = functionals(sample, settings), sample.labels
+    if sample.treatment is None:
+        return each
+    name = measure(sample, settings)
+    return [
+        name + f" of {what}s" * bool(settings.q) + f", {label} vs {first}" * (len(others) > 1)
+        for what in each
+        for label in others
+    ]
 
 
 def question(sample: Sample, settings: Settings) -> str:
-    """Return what is estimated, in words."""
-    over = _OVER[settings.estimand]
-    if len(sample.labels) > 2 and settings.estimand in ("att", "atc"):
-        over = f"among those in arm {sample.labels[settings.estimand == 'att']}"
+    """Return what is estimated, and for whom, in words."""
+    over, labels = _OVER[settings.estimand], sample.labels
+    if len(labels) > 2 and settings.estimand in ("att", "atc"):
+        over = f"among those in arm {labels[settings.estimand == 'att']}"
+    if sample.population:
+        over = "in the target population"
     if settings.finite_sample:
         over = "in this sample" if over == "in the population" else f"{over}, in this sample"
+    if sample.domains and sample.domains.subset:
+        over += f", where {sample.domains.subset}"
+    what = f"{series(functionals(sample, settings))} of {sample.outcome_name}"
     if sample.treatment is None:
-        return f"Mean of {sample.outcome_name} {over}"
-    labels = sample.labels
+        return capital(f"{what} {over}")
     arms = f"treated: {labels[1]}; control" if len(labels) == 2 else "reference"
-    name = measure(sample, settings.scale)
+    name = measure(sample, settings)
     return (
-        f"Effect of {sample.treatment} ({arms}: {labels[0]}) on {sample.outcome_name} {over}, "
+        f"Effect of {sample.treatment} ({arms}: {labels[0]}) on "
+        f"{f'the {what}' if settings.q else sample.outcome_name} {over}, "
         f"as {'an' if name[0] == 'o' else 'a'} {name}"
     )
 
 
 def counts(sample: Sample) -> str:
     """Return how many rows there are, and how many have the outcome."""
-    return f"{sample.n:,} rows, {int(sample.observed.sum()):,} with the outcome"
+    return f"{sample.own.sum():,} rows, {sample.observed.sum():,} with the outcome"
 
 
 def link_name(settings: Settings) -> str:
@@ -138,6 +163,8 @@ def specification(analysis: Analysis) -> dict[str, str]:
     sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
     entry, posterior = METHODS[analysis.method.name], estimate.posterior
     facts = {"method": f"{analysis.method.label}: {entry.title}", "data": counts(sample)}
+    if sample.population:
+        facts["target"] = sample.population.description
     if sample.survey:
         facts["design"] = sample.survey.description
     if entry.uses_outcome:
@@ -156,7 +183,12 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["π-model"] = f"{link}: {design.formula}" if design else "known"
     if estimate.response is not None and sample.response:
         facts["observed"] = f"{link_name(settings)}: {sample.response.formula}"
-    facts["interval"] = estimate.how
+    if estimate.response is not None and sample.selection:
+        facts["sampled"] = f"logit: {sample.selection.formula}"
+    asked = estimate.asked
+    facts["interval"] = asked.how if asked and replaces_means(sample, settings) else estimate.how
+    if asked and sample.domains and sample.domains.by and asked.how != facts["interval"]:
+        facts["subgroups"] = asked.how
     if posterior:
         facts["interval"] += f"; {settings.chains} × {settings.draws} draws, seed {settings.seed}"
         facts["sampling"] = "; ".join(f"{k}: {v.sampler}" for k, v in posterior.stages.items())

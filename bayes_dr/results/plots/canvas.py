@@ -127,7 +127,9 @@ def plain_logs(*axes: Any) -> None:
         if decades < 0.5:
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         elif decades < 3:
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)))
+            axis.set_major_locator(
+                LogLocator(subs=(1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7))
+            )
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
 

@@ -50,7 +50,10 @@ def overlap(models: Models, ax: Any) -> list[Any]:
         panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
         event = group_name(models, group) if sample.treatment else "responding"
         canvas.label(
-            panel, f"Propensity: the fitted chance of {event}", "% of the group", "Triangles mark each range"
+            panel,
+            f"Propensity: the fitted chance of {event}",
+            "% of the group",
+            "Triangles mark each range",
         )
         canvas.legend(panel, entries)
     return axes

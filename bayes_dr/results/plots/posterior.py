@@ -7,6 +7,7 @@ import numpy as np
 from bayes_dr.bayes import checks, convergence
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.quantities import estimand_rows
+from bayes_dr.core.text import capital
 from bayes_dr.diagnostics import bayesian
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
@@ -21,8 +22,11 @@ def estimand(models: Models, ax: Any) -> list[Any]:
         raise InputError("This fit has no draws to plot. Use a Bayesian method, or se='bootstrap'.")
     settings = models.settings
     rows = estimand_rows(models.sample, settings, models.estimate)
+    if any(row.draws is None or not np.isfinite(row.draws).all() for row in rows):
+        raise InputError("This estimate has no draws of its own to plot.")
     axes = canvas.panels(ax, len(rows))
-    for panel, row in zip(axes, rows, strict=True):
+    names = text.estimand_names(models.sample, settings)
+    for panel, row, name in zip(axes, rows, names, strict=True):
         assert row.draws is not None
         ends = _span(*np.quantile(row.draws, [0.001, 0.999]))
         ratio = settings.scale != "difference" and min(ends[0], row.low) > 0
@@ -41,9 +45,7 @@ def estimand(models: Models, ax: Any) -> list[Any]:
             canvas.ratio_axis(panel)
         panel.set_yticks([])
         value, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
-        name = text.question(models.sample, settings)
-        if len(rows) > 1:
-            name = text.contrast_name(models.sample, settings.scale, row.name)
+        name = text.question(models.sample, settings) if len(rows) == 1 else capital(name)
         kind = "Posterior" if models.estimate.posterior else "Bootstrap"
         canvas.label(
             panel,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.quantities import domain_estimands, estimand_rows
+from bayes_dr.core.text import capital
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
 from bayes_dr.results import text
@@ -21,7 +22,8 @@ def groups(models: Models, ax: Any) -> list[Any]:
     if settings.functional != "total":  # which would dwarf its parts
         names, lines = [*names, "all"], [*lines, estimand_rows(sample, settings, models.estimate)]
     axes = canvas.panels(ax, len(lines[0]), height=1.6 + min(0.28, 30 / len(names)) * len(names))
-    for panel, rows in zip(axes, zip(*lines, strict=True), strict=True):
+    each = zip(axes, zip(*lines, strict=True), text.estimand_names(sample, settings), strict=True)
+    for panel, rows, name in each:
         values, lows, highs = np.array([(row.estimate, row.low, row.high) for row in rows]).T
         parts = len(sample.domains.levels)
         colours = [canvas.BLUE] * parts + ["black"] * (len(rows) - parts)
@@ -33,11 +35,10 @@ def groups(models: Models, ax: Any) -> list[Any]:
         if sample.treatment:
             canvas.rule(panel, x=float(settings.scale != "difference"), dashed=True)
         if settings.scale != "difference":
-            panel.set_xscale("log")
-            canvas.plain_logs(panel.xaxis)
+            canvas.ratio_axis(panel)
         canvas.ticks(panel.yaxis, names, 40, size="small" if len(names) > 30 else "medium")
         panel.set_ylim(len(rows) - 0.4, -0.6)
-        what = text.question(sample, settings) if len(axes) == 1 else rows[0].name
+        what = text.question(sample, settings) if len(axes) == 1 else capital(name)
         level = f"{100 * settings.level:g}% intervals" if np.isfinite(lows).any() else ""
         canvas.label(panel, what, title=level)
     return axes

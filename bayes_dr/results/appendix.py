@@ -1,0 +1,76 @@
+"""The technical sections of a report, for a statistician."""
+
+from collections.abc import Iterator
+
+from bayes_dr.bayes.checks import has_spline
+from bayes_dr.core.posterior import STAGES
+from bayes_dr.core.quantities import quantities
+from bayes_dr.diagnostics import tables
+from bayes_dr.results import report_text, summary, text
+from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
+from bayes_dr.results.sections import Subject
+
+_MOST_ARMS_DRAWN = 4
+
+
+def models(subject: Subject) -> Iterator[Block]:
+    """State the models, and the notes on fitting them."""
+    yield Facts(list(text.specification(subject.analysis).items()))
+    if notes := summary.technical(subject.analysis):
+        yield Items(notes)
+
+
+def details(subject: Subject) -> Iterator[Block]:
+    """Give the models, the checks with their tables, and the plots."""
+    found, domains = subject.diagnostics, subject.analysis.sample.domains
+    yield Words(
+        f"The rest is for a statistician. {report_text.explained(['π-model, y-model, π̂'])}", "quiet"
+    )
+    yield from models(subject)
+    yield Words("Checks", "heading")
+    if domains and domains.subset:
+        yield Words("The models were fitted to all rows, and so were checked on them all.")
+    yield Facts([(topic, said, status) for topic, status, said in found.verdicts.to_numpy()])
+    for title, table in tables.formatted(found).items():
+        if subject.rows or title != tables.TITLES["influential"]:
+            yield Group([Table(list(table), table.to_numpy().tolist())], title)
+    if pictures := list(_pictures(subject)):
+        yield Words("Plots", "heading")
+        if len(found.overlap) > _MOST_ARMS_DRAWN:
+            yield Words(f"Only the first {_MOST_ARMS_DRAWN} arms have plots of their own.", "quiet")
+        yield Group(pictures)
+
+
+def _pictures(subject: Subject) -> Iterator[Picture]:
+    """Yield the plots that apply, with an arm to a picture so that they fit a narrow screen."""
+    analysis, found = subject.analysis, subject.diagnostics
+    estimate, arms = analysis.estimate, list(found.overlap["arm"])
+    first = quantities(analysis.sample, analysis.settings, estimate)[: subject.estimands]
+    if all(row.draws is not None and row.se >= 0 for row in first):
+        yield subject.plot("posterior", 3.6 if len(first) == 1 else 2.4, len(first))
+    if arms:
+        yield subject.plot("weights")
+    if len(found.calibration):
+        yield subject.plot("calibration")
+    each_arm = {
+        "residuals": len(found.outcome_fit) > 0,
+        "spline": has_spline(estimate.posterior),
+        "imputed": estimate.prediction is not None,
+        "predictive": estimate.posterior is not None,
+    }
+    for kind in filter(each_arm.get, each_arm):
+        yield from (subject.plot(kind, arm=arm) for arm in arms[:_MOST_ARMS_DRAWN])
+    if estimate.posterior:
+        sampled = sum(bool(stage.variables) for stage in estimate.posterior.stages.values())
+        yield subject.plot("trace", 1.4, len(analysis.sample.labels) - 1 + sampled)
+
+
+def again(subject: Subject) -> Iterator[Block]:
+    """Give the call that repeats the fit, with its priors and the versions."""
+    analysis, posterior = subject.analysis, subject.analysis.estimate.posterior
+    if analysis.call:
+        yield Words(analysis.call, "code")
+    for role, stage in posterior.stages.items() if posterior else ():
+        if stage.priors:
+            yield Group([Facts(list(stage.priors.items()))], f"Priors of {STAGES[role]}")
+    yield Words(f"Versions: {', '.join(map(' '.join, analysis.versions.items()))}.", "quiet")

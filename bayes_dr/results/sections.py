@@ -1,0 +1,195 @@
+"""The sections of a report that anyone can read. Each yields its blocks, or none if it is moot."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+from bayes_dr.core.quantities import estimand_rows
+from bayes_dr.core.text import capital, series
+from bayes_dr.diagnostics.models import Models
+from bayes_dr.diagnostics.tables import Diagnostics
+from bayes_dr.fitting import Analysis
+from bayes_dr.results import headline, report_text, text
+from bayes_dr.results.blocks import (
+    Block,
+    Facts,
+    Group,
+    Items,
+    Picture,
+    Table,
+    Words,
+    numbers,
+    picture,
+)
+from bayes_dr.results.comparison import tabulate
+from bayes_dr.results.plots.forest import forest
+from bayes_dr.results.plots.kinds import plot
+from bayes_dr.results.table_one import table_one
+from bayes_dr.sensitivity.comparison import Answer, apart
+
+_MOST_ROWS = 40  # of a table that is not folded away
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A fit, with what its report was asked to show."""
+
+    analysis: Analysis
+    answers: tuple[Answer, ...] = ()  # its own and then the other methods', if there are any
+    units: str = ""
+    rows: bool = False
+    benchmark: Any = None
+
+    @cached_property
+    def models(self) -> Models:
+        """The fit as the diagnostics see it."""
+        return self.analysis.models()
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Its checks."""
+        return Diagnostics(self.models, self.analysis.warnings)
+
+    @property
+    def differing(self) -> list[str]:
+        """The adjusted methods that disagree with it, in words."""
+        pairs = apart(self.answers)
+        others = (b.method for a, b in pairs if a.method is self.analysis.method and b.adjusted)
+        return list(dict.fromkeys(map(headline.method_name, others)))
+
+    def units_of(self, *, ratios: bool | None = None) -> str:
+        """Return the units of the estimand, or of a table that has ratios or has none."""
+        sample, settings = self.analysis.sample, self.analysis.settings
+        ratios = settings.scale != "difference" if ratios is None else ratios
+        return "" if ratios or text.is_risk(sample, settings) else self.units
+
+    def headings(self, *, ratios: bool | None = None) -> list[str]:
+        """Return the headings of the columns that `numbers` gives."""
+        units = self.units_of(ratios=ratios)
+        level = f"{100 * self.analysis.settings.level:g}% interval"
+        return [f"Estimate ({units})" if units else "Estimate", "Standard error", level]
+
+    def plot(self, kind: str, height: float = 3.6, panels: int = 1, **options: Any) -> Picture:
+        """Return one of the fit's plots, with its caption."""
+        units = self.units_of() if kind in ("posterior", "groups") else ""
+        draw = partial(plot, self.analysis, kind, **options)
+        return picture(report_text.CAPTIONS[kind], draw, height, panels, units)
+
+    @property
+    def estimands(self) -> int:
+        """How many values are asked for: one, or one for each contrast and quantile."""
+        analysis = self.analysis
+        return len(estimand_rows(analysis.sample, analysis.settings, analysis.estimate))
+
+
+def opening(subject: Subject) -> Iterator[Block]:
+    """Give the answer, whom it is about, what was adjusted for, and whether to trust it."""
+    analysis, found = subject.analysis, headline.estimates(subject.analysis)
+    first, *rest = headline.answer(analysis, found, subject.units)
+    yield Words(" ".join([first, *rest[: subject.estimands - 1]]), "lead")
+    if rest := rest[subject.estimands - 1 :]:
+        yield Words(" ".join(rest))
+    doubts = ["Other methods disagree with it: see the comparison."] * bool(subject.differing)
+    yield Facts(list(headline.facts(analysis, doubts).items()))
+    if analysis.warnings:
+        yield Words("Warnings", "heading")
+        yield Items(analysis.warnings, warned=True)
+        if terms := report_text.explained(analysis.warnings):
+            yield Words(terms, "quiet")
+    for ratios, rows in found.tables().items():
+        cells = [[capital(row.name), *rest] for row, rest in zip(rows, numbers(rows), strict=True)]
+        yield Table(["Quantity", *subject.headings(ratios=ratios)], cells)
+    if analysis.sample.notes:
+        yield Words("Notes on the data", "heading")
+        yield Items(analysis.sample.notes)
+
+
+def subgroup_table(subject: Subject) -> Iterator[Block]:
+    """Give the estimand in each subgroup."""
+    if (found := headline.subgroups(subject.analysis)) is None:
+        return
+    if found.remark:
+        yield Words(found.remark)
+    each = zip(found.rows, found.sizes, numbers(found.rows), strict=True)
+    cells = [[row.name, f"{size:,}", *rest] for row, size, rest in each]
+    yield _folded_if_long(Table(["Subgroup", "Rows", *subject.headings()], cells))
+
+
+def subgroups(subject: Subject) -> Iterator[Block]:
+    """Give the subgroups as a table and a forest plot."""
+    domains = subject.analysis.sample.domains
+    if domains and (blocks := list(subgroup_table(subject))):
+        height = 1.6 + min(0.28 * len(domains.levels), 30)
+        yield from blocks[:-1]
+        yield Group([blocks[-1], subject.plot("groups", height, subject.estimands)])
+
+
+def who(subject: Subject) -> Iterator[Block]:
+    """Give Table 1, and show how alike the groups are."""
+    models, found = subject.models, subject.diagnostics
+    if not len(found.baseline):
+        return
+    yield Words(report_text.table_caption(models))
+    yield _folded_if_long(table_one(models, found.baseline, found.balance))
+    if models.incomplete:
+        covariates, groups = found.baseline["covariate"].nunique(), len(models.sample.labels)
+        yield Group(
+            [
+                subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25))),
+                subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.4, groups))),
+            ]
+        )
+
+
+def comparison(subject: Subject) -> Iterator[Block]:
+    """Set other methods' answers beside the fit's."""
+    if not (answers := subject.answers):
+        return
+    sample, settings = subject.analysis.sample, subject.analysis.settings
+    others = [a for a in answers[subject.estimands :] if a.adjusted and not a.error]
+    if subject.differing:
+        yield Words(
+            "These methods disagree with it, each lying outside the other's interval: "
+            f"{series(subject.differing)}."
+        )
+    elif any(a.quantity.se > 0 for a in others) and answers[0].quantity.se > 0:
+        yield Words(
+            "No other method that adjusts differs from it by more than their uncertainty. They "
+            "all share its assumptions, so that does not prove it right."
+        )
+    if settings.finite_sample:
+        yield Words(
+            "The frequentist intervals are for the population, and the Bayesian ones for this sample."
+        )
+    own = [a.quantity.name for a in answers[: subject.estimands]]
+    words = dict(zip(own, text.estimand_names(sample, settings), strict=True))
+    names, several = [capital(headline.method_name(a.method)) for a in answers], len(own) > 1
+    cells = [
+        [name, f"Failed: {a.error}"]
+        if a.error
+        else [name, *[words[a.quantity.name]] * several, *rest]
+        for name, a, rest in zip(
+            names, answers, numbers([a.quantity for a in answers]), strict=True
+        )
+    ]
+    header = ["Method", *["Quantity"] * several, *subject.headings()]
+    table = tabulate(sample, settings, answers, judged=False)
+    table["method"], table["quantity"] = names, table["quantity"].replace(words)
+    height = 1.6 + len(set(names)) * max(0.5, 0.18 * len(own))
+    caption = "Each method's estimate and interval."
+    drawn = picture(caption, partial(forest, table, lines=3), height, units=subject.units_of())
+    yield Group([Table(header, cells, 1 + several, bold=len(own)), drawn])
+    for method, said in {a.method: a.warnings for a in answers[len(own) :] if a.warnings}.items():
+        yield Group([Items(said)], f"Warnings of {headline.method_name(method)}")
+
+
+def assumptions(subject: Subject) -> Iterator[Block]:
+    """List what must hold for the answer to be right."""
+    if found := report_text.assumptions(subject.analysis):
+        yield Facts(found)
+
+
+def _folded_if_long(table: Table) -> Block:
+    long = len(table.rows) > _MOST_ROWS
+    return Group([table], f"The table, of {len(table.rows):,} lines") if long else table

@@ -1,0 +1,46 @@
+"""Table 1 of a report: who is in each group, before and after weighting."""
+
+import math
+
+import pandas as pd
+
+from bayes_dr.diagnostics import frames
+from bayes_dr.diagnostics.models import Models
+from bayes_dr.results import text
+from bayes_dr.results.blocks import Table
+
+
+def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> Table:
+    """Lay out `baseline`, a column for each group, with the differences that `balance` has."""
+    treatment, sizes = (
+        models.sample.treatment,
+        baseline.groupby("group", sort=False)["rows"].first(),
+    )
+    names = [f"{treatment} = {label}" if treatment else str(label) for label in sizes.index]
+    stages = ["before", "after"] if len(balance) else ["before"]
+    gaps = frames.widest_gaps(balance, signed=len(names) == 2)
+    gap = ["Difference, in SDs" if len(names) == 2 else "Widest gap, in SDs"] * bool(len(balance))
+    counts = [f"{size:,}" if size else "" for size in sizes]
+    rows = [["Rows", *counts, *[""] * ((len(names) + len(gap)) * len(stages) - len(names))]]
+    for name, groups in baseline.groupby("covariate", sort=False):
+        spread, cells = groups["sd_before"].max(), [str(name)]
+        for stage in stages:
+            pairs = zip(groups[f"mean_{stage}"], groups[f"sd_{stage}"], strict=True)
+            cells += [_cell(mean, sd, spread) for mean, sd in pairs]
+            cells += [text.fixed(gaps[f"between_smd_{stage}"][name], 2) for _ in gap]
+        rows.append(cells)
+    width = len(names) + len(gap)
+    spans = [("", 1), ("Before weighting", width), ("After weighting", width)] if gap else []
+    return Table(["Mean (SD), or share", *(names + gap) * len(stages)], rows, spans=spans)
+
+
+def _cell(mean: float, sd: float, spread: float) -> str:
+    """Format a share, or a mean and SD to one place unless the covariate's `spread` is small.
+
+    >>> _cell(0.4574, math.nan, math.nan), _cell(42.79, 11.79, 12.2), _cell(0.0312, 0.02, 0.02)
+    ('45.7%', '42.8 (11.8)', '0.031 (0.020)')
+    """
+    if math.isnan(spread):
+        return f"{mean:z.1%}"
+    places = 1 if not spread > 0 else max(1 - math.floor(math.log10(spread)), int(spread < 1000))
+    return text.fixed(mean, places) + ("" if math.isnan(sd) else f" ({text.fixed(sd, places)})")
