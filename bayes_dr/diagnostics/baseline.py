@@ -7,6 +7,8 @@ from bayes_dr.diagnostics import balance, between
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 
+POPULATION = "the target population"  # the group that an effect in another population adds
+
 
 def baseline(models: Models) -> pd.DataFrame:
     """Return each covariate's mean and SD in the groups that `balance` compares.
@@ -20,11 +22,16 @@ def baseline(models: Models) -> pd.DataFrame:
     else:
         shares = sample.weights * sample.observed / (sample.weights @ sample.observed)
         groups = {sample.labels[1]: (shares, shares)}
+    if sample.population and sample.treatment:
+        shares = models.arms[0].members / models.arms[0].members.sum()
+        groups[POPULATION] = shares, shares
     for name, x in balance.indicators(sample.covariates):
         share = bool(((x == 0) | (x == 1)).all())
         for label, both in groups.items():
-            described = [(x @ w, np.nan if share else _sd(x, w)) for w in both]
-            rows.append((name, label, np.count_nonzero(both[0]), *np.ravel(described)))
+            made_up = between.only_totals(sample) and not both[0][sample.own].any()
+            described = [(x @ w, np.nan if share or made_up else _sd(x, w)) for w in both]
+            size = 0 if made_up else np.count_nonzero(both[0])
+            rows.append((name, label, size, *np.ravel(described)))
     return frame(rows, "covariate group rows mean_before sd_before mean_after sd_after")
 
 

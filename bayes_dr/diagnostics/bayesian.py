@@ -97,7 +97,8 @@ def loo(models: Models) -> pd.DataFrame:
         used = some_rows(sample.observed, settings)
         pointwise = checks.outcome_loo(sample, settings, posterior, used)
         rows.append(("outcome", *_loo_summary(pointwise, sample.weights[used])))
-        if posterior.selection and (fitted := posterior.selection.fitted.get("propensity")):
+        fitted = posterior.selection and posterior.selection.fitted.get("propensity")
+        if fitted and not sample.population:
             used = some_rows(np.ones(sample.n, dtype=bool), settings)
             pointwise = checks.propensity_loo(sample, settings, fitted, used)
             rows.append(("propensity", *_loo_summary(pointwise, sample.weights[used])))
@@ -139,6 +140,10 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
     given = sample.known_propensity is not None or models.settings.propensity_draws
     if given or not np.ptp(sample.group):
         raise InputError("This fit has no π-model, so there are no links to compare.")
+    if sample.population:
+        raise InputError(
+            "With a `population`, the model for being in the sample is always a logit."
+        )
     rows = some_rows(np.ones(sample.n, dtype=bool), models.settings)
     for link in [links] if isinstance(links, str) else links:
         name, options = methods.parse_call(str(link))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.estimands import POPULATIONS
+from bayes_dr.core.sample import Sample
 from bayes_dr.diagnostics import balance
 from bayes_dr.diagnostics.models import Models
 
@@ -63,19 +64,35 @@ def _measures(x: np.ndarray, a: np.ndarray, b: np.ndarray, scale: float) -> list
     return [x @ (b - a) / scale, ratio, *balance.ks_distances(x, [b], a)]
 
 
+def only_totals(sample: Sample) -> bool:
+    """Return whether the population's rows are made up, and right in their means alone."""
+    return bool(sample.population and sample.population.margins)
+
+
 def groups_of(models: Models) -> Groups:
     """Return the arms; for a mean, the nonrespondents and the respondents who stand in for them.
 
     A respondent's weight 1/π is 1 for itself and (1 - π)/π for nonrespondents, so it is that
-    second part which must make the respondents resemble them.
+    second part which must make the respondents resemble them. Another population takes the place
+    of the nonrespondents.
     """
     sample, over = models.sample, POPULATIONS[models.settings.estimand]
     each = [(arm.who, sample.weights * arm.seen, arm.weights) for arm in models.arms]
-    if sample.treatment is None:
+    if sample.population and not sample.treatment:
+        members = models.arms[0].members
+        each = [("population", members, members), *each]
+    elif sample.treatment is None:
         (who, own, weights), absent = each[0], sample.weights * ~sample.observed
         lent = np.maximum(weights - models.arms[0].members * sample.observed, 0)
         each = [("nonrespondents", absent, absent), (who, own, lent if lent.any() else own)]
-    if over == "overlap":
+        kind = models.traits.weighting == "pop" and over == "all" and models.settings.weighting
+        if kind in ("cbps", "entropy"):
+            # These weight both groups up to everyone, and match them there.
+            whole = absent / models.propensity[:, 0] if kind == "cbps" else sample.weights
+            each = [("nonrespondents", absent, whole), (who, own, weights)]
+    if sample.population and not sample.treatment:
+        yardsticks = [each[only_totals(sample)][1]]
+    elif over == "overlap":
         yardsticks = [np.sum([arm.weights for arm in models.arms], axis=0)]
     else:
         chosen = range(len(each)) if over == "all" else [over]

@@ -20,9 +20,10 @@ def propensity(models: Models) -> pd.DataFrame:
     several = len(sample.labels) > 2
     for of in range(not several, len(sample.labels)) if np.ptp(sample.group) else ():
         for group, label in enumerate(sample.labels):
-            values = models.propensity[sample.group == group, of]
-            quantiles = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
-            rows.append((sample.labels[of], label, len(values), *quantiles))
+            if group or sample.treatment or not between.only_totals(sample):
+                values = models.propensity[models.sides == group, of]
+                quantiles = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
+                rows.append((sample.labels[of], label, len(values), *quantiles))
     return frame(rows, "chance_of group rows min q05 median q95 max")
 
 
@@ -54,14 +55,21 @@ def covariate_balance(models: Models) -> pd.DataFrame:
         for name, x in balance.indicators(models.sample.covariates):
             pairs = groups.compared(x)
             for arm in models.incomplete:
-                both, members = (models.sample.weights * arm.seen, arm.weights), arm.members
-                rows[arm.index].append((
-                    arm.label, name,
-                    *(balance.standardised_difference(x, w, members) for w in both),
-                    *(balance.variance_ratio(x, w, members) for w in both),
-                    *balance.ks_distances(x, both, members),
-                    *between.farthest(pairs, arm.index).ravel(),
-                ))  # fmt: skip
+                both = models.sample.weights * arm.seen, arm.weights
+                whole = np.array([
+                    [balance.standardised_difference(x, w, arm.members) for w in both],
+                    [balance.variance_ratio(x, w, arm.members) for w in both],
+                    balance.ks_distances(x, both, arm.members),
+                ])  # fmt: skip
+                mutual = between.farthest(pairs, arm.index)
+                if between.only_totals(models.sample):  # which give no spread, so take the sample's
+                    centre = np.average(x, weights=arm.members)
+                    whole[0] = [(np.average(x, weights=w) - centre) / groups.scale(x) for w in both]
+                    whole[1:], mutual[1:] = (
+                        np.nan,
+                        mutual[1:] if models.sample.treatment else np.nan,
+                    )
+                rows[arm.index].append((arm.label, name, *whole.ravel(), *mutual.ravel()))
     names = map("".join, product(("", "between_"), between.MEASURES, ("_before", "_after")))
     return frame(list(chain(*rows.values())), f"arm covariate {' '.join(names)}")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_dr.bayes import convergence
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.posterior import STAGES
-from bayes_dr.diagnostics import bayesian, checks
+from bayes_dr.diagnostics import bayesian, between, checks
 from bayes_dr.diagnostics.checks import count, p_value, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import concerns
@@ -50,14 +50,20 @@ def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[V
 def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], tuple[str, str]]]:
     weights, balance = tables["weights"], tables["balance"]
     outside = np.any([checks.support(models, arm).outside for arm in models.incomplete], axis=0)
-    others = "another arm" if models.sample.treatment else "the respondents"
+    others = "an arm" if models.sample.treatment else "the respondents"
     said = "Every row has a propensity within the range of those that stand in for it."
     if outside.any():
         said = (
             f"The propensity is beyond the range of {others} in {count(outside.sum(), 'row')}. "
             "No row is dropped for that."
         )
-    yield "overlap", [], ("ok", said)
+    passed = "ok", said
+    if between.only_totals(models.sample):
+        passed = (
+            "untested",
+            "Totals do not show whether the population has kinds of unit that the sample lacks.",
+        )
+    yield "overlap", [], passed
 
     worst = weights["largest_share"].argmax()
     size, worth, top = weights.iloc[worst][["rows", "effective_rows", "largest_share"]]
@@ -71,6 +77,9 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
     if len(balance):
         before, after = balance[["between_smd_before", "between_smd_after"]].abs().max()
         who = "the arms" if models.sample.treatment else "respondents and nonrespondents"
+        if models.sample.population:
+            who = f"{'an arm' if models.sample.treatment else 'respondents'} and the population"
+            before, after = balance[["smd_before", "smd_after"]].abs().max()
         said = (
             f"The largest standardised difference between {who} is {before:.2f}, and {after:.2f} "
             "after weighting"

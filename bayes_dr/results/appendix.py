@@ -6,6 +6,7 @@ from bayes_dr.bayes.checks import has_spline
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import tables
+from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
 from bayes_dr.results.sections import Subject
@@ -31,8 +32,9 @@ def details(subject: Subject) -> Iterator[Block]:
     if domains and domains.subset:
         yield Words("The models were fitted to all rows, and so were checked on them all.")
     yield Facts([(topic, said, status) for topic, status, said in found.verdicts.to_numpy()])
+    omitted = [tables.TITLES[name] for name in ["baseline", *["influential"] * (not subject.rows)]]
     for title, table in tables.formatted(found).items():
-        if subject.rows or title != tables.TITLES["influential"]:
+        if title not in omitted:
             yield Group([Table(list(table), table.to_numpy().tolist())], title)
     if pictures := list(_pictures(subject)):
         yield Words("Plots", "heading")
@@ -55,7 +57,7 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
     each_arm = {
         "residuals": len(found.outcome_fit) > 0,
         "spline": has_spline(estimate.posterior),
-        "imputed": estimate.prediction is not None,
+        "imputed": estimate.prediction is not None and not only_totals(analysis.sample),
         "predictive": estimate.posterior is not None,
     }
     for kind in filter(each_arm.get, each_arm):

@@ -26,7 +26,7 @@ from bayes_dr.diagnostics.checks import count, p_value
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import METHODS, Method, traits
-from bayes_dr.results import text
+from bayes_dr.results import population_text, text
 from bayes_dr.results.groups import Groups
 
 _MOST_NAMES = 30
@@ -194,7 +194,7 @@ def _about(analysis: Analysis) -> str:
     rows, inside = f"{sample.own.sum():,} rows", asked.domain_rows(sample, 0) & sample.own
     whole = f"the population that these {rows} stand for"
     if sample.population:
-        whole = f"the target population ({sample.population.description}), from these {rows}"
+        whole = population_text.about(sample)
     elif settings.finite_sample:
         whole = f"the {rows} of this sample"
     elif sample.survey:
@@ -219,6 +219,7 @@ def _about(analysis: Analysis) -> str:
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
     if lacking := (inside & ~sample.observed).sum():
         used = _adjusts(analysis.method) and settings.estimand != "respondents"
+        used &= bool(sample.treatment or not sample.population)
         fate = "which the estimate allows for" if used else "which the estimate does not use"
         said.append(f"The outcome is missing in {count(lacking, 'row')}, {fate}.")
     return " ".join(said)
@@ -258,7 +259,7 @@ def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
     if sample.treatment:
         untestable.append(f"nothing else affects both {sample.treatment} and {y}")
     if sample.population:
-        untestable.append("those in the sample are like similar members of the target population")
+        untestable.append(population_text.untestable(sample))
     if (sample.own & ~sample.observed).any() and analysis.settings.estimand != "respondents":
         untestable.append(f"rows that lack {y} are like similar rows that have it")
     if untestable:

@@ -6,6 +6,7 @@ from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import traits
+from bayes_dr.results import population_text
 
 CAPTIONS = {
     "groups": "The estimate and its interval in each subgroup.",
@@ -44,9 +45,8 @@ def table_caption(models: Models) -> str:
     sample = models.sample
     y, said = sample.outcome_name, ["Table 1."]
     if sample.treatment:
-        said.append(
-            f"The rows of each arm{f' that have {y}' * bool((sample.own & ~sample.observed).any())}."
-        )
+        lacking = (sample.own & ~sample.observed).any()
+        said.append(f"The rows of each arm{f' that have {y}' * bool(lacking)}.")
     elif models.incomplete and not sample.population:
         said.append(f"Respondents have {y}, and are weighted to resemble those who lack it.")
     if sample.domains and sample.domains.subset:
@@ -59,8 +59,8 @@ def table_caption(models: Models) -> str:
         said.append("Gaps in the covariates are filled as in the first imputed table.")
     if models.incomplete:
         said.append(
-            f"Weighting should make the groups alike: a difference under {LARGEST_DIFFERENCE} "
-            "standard deviations (SDs) is small."
+            f"Weighting should make the {'arms' if sample.treatment else 'groups'} alike. The gap "
+            f"between them is in standard deviations (SDs). Under {LARGEST_DIFFERENCE} is small."
         )
         if not models.traits.weighting:
             said.append("The method does not use these weights itself. They are a check.")
@@ -80,10 +80,7 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
             ("Well-defined arms", f"A row's {y} depends on its own {sample.treatment} alone, and "
              f"no covariate is itself affected by {sample.treatment}."),
         ]  # fmt: skip
-    if sample.population:
-        said = f"{given}hether a member of the population is in the sample says nothing about "
-        said += f"{'the effect on ' * bool(sample.treatment)}its {y}. The data cannot test this."
-        found.append(("Like the population", said))
+    found += population_text.assumptions(sample)
     if (sample.own & ~sample.observed).any():
         said = f"{given}hether {y} is missing says nothing about its value"
         said += ", in each arm" * bool(sample.treatment)

@@ -7,6 +7,7 @@ from typing import Any
 
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import capital, series
+from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.tables import Diagnostics
 from bayes_dr.fitting import Analysis
@@ -134,12 +135,10 @@ def who(subject: Subject) -> Iterator[Block]:
     yield _folded_if_long(table_one(models, found.baseline, found.balance))
     if models.incomplete:
         covariates, groups = found.baseline["covariate"].nunique(), len(models.sample.labels)
-        yield Group(
-            [
-                subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25))),
-                subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.4, groups))),
-            ]
-        )
+        pictures = [subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25)))]
+        if models.sample.treatment or not only_totals(models.sample):
+            pictures.append(subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.6, groups))))
+        yield Group(pictures)
 
 
 def comparison(subject: Subject) -> Iterator[Block]:
@@ -160,7 +159,7 @@ def comparison(subject: Subject) -> Iterator[Block]:
         )
     if settings.finite_sample:
         yield Words(
-            "The frequentist intervals are for the population, and the Bayesian ones for this sample."
+            "Frequentist intervals are for the population, and Bayesian ones for this sample."
         )
     own = [a.quantity.name for a in answers[: subject.estimands]]
     words = dict(zip(own, text.estimand_names(sample, settings), strict=True))
@@ -176,10 +175,11 @@ def comparison(subject: Subject) -> Iterator[Block]:
     header = ["Method", *["Quantity"] * several, *subject.headings()]
     table = tabulate(sample, settings, answers, judged=False)
     table["method"], table["quantity"] = names, table["quantity"].replace(words)
+    table.attrs["question"] = capital(text.axis_name(sample, settings))
     height = 1.6 + len(set(names)) * max(0.5, 0.18 * len(own))
     caption = "Each method's estimate and interval."
     drawn = picture(caption, partial(forest, table, lines=3), height, units=subject.units_of())
-    yield Group([Table(header, cells, 1 + several, bold=len(own)), drawn])
+    yield from (Table(header, cells, 1 + several, bold=len(own)), drawn)
     for method, said in {a.method: a.warnings for a in answers[len(own) :] if a.warnings}.items():
         yield Group([Items(said)], f"Warnings of {headline.method_name(method)}")
 

@@ -4,6 +4,7 @@ import math
 
 import pandas as pd
 
+from bayes_dr.core.text import capital
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.results import text
@@ -12,16 +13,20 @@ from bayes_dr.results.blocks import Table
 
 def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> Table:
     """Lay out `baseline`, a column for each group, with the differences that `balance` has."""
-    treatment, sizes = (
-        models.sample.treatment,
-        baseline.groupby("group", sort=False)["rows"].first(),
-    )
-    names = [f"{treatment} = {label}" if treatment else str(label) for label in sizes.index]
+    sample, sizes = models.sample, baseline.groupby("group", sort=False)["rows"].first()
+    names = [
+        f"{sample.treatment} = {label}"
+        if sample.treatment and j < len(sample.labels)
+        else capital(label)
+        for j, label in enumerate(sizes.index)
+    ]
     stages = ["before", "after"] if len(balance) else ["before"]
-    gaps = frames.widest_gaps(balance, signed=len(names) == 2)
-    gap = ["Difference, in SDs" if len(names) == 2 else "Widest gap, in SDs"] * bool(len(balance))
+    two = len(sample.labels) == 2
+    gaps = frames.widest_gaps(balance, signed=two)
+    gap = ["Gap (SDs)" if two else "Widest gap"] * bool(len(balance))
+    header = ["Mean (SD), or share", *(names + gap) * len(stages)]
     counts = [f"{size:,}" if size else "" for size in sizes]
-    rows = [["Rows", *counts, *[""] * ((len(names) + len(gap)) * len(stages) - len(names))]]
+    rows = [["Rows", *counts, *[""] * (len(header) - 1 - len(counts))]]
     for name, groups in baseline.groupby("covariate", sort=False):
         spread, cells = groups["sd_before"].max(), [str(name)]
         for stage in stages:
@@ -31,7 +36,7 @@ def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> 
         rows.append(cells)
     width = len(names) + len(gap)
     spans = [("", 1), ("Before weighting", width), ("After weighting", width)] if gap else []
-    return Table(["Mean (SD), or share", *(names + gap) * len(stages)], rows, spans=spans)
+    return Table(header, rows, spans=spans)
 
 
 def _cell(mean: float, sd: float, spread: float) -> str:

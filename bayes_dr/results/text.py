@@ -121,6 +121,14 @@ def estimand_names(sample: Sample, settings: Settings) -> list[str]:
     ]
 
 
+def axis_name(sample: Sample, settings: Settings) -> str:
+    """Return the estimand in a few words."""
+    if sample.treatment is None:
+        return f"{series(functionals(sample, settings))} of {sample.outcome_name}"
+    link = "in" if settings.scale == "difference" else "of"
+    return f"{measure(sample, settings)} {link} {sample.outcome_name}"
+
+
 def question(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, and for whom, in words."""
     over, labels = _OVER[settings.estimand], sample.labels
@@ -184,7 +192,7 @@ def specification(analysis: Analysis) -> dict[str, str]:
     if estimate.response is not None and sample.response:
         facts["observed"] = f"{link_name(settings)}: {sample.response.formula}"
     if estimate.response is not None and sample.selection:
-        facts["sampled"] = f"logit: {sample.selection.formula}"
+        facts["selection"] = f"logit: {sample.selection.formula}"
     asked = estimate.asked
     facts["interval"] = asked.how if asked and replaces_means(sample, settings) else estimate.how
     if asked and sample.domains and sample.domains.by and asked.how != facts["interval"]:
@@ -195,15 +203,3 @@ def specification(analysis: Analysis) -> dict[str, str]:
     if settings.priors:
         facts["priors"] = "; ".join(f"{key} ~ {prior!r}" for key, prior in settings.priors.items())
     return facts
-
-
-def summarise(analysis: Analysis, tidy: pd.DataFrame) -> str:
-    """Return a fit's answer, its models and its notes."""
-    sample, settings, posterior = analysis.sample, analysis.settings, analysis.estimate.posterior
-    lines = [hanging(f"{key:10}", value) for key, value in specification(analysis).items()]
-    return paragraphs(
-        question(sample, settings),
-        table(tidy, ["quantity"], settings.level, "sd" if posterior else "se"),
-        "\n".join(lines),
-        remarks("Notes", analysis.notes),
-    )

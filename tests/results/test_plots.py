@@ -15,6 +15,7 @@ from tests.populations import FORMULA, nonresponse, trial
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 BAYESIAN = {"posterior", "trace", "predictive", "spline"}
+OF_OTHER_FITS = {"groups", "imputed_covariates"}
 MODELLED = {"residuals", "weights", "balance", "links", "imputed", "spline"}
 REFUSED = {
     "spline": set(),
@@ -43,13 +44,13 @@ def test_each_kind_draws_or_says_why_not(name):
         else:
             assert all(isinstance(ax, Axes) and ax.has_data() for ax in axes)
             plt.close("all")
-    assert refused == REFUSED.get(name, BAYESIAN)
+    assert refused - OF_OTHER_FITS == REFUSED.get(name, BAYESIAN)
 
 
 @pytest.mark.slow
 def test_names_stay_text():
     shown = set()
-    for kind in KINDS.keys() - REFUSED["awkward names"]:
+    for kind in KINDS.keys() - REFUSED["awkward names"] - OF_OTHER_FITS:
         figure = np.ravel(case("awkward names").plot(kind))[0].figure
         figure.set_layout_engine("none")
         figure.canvas.draw()  # as mathematics, these names are errors

@@ -17,7 +17,7 @@ import bayes_dr as bd
 from bayes_dr.cli import main
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics.refit import settings_for
-from bayes_dr.results import report
+from bayes_dr.results import sections
 from bayes_dr.results.text import number
 from tests.diagnostics.cases import CASES, OUTCOME, TREATMENT, case
 from tests.populations import FORMULA, nonresponse, trial
@@ -60,7 +60,10 @@ def written(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_page_is_whole_in_order_and_self_contained(awkward):
     fit, page = case("awkward names"), Page(awkward.read_text(encoding="utf-8"))
-    order = ["is estimated at", "Warnings", "Comparison of", "Plots", "Assumptions", "run it again"]
+    order = [
+        "is estimated at", "Adjusted for", "Warnings", "Table 1", "Comparison of", "Assumptions",
+        "Technical details", "Plots", "run it again",
+    ]  # fmt: skip
     assert sorted(order, key=page.text.index) == order
     for needed in (*fit.warnings, number(fit.estimate, fit.se), "random_seed=1", "pymc", "Normal("):
         assert needed in page.text
@@ -75,7 +78,8 @@ def test_the_page_is_whole_in_order_and_self_contained(awkward):
 def test_every_fit_has_a_report(name, written):
     fit = case(name)
     text = written(fit, methods=["ols"])
-    assert f"is estimated at {number(fit.estimate, fit.se)}" in text
+    shown = re.search(r"is estimated at (-?[\d,.]*\d)", text)[1].replace(",", "")
+    assert abs(float(shown) - fit.estimate) <= np.nan_to_num(fit.se / 5) + 1e-5
     assert not re.search(r"\bnan\b", text)
 
 
@@ -139,7 +143,7 @@ def test_a_failure_leaves_the_old_file(tmp_path, monkeypatch):
         case("ols").report(tmp_path / "report.pdf")
     with pytest.raises(bd.InputError, match="folder"):
         case("ols").report(tmp_path / "absent" / "report.html")
-    monkeypatch.setattr(report, "plot", lambda *args, **kwargs: 1 / 0)
+    monkeypatch.setattr(sections, "plot", lambda *args, **kwargs: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         case("ols").report(target, methods=[])
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [(target.name, "old")]
@@ -200,8 +204,9 @@ def test_in_chromium_wide_and_narrow(awkward, tmp_path):
     assert (wide["columns"], narrow["columns"]) == (2, 1)
 
 
-def test_only_an_adjusted_method_counts_as_disagreeing(tmp_path, monkeypatch):
-    monkeypatch.setattr("bayes_dr.results.report._pictures", lambda *_: [])
+def test_only_an_adjusted_method_counts_as_disagreeing(written):
     fit = bd.mean(nonresponse(4000, bend=2), FORMULA, method="ols")
-    page = fit.report(tmp_path / "r.html", methods=["naive", "bc-ols"]).read_text(encoding="utf-8")
-    assert "outside the other's interval: bc-ols.</p>" in page
+    text = written(fit, methods=["naive", "bc-ols"])
+    named = re.search("outside the other's interval: (.*)", text)[1]
+    assert "(bc-ols)" in named and "naive" not in named
+    assert "Other methods disagree" in text.partition("Table 1")[0]

@@ -92,7 +92,9 @@ def _set_title(ax: Any, title: str) -> None:
 
 def ticks(axis: Any, names: Iterable[str], width: int = 32, lines: int = 1, **text: Any) -> None:
     """Name the positions 0, 1, 2, … of an axis."""
-    shown = [textwrap.fill(_short(name, width * lines), width) for name in names]
+    shown = [
+        textwrap.fill(_short(name, width * lines), width, break_on_hyphens=False) for name in names
+    ]
     axis.set_ticks(range(len(shown)), shown, parse_math=False, **text)
 
 
@@ -101,6 +103,8 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
 
     The names are set afterwards, since Matplotlib would hide one that begins with an underscore.
     """
+    if not entries:
+        return
     handles, names = [handle for handle, _ in entries], [_short(name, 48) for _, name in entries]
     room = 13 * ax.get_position().width * ax.figure.get_figwidth()  # in characters
     across = len(names)
@@ -154,12 +158,18 @@ def group_name(models: Models, group: int) -> str:
     return f"{_short(treatment, 20)} = {_short(name, 24)}" if treatment else name
 
 
+def event_name(models: Models, group: int) -> str:
+    """Name what the π-model gives the chance of."""
+    if models.sample.treatment:
+        return group_name(models, group)
+    return "being in the sample" if models.sample.population else "responding"
+
+
 def eta_name(models: Models, arm: int) -> str:
     """Name what `Models.eta` returns."""
     sample = models.sample
     if models.eta_is_linear:
-        event = group_name(models, 1) if sample.treatment else "responding"
-        return f"η̂, the {models.link[0]} of the chance of {event}"
+        return f"η̂, the {models.link[0]} of the chance of {event_name(models, 1)}"
     observed = f" with {sample.outcome_name} observed" if sample.response else ""
     return f"η̂, the logit of the chance of {group_name(models, arm)}{observed}"
 

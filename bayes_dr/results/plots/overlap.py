@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.bayesian import some_rows
+from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.weights import effective_sample_size, largest_share
@@ -24,6 +25,16 @@ def need_groups(models: Models) -> None:
         raise InputError(
             f"No value of {models.sample.outcome_name!r} is missing, so there is only one group."
         )
+    if not models.sample.treatment:
+        need_rows(models)
+
+
+def need_rows(models: Models) -> None:
+    """Refuse to draw the rows of a population of which only totals are known."""
+    if only_totals(models.sample):
+        raise InputError(
+            "Only the population's totals are known, so it has no rows to plot. Try 'balance'."
+        )
 
 
 def overlap(models: Models, ax: Any) -> list[Any]:
@@ -34,9 +45,12 @@ def overlap(models: Models, ax: Any) -> list[Any]:
     groups = [1] if two else list(range(len(sample.labels)))
     axes = canvas.panels(ax, len(groups))
     for panel, group in zip(axes, groups, strict=True):
-        chance, inside, entries = models.propensity[:, group], sample.group == group, []
+        chance, inside, entries = models.propensity[:, group], models.sides == group, []
         other = group_name(models, 0) if two else "the other arms"
-        sides = (inside, 1, BLUE, group_name(models, group)), (~inside, -1, ORANGE, other)
+        sides = (
+            (inside, 1, BLUE, group_name(models, group)),
+            (~inside & (models.sides >= 0), -1, ORANGE, other),
+        )
         bins = edges * min(1, 1.05 * chance.max()) if chance.max() < 0.5 else edges
         for rows, sign, colour, name in sides:
             weights = sample.weights[rows]
@@ -48,7 +62,7 @@ def overlap(models: Models, ax: Any) -> list[Any]:
         canvas.rule(panel, y=0)
         panel.margins(x=0.02)
         panel.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-        event = group_name(models, group) if sample.treatment else "responding"
+        event = canvas.event_name(models, group)
         canvas.label(
             panel,
             f"Propensity: the fitted chance of {event}",
@@ -95,6 +109,9 @@ def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     two = len(models.sample.labels) == 2
     if arm is None:
         gaps = frames.widest_gaps(table, signed=two)
+        if models.sample.population and models.sample.treatment:
+            farthest = table.loc[table["smd_after"].abs().groupby(table["covariate"]).idxmax()]
+            gaps["smd_after"] = farthest.set_index("covariate")["smd_after"]
         _love(axes[0], gaps, pair if two else "Widest gap between two arms")
         return axes
     for panel, each in zip(axes, arms, strict=True):
@@ -150,8 +167,8 @@ def calibration(models: Models, ax: Any) -> list[Any]:
 def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw each row's weight under the robit link against its weight under the logit."""
     sample, arms = models.sample, canvas.modelled_arms(models, arm)
-    if sample.known_propensity is not None or len(sample.labels) > 2:
-        raise InputError("Only a fitted π-model of two groups has a link to choose.")
+    if sample.known_propensity is not None or len(sample.labels) > 2 or sample.population:
+        raise InputError("Only a fitted π-model of a sample's two groups has a link to choose.")
     nu = models.link[1] if models.link[0] == "robit" else 4.0
     refitted = replace(models.estimate, propensity=None, response=None)
     logit, robit = (

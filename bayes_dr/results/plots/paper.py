@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dr.core.sample import Covariate
 from bayes_dr.diagnostics.bayesian import some_rows
+from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
 from bayes_dr.results import text
@@ -97,7 +98,7 @@ def by_group(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
     axes = canvas.panels(ax, len(shown), height=3.2)
     for panel, covariate in zip(axes, shown, strict=True):
         x, levels = _levels(covariate, numbers_too=len(axes) - axes.index(panel) > len(scores))
-        each = [x[sample.group == group] for group in groups]
+        each = [x[models.sides == group] for group in groups]
         title = remark if panel is axes[0] else ""
         if levels:
             _bars(models, panel, each, levels)
@@ -147,12 +148,14 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             entries.append((*panel.plot(*line, "--", color="black", lw=1), "least squares"))
         if distinct >= _FEWEST_FOR_A_CURVE:
             entries.append((*panel.plot(*_loess(x, y, 0.5), color="black", lw=2), "loess"))
-        rug = canvas.rug(panel, eta[some_rows(each.lacking, models.settings)])
+        if not only_totals(sample):
+            rug = canvas.rug(panel, eta[some_rows(each.lacking, models.settings)])
+            entries.append((rug, "rows to impute"))
         title = canvas.title(models, each.index, canvas.sampled(len(rows), each.seen))
         canvas.label(
             panel, canvas.eta_name(models, each.index), f"Residual of {sample.outcome_name}", title
         )
-        canvas.legend(panel, [*entries, (rug, "rows to impute")])
+        canvas.legend(panel, entries)
     return axes
 
 

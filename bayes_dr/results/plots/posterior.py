@@ -14,6 +14,7 @@ from bayes_dr.errors import InputError
 from bayes_dr.results import text
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import BLUE, ORANGE
+from bayes_dr.results.plots.overlap import need_rows
 
 
 def estimand(models: Models, ax: Any) -> list[Any]:
@@ -163,7 +164,7 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             entries.append((canvas.dots(panel, x, partial, 1, 4 * len(x) + 1), "partial residuals"))
         entries.append((canvas.rug(panel, curve.argument[~seen]), "rows to impute"))
         canvas.rule(panel, y=0)
-        event = canvas.group_name(models, each.index) if sample.treatment else "responding"
+        event = canvas.event_name(models, each.index)
         event += " and being observed" * bool(sample.response)
         link = models.link[0] if fit.selection.is_linear(sample) else "logit"
         x_name = (
@@ -190,6 +191,7 @@ def imputed(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw the observed outcomes beside those that the y-model gives the other rows."""
     sample, settings, estimate = models.sample, models.settings, models.estimate
     arms = canvas.modelled_arms(models, arm)
+    need_rows(models)
     if estimate.prediction is None:
         raise InputError(f"{models.method.label!r} imputes nothing. Use a method with a y-model.")
     axes = canvas.panels(ax, len(arms))

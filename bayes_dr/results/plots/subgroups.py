@@ -38,7 +38,7 @@ def groups(models: Models, ax: Any) -> list[Any]:
             canvas.ratio_axis(panel)
         canvas.ticks(panel.yaxis, names, 40, size="small" if len(names) > 30 else "medium")
         panel.set_ylim(len(rows) - 0.4, -0.6)
-        what = text.question(sample, settings) if len(axes) == 1 else capital(name)
+        what = capital(text.axis_name(sample, settings) if len(axes) == 1 else name)
         level = f"{100 * settings.level:g}% intervals" if np.isfinite(lows).any() else ""
         canvas.label(panel, what, title=level)
     return axes
