@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.text import aligned, hanging
-from bayes_dr.diagnostics import bayesian, frames
+from bayes_dr.diagnostics import bayesian, frames, imputed
 from bayes_dr.diagnostics.baseline import baseline
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
@@ -31,6 +31,7 @@ TITLES = {
     "loo": "Leave-one-out cross-validation",
     "posterior_predictive": "Posterior predictive check",
     "missing_information": "Variance due to the missing outcomes",
+    "imputed_covariates": "Variance due to the imputed covariates",
 }
 _BETWEEN = "Balance between the groups, before and after weighting"
 
@@ -62,6 +63,8 @@ class Diagnostics:
         trend of the residuals in η̂.
     convergence, samplers, loo, posterior_predictive, missing_information
         Bayesian methods only.
+    imputed_covariates
+        What differs between imputed tables. The other attributes describe the first of them.
     """
 
     def __init__(self, models: Models, warnings: Sequence[str]) -> None:
@@ -81,7 +84,9 @@ class Diagnostics:
             self.loo = bayesian.loo(models)
             self.posterior_predictive = bayesian.predictive(models, prior=False)
             self.missing_information = bayesian.missing_information(models)
+            self.imputed_covariates = imputed.variance_table(models)
             found = list(judge(models, {name: getattr(self, name) for name in TITLES}, warnings))
+        found = [*imputed.verdicts(models), *found]
         self.verdicts = frames.frame(found, "topic status finding")
         self.verdict = (
             "No check found a fault that bears on this estimate, which does not prove the models."

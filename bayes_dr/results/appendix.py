@@ -11,7 +11,7 @@ from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
 from bayes_dr.results.sections import Subject
 
-_MOST_ARMS_DRAWN = 4
+_MOST_ARMS_DRAWN, _MOST_COLUMNS_DRAWN = 4, 12
 
 
 def models(subject: Subject) -> Iterator[Block]:
@@ -50,6 +50,9 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
     first = quantities(analysis.sample, analysis.settings, estimate)[: subject.estimands]
     if all(row.draws is not None and row.se >= 0 for row in first):
         yield subject.plot("posterior", 3.6 if len(first) == 1 else 2.4, len(first))
+    if columns := analysis.sample.donors:
+        most = sorted(columns, key=lambda name: -columns[name].shape[1])[:_MOST_COLUMNS_DRAWN]
+        yield from (subject.plot("imputed_covariates", columns=name) for name in most)
     if arms:
         yield subject.plot("weights")
     if len(found.calibration):

@@ -246,7 +246,10 @@ def _adjusted_for(analysis: Analysis) -> str:
     names = [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", terms)]
     if len(names) > _MOST_NAMES + 1:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]
-    return f"{series(names + others) or 'Nothing'}."
+    said = f"{series(names + others) or 'Nothing'}."
+    if sample.completed and names:
+        said += f" The gaps in {series(list(sample.donors))} were imputed, {len(sample.completed)} times."
+    return said
 
 
 def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:

@@ -13,6 +13,8 @@ CAPTIONS = {
     "balance": "How far the groups differ. After weighting, the dots should lie between 0 and a "
     "dashed line.",
     "overlap": "Where one group has rows and the other has none, the answer is an extrapolation.",
+    "imputed_covariates": "Observed and imputed covariates. They differ as far as the rows with "
+    "gaps do.",
     "posterior": "The draws of the estimand, with the estimate and its interval beneath.",
     "weights": "Inverse-propensity weights. A steep left end means that a few rows decide.",
     "calibration": "The fit of the π-model. The points should lie near the line.",
@@ -85,6 +87,11 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
         said = f"{given}hether {y} is missing says nothing about its value"
         said += ", in each arm" * bool(sample.treatment)
         found.append(("Missing at random", f"{said}. The data cannot test this."))
+    if sample.completed:
+        said = (
+            "Given the other columns, whether a covariate is missing says nothing about its value."
+        )
+        found.append(("Covariates missing at random", f"{said} The data cannot test this."))
     if found:
         each = " in each arm" * bool(sample.treatment)
         said = f"Every kind of row in the population has some chance of showing {y}{each}."

@@ -79,10 +79,10 @@ def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
     """Label the axes. A `$` starts no mathematics."""
     ax.set_xlabel(textwrap.fill(_short(x, 120), 48), parse_math=False)
     ax.set_ylabel(textwrap.fill(_short(y, 90), 34), parse_math=False)
-    _set_title(ax, textwrap.fill(_short(title, 130), 48))
+    set_title(ax, textwrap.fill(_short(title, 130), 48))
 
 
-def _set_title(ax: Any, title: str) -> None:
+def set_title(ax: Any, title: str) -> None:
     """Write the title above the legend, if there is one."""
     box, pad = ax.get_legend(), 6
     if box:
@@ -119,7 +119,7 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
         text.set(text=name, parse_math=False)
         if hasattr(handle, "set_sizes"):
             handle.set(alpha=1, sizes=[24])
-    _set_title(ax, ax.get_title("left"))
+    set_title(ax, ax.get_title("left"))
 
 
 def plain_logs(*axes: Any) -> None:
