@@ -51,6 +51,12 @@ def imputations(
             "narrow. The fit's own interval allows for the clusters.",
             stacklevel=3,
         )
+    if sample.survey and sample.survey.calibration:
+        warnings.warn(
+            "The completed tables hold the weights as they were given. Analyse them with the same "
+            "`calibrate`, or their answer will differ from the fit's.",
+            stacklevel=3,
+        )
     rng = analysis.settings.rng("imputations")
     rng = rng if random_seed is None else np.random.default_rng(check_seed(random_seed))
     tables = [sample.table.iloc[rows]] * (m + 1)

@@ -35,7 +35,7 @@ def covariates(models: Models, ax: Any, *, columns: Any = None) -> list[Any]:
         measure = "Share of rows" + " at or below" * (not few)
         canvas.label(panel, name, measure, f"{gaps:,} of {gaps + len(seen):,} rows imputed")
         entries = [(own, "observed"), (theirs, "imputed, in each table")]
-        canvas.legend(panel, entries, loc=f"{'upper' if few else 'lower'} right")
+        canvas.legend(panel, entries)
     return axes
 
 
@@ -61,7 +61,6 @@ def _bars(panel: Any, column: Column, seen: np.ndarray, imputed: np.ndarray) -> 
     names = [column.levels[x] if column.levels else f"{x:g}" for x in values[shown]]
     turned = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 30 else {}
     canvas.ticks(panel.xaxis, names, 16, **turned)
-    panel.set_ylim(0, 1.35 * panel.get_ylim()[1])
     return bars, dots
 
 

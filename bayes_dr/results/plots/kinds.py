@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
-from bayes_dr.results.plots import imputed, overlap, paper, posterior, subgroups
+from bayes_dr.results.plots import canvas, imputed, overlap, paper, posterior, subgroups
 
 KINDS: dict[str, Callable[..., list[Any]]] = {
     "outcome": paper.outcome,
@@ -44,5 +44,5 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
     axes = KINDS[kind](models, ax, **options)
     if tables and kind not in _OF_ALL_TABLES:
         said = f"{axes[0].get_title('left')}\nIn the first of {tables} imputed tables".strip()
-        axes[0].set_title(said, parse_math=False, size="medium", loc="left")
+        canvas.set_title(axes[0], said)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
