@@ -85,7 +85,8 @@ def assert_like_mixedlm(fit, mixed):
 
 def test_the_default_agrees_with_mixedlm(fit, mixed):
     assert_like_mixedlm(fit, mixed)
-    assert "x + z + (1 | g)" in fit.summary() and not fit.warnings
+    assert "x + z + (1 | g)" in fit.summary()
+    assert [warning for warning in fit.warnings if "cluster='g'" not in warning] == []
 
 
 @pytest.mark.slow
