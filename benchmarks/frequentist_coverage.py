@@ -38,6 +38,11 @@ VARIANTS = [
     "pi-cov(basis=linear)",
     "pi-cov(basis=quadratic)",
     "inv-pi-cov",
+    "ipw-pop(weighting=entropy)",
+    "ipw-pop(weighting=cbps)",
+    "ipw-pop(weighting=tilting)",
+    "tmle",
+    "tmle(targeting=covariate)",
 ]
 # The paper's y is almost free of noise, which hides what the y-model's fit adds to the variance.
 POPULATIONS = {
@@ -54,8 +59,10 @@ def measure(
     for _ in range(reps):
         sample, cache = prepare(kang_schafer(n, rng, **knobs), "y ~ z1 + z2 + z3 + z4"), Cache()
         for variant in VARIANTS:
+            method = methods.as_method(variant)
+            settings = Settings(weighting=method.options.get("weighting"))
             try:
-                fit = methods.estimate(sample, methods.as_method(variant), Settings(), cache)
+                fit = methods.estimate(sample, method, settings, cache)
             except InputError:
                 continue
             assert fit.covariance is not None

@@ -10,7 +10,7 @@ from bayes_dr.diagnostics.models import Models
 
 def rests_on_linearity(models: Models) -> bool:
     """Return whether a right π-model would not make up for a wrong y-model."""
-    everyone = POPULATIONS[models.settings.estimand] == "all"
+    everyone = POPULATIONS[models.settings.estimand] == "all" and not models.sample.population
     return models.settings.weighting == "entropy" and everyone and models.traits.weighting == "pop"
 
 

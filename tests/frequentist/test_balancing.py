@@ -14,6 +14,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.population import Population
+from benchmarks.balancing import reproduce
 from tests.frequentist.test_answers import plugged_in_se
 from tests.frequentist.test_sandwich import check_influence, with_gaps
 from tests.frequentist.variants import run
@@ -123,7 +124,7 @@ def test_effects_are_balanced_exactly_and_have_their_sandwich(kind, estimand, ar
     table = with_gaps(trial(300, arms=arms), gaps).eval("y = y + x1 ** 2")
     given = {"treatment": "a", "reference": 0 if arms > 2 else None}
     if (kind, estimand, arms) == ("cbps", "ate", 3):
-        with pytest.raises(bd.InputError, match="3 arms.*'tilting'"):
+        with pytest.raises(bd.InputError, match=r"3 arms.*'tilting'"):
             bd.effect(table, FORMULA, method="ipw", weighting=kind, **given)
         return
     sample, settings = prepare(table, FORMULA, **given), Settings(estimand, weighting=kind)
@@ -243,3 +244,9 @@ def test_refusals_give_the_reason(given, reason):
     given = {"method": "ipw", "weighting": "cbps"} | given
     with pytest.raises(bd.InputError, match=reason):
         bd.effect(trial().assign(p=0.5), FORMULA, treatment="a", **given)
+
+
+def test_a_short_study_gives_the_reference_bias_and_rmse(shared_data):
+    found = reproduce(shared_data, [200], reps=150, seed=1)
+    assert len(found) == 10
+    assert found["agrees"].all(), found
