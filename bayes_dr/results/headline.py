@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_dr.arguments import WEIGHTINGS
 from bayes_dr.core import asked
 from bayes_dr.core.quantities import (
     Quantity,
@@ -145,7 +146,7 @@ class Subgroups(NamedTuple):
 
     rows: list[Quantity]  # named by subgroup
     sizes: list[int]
-    remark: str  # on whether they differ
+    remark: str  # what the values are, and whether they differ
 
 
 def subgroups(analysis: Analysis) -> Subgroups | None:
@@ -155,23 +156,22 @@ def subgroups(analysis: Analysis) -> Subgroups | None:
         return None
     groups, each = Groups(analysis), text.estimand_names(sample, settings)
     names = [f"{a}: {b}" if each[1:] else a for a, b in product(sample.domains.names, each)]
-    remark = ""
+    remark = f"The {text.axis_name(sample, settings)}, in each subgroup."
     if settings.functional != "total" and not math.isnan(p := groups.homogeneity()):
-        remark = (
-            f"The subgroups differ by more than chance would explain ({p_value(p)})."
-            if p < 0.05
-            else f"Chance could explain the differences between the subgroups ({p_value(p)})."
-        )
+        differ = "They differ by more than" if p < 0.05 else "They differ by no more than"
+        remark += f" {differ} chance could explain ({p_value(p)})."
     rows = _named([row for rows in groups.rows for row in rows], names)
     return Subgroups(rows, groups.table()["n"].tolist(), remark)
 
 
 def facts(analysis: Analysis, doubts: Sequence[str] = ()) -> dict[str, str]:
     """Return whom the answer is about, how it was reached, and whether to trust it."""
+    weighting = analysis.settings.weighting
+    weights = f", with weights from {WEIGHTINGS[weighting]}" if weighting else ""
     return {
         "About": _about(analysis),
         "Adjusted for": _adjusted_for(analysis),
-        "Method": f"{capital(method_name(analysis.method))}.",
+        "Method": f"{capital(method_name(analysis.method))}{weights}.",
         "Trust": _trust(analysis, doubts),
     }
 
@@ -182,7 +182,8 @@ def method_name(method: Method) -> str:
     >>> method_name(Method("ols"))
     'regression (ols)'
     """
-    return f"{METHODS[method.name].title} ({method.label})"
+    title = METHODS[method.name].title
+    return f"{title[:-1]}; {method.label})" if title[-1] == ")" else f"{title} ({method.label})"
 
 
 def _adjusts(method: Method) -> bool:
@@ -207,7 +208,9 @@ def _about(analysis: Analysis) -> str:
         "atc": f"those with {arm_name(sample, 0)}, in ",
         "ato": "those who could well have been in any arm, in ",
     }
-    whole += f" (the {settings.estimand.upper()})" * bool(sample.treatment and not settings.q)
+    whole += f" (the {settings.estimand.upper()})" * bool(
+        sample.treatment and not (settings.q or sample.population)
+    )
     said = [capital(f"{part.get(settings.estimand, '')}{whole}.")]
     if sample.domains and sample.domains.subset:
         said.append(f"Only the part where {sample.domains.subset}: {count(inside.sum(), 'row')}.")
@@ -229,7 +232,8 @@ def _adjusted_for(analysis: Analysis) -> str:
     """Name the columns of the models that this method uses."""
     sample, settings, entry = analysis.sample, analysis.settings, traits(analysis.method)
     if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
-        return "Nothing: every row that the answer is about has its outcome."
+        design = f" but the design ({sample.survey.description})" if sample.survey else ""
+        return f"Nothing{design}: every row that the answer is about has its outcome."
     designs, others = [], []
     if settings.model or settings.outcome_draws:
         others.append("whatever the analyst's own model of the outcome holds")
@@ -246,10 +250,7 @@ def _adjusted_for(analysis: Analysis) -> str:
     names = [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", terms)]
     if len(names) > _MOST_NAMES + 1:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]
-    said = f"{series(names + others) or 'Nothing'}."
-    if sample.completed and names:
-        said += f" The gaps in {series(list(sample.donors))} were imputed, {len(sample.completed)} times."
-    return said
+    return f"{series(names + others) or 'Nothing'}."
 
 
 def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:

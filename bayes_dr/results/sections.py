@@ -110,8 +110,7 @@ def subgroup_table(subject: Subject) -> Iterator[Block]:
     """Give the estimand in each subgroup."""
     if (found := headline.subgroups(subject.analysis)) is None:
         return
-    if found.remark:
-        yield Words(found.remark)
+    yield Words(found.remark)
     each = zip(found.rows, found.sizes, numbers(found.rows), strict=True)
     cells = [[row.name, f"{size:,}", *rest] for row, size, rest in each]
     yield _folded_if_long(Table(["Subgroup", "Rows", *subject.headings()], cells))

@@ -32,10 +32,10 @@ def _subgroups(analysis: Analysis, spread: str) -> str:
         return ""
     table = text.frame(found.rows).rename(columns={"quantity": "subgroup"})
     table = table.assign(rows=[f"{size:,}" for size in found.sizes])[:_MOST_SUBGROUPS]
-    lines = [text.table(table, ["subgroup", "rows"], analysis.settings.level, spread), found.remark]
-    if more := len(found.rows) - len(table):
-        lines.insert(1, f"And {more:,} more: groups() has them all.")
-    return "\n".join(filter(None, lines))
+    more = len(found.rows) - len(table)
+    lines = text.table(table, ["subgroup", "rows"], analysis.settings.level, spread)
+    lines += f"\nAnd {more:,} more: groups() has them all." * bool(more)
+    return f"{hanging('', found.remark)}\n{lines}"
 
 
 def technical(analysis: Analysis) -> list[str]:

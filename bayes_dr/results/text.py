@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from statistics import median_high
 
 import pandas as pd
 
@@ -34,14 +35,15 @@ def frame(rows: Iterable[Quantity]) -> pd.DataFrame:
 def decimals(errors: Sequence[float]) -> int | None:
     """Return the places for a table whose rows have these standard errors; None if none has one.
 
-    They give the width of the first row's interval two digits, and let no error round to 0.
+    They give the width of a typical row's interval two digits, and let no error round to 0.
 
     >>> decimals([0.49, 0.23]), decimals([0.0475]), decimals([11.3, 8.2]), decimals([2.0, 0.004])
     (1, 2, 0, 3)
     """
     if not (usable := [se for se in errors if 1e-7 < se < 1e15]):
         return None
-    return max(1 - math.floor(math.log10(4 * usable[0])), -math.floor(math.log10(min(usable))), 0)
+    width = 4 * median_high(usable)
+    return max(1 - math.floor(math.log10(width)), -math.floor(math.log10(min(usable))), 0)
 
 
 def fixed(value: float, places: int | None) -> str:
