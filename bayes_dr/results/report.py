@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
@@ -70,13 +71,15 @@ def _words(argument: str, given: object, example: str) -> str:
 
 
 def _answers(analysis: Analysis, others: list[Method]) -> tuple[Answer, ...]:
-    """Return this fit's answers, as they are, and then those of the other methods, if any."""
+    """Return this fit's answers, as they are, and then the other methods', but for subgroups."""
     if not others:
         return ()
     sample, settings = analysis.sample, analysis.settings
     each = [refit.settings_for(method, sample, settings) for method in others]
     check_sample(sample, [analysis.method, *others], [settings, *each])
-    return (*answers_of(analysis), *fit_each(sample, others, each))
+    parts = {row.name for row in subgroup_rows(sample, settings, analysis.estimate)}
+    found = answers_of(analysis) + fit_each(sample, others, each)
+    return tuple(answer for answer in found if answer.quantity.name not in parts)
 
 
 def _render(template: str, analysis: Analysis, **values: Any) -> str:
