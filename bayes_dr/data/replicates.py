@@ -119,7 +119,7 @@ def _check_whole(given: np.ndarray, factors: np.ndarray, weights: str | None) ->
     """Under every scheme, a row's replicate weights average about its own weight."""
     average = factors.mean(axis=0)
     astray, ratio = np.abs(average - 1), float(np.median(average))
-    if weights and astray.mean() > 0.01 + 2 * np.abs(given.mean(axis=0) - 1).mean():
+    if weights and np.abs(given.mean(axis=0) - 1).mean() < min(astray.mean() / 2 - 0.005, 0.5):
         raise InputError(
             f"The `replicates` average 1 in each row, not its weight {weights!r}, so they are "
             f"multipliers. Multiply each of those columns by {weights!r}."

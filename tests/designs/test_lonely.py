@@ -1,0 +1,55 @@
+"""Strata of one sampling unit, and designs of two samples."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import bayes_dr as bd
+from bayes_dr.data.prepare import prepare
+from bayes_dr.variance.design import design_covariance
+from bayes_dr.variance.resampling import bootstrap
+from tests.designs.tables import DESIGN, SHORT, fay, survey
+
+DATA = survey().query("psu % 2 == 0 or h >= 15")
+RULES = ["average", "adjust", "remove"]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_resamples_give_a_total_its_variance(rule):
+    sample = prepare(DATA, "full ~ 1", **DESIGN, lonely=rule)
+    settings = bd.mean(DATA, "full ~ 1", method="naive", random_seed=0)._analysis.settings
+    draws, _ = bootstrap(lambda w: w @ sample.y[:, None], sample, replace(settings, resamples=3000))
+    expected = design_covariance((sample.weights * sample.y)[:, None], sample.survey)
+    assert draws.std() == pytest.approx(expected.item() ** 0.5, rel=0.05)  # 4 Monte Carlo errors
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_posterior_follows_the_rule(rule):
+    fit = bd.mean(DATA, "full ~ 1", **DESIGN, lonely=rule, **SHORT)
+    expected = bd.mean(DATA, "full ~ 1", method="naive", **DESIGN, lonely=rule)
+    assert fit.se == pytest.approx(expected.se, rel=0.07)  # 3 Monte Carlo errors of an SD
+    assert any("and 7 more. Each such stratum adds" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "lonely='average', 'adjust' or 'remove'"),
+        ({"lonely": "avrage"}, "Did you mean 'average'"),
+        ({"lonely": "remove", "strata": "psu"}, "no stratum shows any variance"),
+        ({"lonely": "remove", "strata": None}, "only with `strata`"),
+    ],
+)
+def test_mistakes_are_refused(options, message):
+    with pytest.raises(bd.InputError, match=message):
+        prepare(DATA, "y ~ x", **DESIGN | options)
+
+
+def test_independent_samples_add_their_variances():
+    data, replicates = fay(survey())
+    first = prepare(DATA, "y ~ x", **DESIGN, lonely="adjust").survey
+    second = prepare(data, "y ~ x", **replicates).survey
+    a, b = (table[["x", "full"]].to_numpy() for table in (DATA, data))
+    found = design_covariance(np.vstack([a, b]), replace(first, samples=(first, second)))
+    np.testing.assert_allclose(found, design_covariance(a, first) + design_covariance(b, second))
