@@ -108,7 +108,7 @@ def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
     if (degrees := sample.survey.degrees_of_freedom) >= FEWEST_DESIGN_DEGREES:
         return []
     return [
-        f"The clusters give only {degrees} degrees of freedom, and an interval from draws makes no "
+        f"The design gives only {degrees} degrees of freedom, and an interval from draws makes no "
         "allowance for so few. Compare the sandwich interval of a method such as 'aipw'."
     ]
 
