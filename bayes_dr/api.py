@@ -236,7 +236,7 @@ def quantile(
 
     Examples
     --------
-    >>> table = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1, 1], "y": [1, 2, 3, 7, 9, None, None]})
+    >>> table = pd.DataFrame({"x": [0, 0, 0, 1, 1, 1, 1], "y": [1, 2, None, 7, 9, None, None]})
     >>> quantile(table, "y ~ x", method="ipw").estimate
     7.0
     """

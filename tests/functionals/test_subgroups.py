@@ -1,0 +1,230 @@
+"""`by` and `subset`: the values, their covariance, and what is refused or warned of."""
+
+import json
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy.special import expit
+
+import bayes_dr as bd
+from bayes_dr.cli import main
+from bayes_dr.core.estimate import Cache
+from bayes_dr.frequentist.context import Context
+from bayes_dr.frequentist.grouped import Partition, gradients
+from bayes_dr.frequentist.tape import gradient
+from bayes_dr.functionals.frequentist import Frequentist
+from bayes_dr.methods import METHODS
+from tests.populations import FORMULA, nonresponse, trial
+
+FREQUENTIST = [name for name, entry in METHODS.items() if not entry.bayesian]
+QUICK = {"draws": 250, "chains": 2, "random_seed": 1, "progressbar": False}
+
+
+def grouped(table, count=3, seed=0):
+    return table.assign(g=np.random.default_rng(seed).integers(count, size=len(table)))
+
+
+def hidden_difference(n):
+    """y is 3 higher in the subgroup `b`, of which no model is told. The π-model is right."""
+    table = nonresponse(n, seed=3)
+    b = np.random.default_rng(4).random(n) < expit(table["x1"])
+    return table.assign(g=np.where(b, "b", "a"), y=table["y"] + 3 * b, full=table["full"] + 3 * b)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    table = grouped(trial(500))
+    return table, bd.effect(table, FORMULA, treatment="a", by="g", **QUICK)
+
+
+@pytest.mark.parametrize(
+    "method", ["ipw", "aipw", "wls", "pi-cov", "inv-pi-cov", "strat-pi-m", "tmle", "bayes-dr"]
+)
+def test_each_subgroup_is_doubly_robust_by_itself(method):
+    table = hidden_difference(6000)
+    options = QUICK if method.startswith("bayes") else {}
+    found = bd.mean(table, FORMULA, method=method, by="g", **options).groups()
+    error = found["estimate"] - table.groupby("g")["full"].mean()
+    assert (error.abs() < 3 * found["se"]).all() and (found["se"] < 0.12).all()
+
+
+def test_a_regression_that_hides_the_difference_says_so():
+    table = hidden_difference(2000)
+    fit = bd.mean(table, FORMULA, method="ols", by="g")
+    assert any("do not include 'g'" in text for text in fit.warnings)
+    assert any("'g=a', 'g=b', the y-model misses" in text for text in fit.warnings)
+    assert bd.mean(table, FORMULA + " + g", method="ols", by="g").warnings == []
+
+
+def test_the_default_does_not_shrink_a_small_subgroup_s_effect_away():
+    table = grouped(trial(1500, noise=1.0), 10)
+    table["y"] += 1.0 * table["a"] * (table["g"] == 0)
+    found = bd.effect(table, FORMULA, treatment="a", by="g", **QUICK).groups()
+    error = found["estimate"] - np.where(found.index == 0, 4, 3)
+    assert (error.abs() < 3 * found["se"]).all() and found["se"][0] < 0.25
+
+
+@pytest.mark.parametrize("method", FREQUENTIST)
+@pytest.mark.parametrize("estimand", ["ate", "ato"])
+def test_all_groups_at_once_have_the_derivatives_of_each_alone(method, estimand):
+    table = trial(400)
+    analysis = bd.effect(table, FORMULA, treatment="a", method=method, estimand=estimand)._analysis
+    sample, settings, cache = analysis.sample, analysis.settings, Cache()
+    context = Context(sample, settings, cache)
+    groups = Partition(np.arange(400) % 21 - 1, tuple("abcdefghijklmnopqrst"))
+    engine = Frequentist(sample, analysis.method, settings, cache)
+    means = engine.rows(analysis.estimate.estimands[1], context).mean(groups)
+    alone = np.column_stack([gradient(means[g], context.weights) for g in range(20)])
+    np.testing.assert_allclose(gradients(means, groups, context.weights), alone, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["ipw", "ols", "wls"])
+def test_the_sandwich_of_a_difference_is_the_jackknife_s(method):
+    """They differ by about the terms over the rows: 3 in 100, and less than 8% here."""
+    table = grouped(nonresponse(200, bend=0.5), 2)
+
+    def fit(rows, **options):
+        return bd.mean(rows, FORMULA, method=method, by="g", **options).differences().iloc[0]
+
+    whole, h = fit(table), 1e-5
+    rows = np.random.default_rng(0).standard_normal((3, len(table)))
+    analysis = bd.mean(table, FORMULA, method=method, subset="g == 0")._analysis
+    other = bd.mean(table, FORMULA, method=method, subset="g == 1")._analysis
+    influence = (analysis.estimate.asked.influence - other.estimate.asked.influence)[:, 0]
+    assert whole["se"] == pytest.approx(np.linalg.norm(influence))
+    for direction in rows:
+        moved = fit(table.assign(w=1 + h * direction), weights="w")["estimate"]
+        assert (moved - whole["estimate"]) / h == pytest.approx(influence @ direction, rel=1e-3)
+
+
+def test_the_whole_is_as_without_subgroups(posterior):
+    table, fit = posterior
+    plain = bd.effect(table, FORMULA, treatment="a", **QUICK)
+    assert (fit.estimate, fit.interval) == (plain.estimate, plain.interval)
+    assert fit.groups()["n"].to_dict() == table["g"].value_counts().to_dict()
+    assert fit.tidy()["quantity"].tolist()[-3:] == ["ate[g=0]", "ate[g=1]", "ate[g=2]"]
+
+
+def test_a_posterior_s_subgroups_agree_with_its_draws_and_with_the_sandwich(posterior):
+    table, fit = posterior
+    draws = az.extract(fit.idata, var_names="effect_by").transpose("sample", ...).to_numpy()
+    np.testing.assert_allclose(draws.mean(axis=0), fit.groups()["estimate"])
+    np.testing.assert_allclose(np.cov(draws.T), fit.group_covariance())
+    assert fit.differences().loc[(0, 2), "se"] == pytest.approx(np.std(draws @ [1, 0, -1], ddof=1))
+    whole = az.extract(fit.idata, var_names="effect").to_numpy()
+    assert np.corrcoef(draws @ fit.groups()["n"], whole)[0, 1] > 0.95
+    plain = bd.effect(table, FORMULA, treatment="a", by="g", method="aipw").groups()
+    assert (fit.groups()["se"] / plain["se"]).between(0.85, 1.25).all()
+
+
+def test_subgroups_are_saved_plotted_and_reported(posterior, tmp_path):
+    _, fit = posterior
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").differences(), fit.differences())
+    labels = [tick.get_text() for tick in fit.plot("groups").get_yticklabels()]
+    assert labels == ["g=0", "g=1", "g=2", "all"]
+
+
+def test_a_subset_is_the_subgroup_of_the_same_rows():
+    table = nonresponse(600).assign(old=lambda t: t["x2"] > 0.5)
+    found = bd.mean(table, FORMULA, method="wls", by="old").groups().loc[True]
+    for subset in ("x2 > 0.5", "old", "not (x2 <= 0.5)", "0.5 < x2 < 99 & old", "old in [1]"):
+        fit = bd.mean(table, FORMULA, method="wls", subset=subset)
+        assert (fit.estimate, fit.se, *fit.interval) == pytest.approx(tuple(found[:4]))
+
+
+def test_several_columns_and_arms():
+    table = grouped(trial(900, arms=3), 2).assign(side=lambda t: np.where(t["x2"] > 0, "r", "l"))
+    fit = bd.effect(table, FORMULA, treatment="a", method="aipw", by=["g", "side"])
+    found = fit.groups()
+    assert found.index.names == ["g", "side", "quantity"] and len(found) == 8
+    truth = np.tile([3, 6], 4)
+    assert (np.abs(found["estimate"] - truth) < 3 * found["se"]).all()
+    np.testing.assert_allclose(np.sqrt(np.diag(fit.group_covariance())), found["se"])
+    assert len(fit.differences()) == 12 and len(fit.differences(reference=(0, "l"))) == 6
+
+
+def test_ratios_are_divided_and_a_subgroup_without_events_has_none():
+    table = grouped(trial(900))
+    table["y"] = 1.0 * (table["y"] > 11) * ((table["g"] < 2) | (table["a"] == 1))
+    fit = bd.effect(table, FORMULA, treatment="a", method="ipw", by="g", scale="ratio")
+    found, row = fit.groups(), fit.differences().loc[(0, 1)]
+    assert row["estimate"] == pytest.approx(found["estimate"][0] / found["estimate"][1])
+    assert row["low"] * row["high"] == pytest.approx(row["estimate"] ** 2)
+    assert found.loc[2, ["estimate", "se", "low", "high"]].isna().all()
+    assert any("'g=2'" in text and "undefined" in text for text in fit.warnings)
+
+
+def test_few_or_no_respondents_are_named():
+    table = grouped(nonresponse(400), 2)
+    table.loc[table.index[~table["t"]][:9], "g"] = 7
+    table.loc[table.index[table["t"]][:4], "g"] = 8
+    for method, options in {"aipw": {}, "bayes-flex": QUICK}.items():
+        fit = bd.mean(table, FORMULA, method=method, by="g", **options)
+        assert any("no respondents for 'g=7'" in text for text in fit.warnings)
+        assert any("For 'g=8', the respondents number fewer" in text for text in fit.warnings)
+        assert fit.groups().notna().all(axis=None)
+    with pytest.raises(bd.InputError, match="no respondents with g=7, and this method has no y"):
+        bd.mean(table, FORMULA, method="ipw", by="g")
+    with pytest.raises(bd.InputError, match="No row of the estimand's population has g=8"):
+        bd.mean(table, FORMULA, method="aipw", by="g", estimand="nonrespondents")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"by": "gaps"}, r"'gaps' \(by\) is missing in 1 row"),
+        ({"by": "x1"}, "400 subgroups of 400 rows"),
+        ({"by": "y"}, "cannot use the outcome"),
+        ({"by": ["g", "g"]}, "each once"),
+        ({"by": "G"}, "no column 'G'"),
+        ({"subset": "gaps > 0"}, "cannot tell whether 1 row"),
+        ({"subset": "y > 3"}, "cannot use the outcome"),
+        ({"subset": "g = 1"}, "Test for equality with =="),
+        ({"subset": "g"}, "not true or false"),
+        ({"subset": "g > 5"}, "No row has g > 5"),
+        ({"subset": np.ones(400, bool)}, "must be text"),
+        ({"q": 0.5}, "Use `quantile`"),
+    ],
+)
+def test_bad_arguments(options, message):
+    table = grouped(nonresponse()).assign(gaps=[np.nan, *[1] * 399])
+    with pytest.raises(bd.InputError, match=message):
+        bd.mean(table, FORMULA, method="aipw", **options)
+
+
+def test_gaps_in_by_can_be_left_out_as_the_error_says():
+    table = grouped(nonresponse()).assign(g=lambda t: t["g"].mask(t.index < 10))
+    found = bd.mean(table, FORMULA, method="aipw", by="g", subset="g.notna()").groups()
+    assert found.index.tolist() == [0, 1, 2] and found["n"].sum() == 390
+
+
+def test_compare_and_the_command_line(tmp_path):
+    table = grouped(nonresponse(), 2)
+    expected = bd.mean(table, FORMULA, method="aipw", by="g")
+    compared = bd.compare(table, FORMULA, methods=["ols", "aipw"], by="g")
+    assert compared["estimate"].tolist()[4:] == pytest.approx(
+        expected.groups()["estimate"].tolist()
+    )
+    table.to_csv(path := tmp_path / "t.csv", index=False)
+    words = ["mean", str(path), "--outcome", FORMULA, "--method", "aipw", "--by", "g", "--json"]
+    printed = json.loads(CliRunner().invoke(main, words).stdout)
+    assert [row["level"] for row in printed["groups"]] == [0, 1]
+    assert printed["differences"][0]["se"] == pytest.approx(expected.differences()["se"].iloc[0])
+
+
+def test_a_study_measures_each_subgroup_against_its_own_truth():
+    table = hidden_difference(3000).assign(y=lambda t: t["full"])
+    study = bd.simulate(
+        table, 400, 60, ["aipw", "ols"], outcome=FORMULA, observe="expit(x1)", by="g", screen=False,
+        random_seed=1, progressbar=False,
+    )  # fmt: skip
+    truths = study.replicates().groupby("quantity")["truth"].first()
+    assert truths.tolist() == pytest.approx([table["y"].mean(), *table.groupby("g")["y"].mean()])
+    found = study.tidy().set_index(["method", "quantity"])
+    assert (found.loc["aipw", "bias"].abs() < 3.5 * found.loc["aipw", "bias_mcse"]).all()
+    assert found.loc[("ols", "population[g=a]"), "bias"] > 1
+    assert "population[g=b]" in study.summary()
