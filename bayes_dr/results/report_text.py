@@ -12,7 +12,8 @@ CAPTIONS = {
     "groups": "The estimate and its interval in each subgroup.",
     "balance": "How far the groups differ. After weighting, the dots should lie between 0 and a "
     "dashed line.",
-    "overlap": "Where one group has rows and the other has none, the answer is an extrapolation.",
+    "overlap": "Overlap. Where one group has rows and the other has none, the answer is an "
+    "extrapolation.",
     "imputed_covariates": "Observed and imputed covariates. They differ as far as the rows with "
     "gaps do.",
     "posterior": "The draws of the estimand, with the estimate and its interval beneath.",
@@ -65,7 +66,7 @@ def table_caption(models: Models) -> str:
             f"between them is in standard deviations (SDs). Under {LARGEST_DIFFERENCE} is small."
         )
         if not models.traits.weighting:
-            said.append("The method does not use these weights itself. They are a check.")
+            said.append("The method does not weight the rows like this: the weights are a check.")
     return " ".join(said)
 
 

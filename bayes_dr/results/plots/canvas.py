@@ -106,7 +106,7 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
     if not entries:
         return
     handles, names = [handle for handle, _ in entries], [_short(name, 48) for _, name in entries]
-    room = 13 * ax.get_position().width * ax.figure.get_figwidth()  # in characters
+    room = 15 * ax.get_position().width * ax.figure.get_figwidth()  # in characters
     across = len(names)
     if sum(len(name) + 5 for name in names) > room:
         across = max(int(room // (max(map(len, names)) + 5)), 1)

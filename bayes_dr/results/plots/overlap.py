@@ -65,7 +65,7 @@ def overlap(models: Models, ax: Any) -> list[Any]:
         event = canvas.event_name(models, group)
         canvas.label(
             panel,
-            f"Propensity: the fitted chance of {event}",
+            f"Fitted chance of {event}",
             "% of the group",
             "Triangles mark each range",
         )

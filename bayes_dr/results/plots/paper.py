@@ -46,7 +46,12 @@ def outcome(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
             if binary or not smooth:
                 drawn = _means(panel, at[seen], sample.y[seen], arm, binned=smooth)
             entries.append((drawn, group_name(models, arm)))
+        panel.locator_params(axis="x", nbins=4)
+        if binary and panel is not axes[0]:
+            panel.sharey(axes[0])
+            panel.autoscale_view()
         if levels:
+            panel.set_xlim(-0.5, len(levels) - 0.5)
             slanted: dict[str, Any] = {"rotation": 40, "ha": "right"}
             canvas.ticks(panel.xaxis, levels, 16, **slanted if len("".join(levels)) > 20 else {})
         remarks = [remark, "" if binary else canvas.sampled(len(rows), sample.observed)]
@@ -72,7 +77,9 @@ def _curve(panel: Any, x: np.ndarray, y: np.ndarray, arm: int) -> Any:
     from matplotlib.patheffects import withStroke
 
     tied = np.unique(x, return_counts=True)[1].max() / len(x)  # a span must reach beyond any tie
-    grid, fitted = _loess(x, y, max(2 / 3, (1 + tied) / 2))
+    curve = _loess(x, y, max(2 / 3, (1 + tied) / 2))
+    low, high = np.quantile(x, [0.01, 0.99], method="nearest")  # beyond them, a few rows decide
+    grid, fitted = curve[:, (low <= curve[0]) & (curve[0] <= high)]
     look = {"color": canvas.style(arm)["color"], "lw": 2, "zorder": 3}
     edge = withStroke(linewidth=4, foreground="white")
     return panel.plot(grid, fitted.clip(y.min(), y.max()), path_effects=[edge], **look)[0]
@@ -140,9 +147,13 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     for panel, each in zip(axes, arms, strict=True):
         eta, rows = models.eta(each.index), some_rows(each.seen, models.settings)
         x, y = eta[rows], models.residuals(each)[np.searchsorted(np.flatnonzero(each.seen), rows)]
-        canvas.dots(panel, x, y, 1, len(rows))
-        canvas.rule(panel, y=0)
         entries, distinct = [], len(np.unique(x.round(9)))
+        if text.is_binary(sample):  # whose residuals lie in two bands
+            binned = distinct >= _FEWEST_FOR_A_CURVE
+            entries.append((_means(panel, x.round(9), y, 1, binned=binned), "means"))
+        else:
+            canvas.dots(panel, x, y, 1, len(rows))
+        canvas.rule(panel, y=0)
         if distinct > 1:
             line = np.polynomial.Polynomial.fit(x, y, 1).linspace(2)
             entries.append((*panel.plot(*line, "--", color="black", lw=1), "least squares"))
