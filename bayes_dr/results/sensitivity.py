@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.text import aligned
 from bayes_dr.fitting import Analysis
 from bayes_dr.output import printable
 from bayes_dr.results import text
@@ -22,28 +23,41 @@ class Sensitivity(Sweep):
         table = pd.concat([text.frame(rows).assign(**{self._form: at}) for at, rows in pairs])
         return table[[self._form, *table.columns[:-1]]].reset_index(drop=True)
 
+    @property
+    def sentence(self) -> str:
+        """The answer in plain words; with more than two arms, that of the first contrast."""
+        sample, form, threshold = self._analysis.sample, self._form, self._threshold
+        subject = "the effect" if sample.treatment else f"the mean of {sample.outcome_name}"
+        subject += f" of {sample.labels[1]} vs {sample.labels[0]}" * (len(sample.labels) > 2)
+        who = f"the {self._on} outcomes{_where(self._analysis, self._multipliers)}"
+
+        def departing(amount: str) -> str:
+            if form == "tilt":
+                return f"{who} were selected with a tilt of {amount}"
+            return (
+                f"{who} differed from their predictions by {amount} ({_shift_unit(self._analysis)})"
+            )
+
+        if self._averaged:
+            row = self._averaged[0]
+            middle, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
+            supposing = departing(f"an amount drawn from {self._prior!r}")
+            return f"If {supposing}, {subject} would be {middle} (interval {low} to {high})."
+        if (point := self.tipping_point) is not None:
+            fit = self._quantities(self._analysis.estimate)[0]
+            change = "no longer include" if fit.low <= threshold <= fit.high else "include"
+            return (
+                f"If {departing(f'{point:.3g}')}, the interval of {subject} would {change} "
+                f"{threshold:g}."
+            )
+        ends = [self._rows[j][0] for j in (self._grid.argmin(), self._grid.argmax())]
+        span = dict.fromkeys(f"{at:.3g}" for at in (self._grid.min(), self._grid.max()))
+        values = dict.fromkeys(text.number(row.estimate, row.se) for row in ends)
+        return f"If {departing(' to '.join(span))}, {subject} would be {' to '.join(values)}."
+
     def summary(self) -> str:
         """Return the assumption, the table and the tipping point, as text."""
-        tidy, level = self.tidy(), self._analysis.settings.level
-        if not self._averaged:
-            tidy[self._form] = tidy[self._form].map("{:.5g}".format)
-        lines = [
-            _assumption(self._analysis, self._form, self._on, self._multipliers),
-            text.table(tidy, [self._form, "quantity"], level),
-        ]
-        if self._threshold is not None:
-            low, high = self._grid.min(initial=0), self._grid.max(initial=0)
-            span = f"for {self._form} from {low:.4g} to {high:.4g}"
-            for subject, point in (
-                ("An end of the interval", self.tipping_point),
-                ("The estimate", self.reversal_point),
-            ):
-                lines.append(
-                    f"{subject} does not reach {self._threshold:g} {span}."
-                    if point is None
-                    else f"{subject} reaches {self._threshold:g} at {self._form} = {point:.4g}."
-                )
-        return printable("\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)]))
+        return printable("\n".join([answer(self), *(f"Warning: {w}" for w in self.warnings)]))
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the estimate and its interval against the departure, and return the axes."""
@@ -68,6 +82,37 @@ class Sensitivity(Sweep):
         return self.summary()
 
 
+def answer(found: Sensitivity) -> str:
+    """Return the summary without its warnings."""
+    lines = [
+        _assumption(found._analysis, found._form, found._on, found._multipliers),
+        aligned(cells_of(found), 2),
+    ]
+    if found._threshold is not None:
+        low, high = found._grid.min(initial=0), found._grid.max(initial=0)
+        span = f"for {found._form} from {low:.4g} to {high:.4g}"
+        for subject, point in (
+            ("An end of the interval", found.tipping_point),
+            ("The estimate", found.reversal_point),
+        ):
+            lines.append(
+                f"{subject} does not reach {found._threshold:g} {span}."
+                if point is None
+                else f"{subject} reaches {found._threshold:g} at {found._form} = {point:.4g}."
+            )
+    return "\n".join(lines)
+
+
+def cells_of(found: Sensitivity) -> list[list[str]]:
+    """Return the table as text, under a header."""
+    level = found._analysis.settings.level
+    limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
+    return [[found._form, "quantity", "estimate", "se", *limits]] + [
+        [at if found._averaged else f"{at:.5g}", name, *(text.number(x, row[1]) for x in row)]
+        for at, name, *row in found.tidy().to_numpy()
+    ]
+
+
 def _shift_unit(analysis: Analysis) -> str:
     family, name = analysis.settings.family, analysis.sample.outcome_name
     if FAMILIES[family].linear:
@@ -75,12 +120,17 @@ def _shift_unit(analysis: Analysis) -> str:
     return f"log odds of {name}" if FAMILIES[family].binary else f"log of the mean of {name}"
 
 
+def _where(analysis: Analysis, multipliers: list[float]) -> str:
+    sample = analysis.sample
+    if sample.treatment is None:
+        return ""
+    pairs = zip(sample.labels, multipliers, strict=True)
+    arms = [name + (f" (times {by:g})" if by != 1 else "") for name, by in pairs if by]
+    return f" under {sample.treatment} = {' and '.join(arms)}"
+
+
 def _assumption(analysis: Analysis, form: str, on: str, multipliers: list[float]) -> str:
-    sample, where = analysis.sample, ""
-    if sample.treatment:
-        pairs = zip(sample.labels, multipliers, strict=True)
-        arms = [name + (f" (times {by:g})" if by != 1 else "") for name, by in pairs if by]
-        where = f" under {sample.treatment} = {' and '.join(arms)}"
+    sample, where = analysis.sample, _where(analysis, multipliers)
     if form == "shift":
         unit = _shift_unit(analysis)
         return f"The {on} outcomes{where} lie `shift` above their prediction, in {unit}."

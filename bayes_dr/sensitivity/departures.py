@@ -8,11 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, softmax
 
 from bayes_dr.core.families import Family
-from bayes_dr.core.newton import climb
 from bayes_dr.core.posterior import Surface
+from bayes_dr.core.raking import rake
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist.pi_model import responses
@@ -116,13 +116,14 @@ def tilted(population: Population, mass: Node, x: np.ndarray) -> Curve:
         if (amount := unseen.value.sum()) < 1e-9:
             return Node(0.0), stand_in
         offset = np.log(cases.value[seen]) - tilt * (y[seen] - y[seen].mean())
-        share = balancing_weights(x[seen], unseen.value @ x / amount, offset)
-        if share is None:
+        start = softmax(offset)
+        if (raked := rake(x[seen].T, start, unseen.value @ x / amount)) is None:
             raise InputError(
                 f"At tilt={tilt:g}, no weights make the {population.context.who(population.arm)} "
                 "resemble the rows that lack their outcome. Use smaller tilts (they are per unit "
                 "of the outcome), fewer terms in `propensity`, or `shift` instead."
             )
+        share = start * raked.ratios
         stand_in[seen], root = amount * share, np.sqrt(share)
         fitted = x @ np.linalg.lstsq(x[seen] * root[:, None], y[seen] * root, rcond=1e-8)[0]
         slope = stand_in * (y - fitted) / np.where(seen, cases.value, 1)
@@ -132,26 +133,3 @@ def tilted(population: Population, mass: Node, x: np.ndarray) -> Curve:
     others, standing = total(rest, 0)
     fixed = (population.known * y).sum() + others
     return Curve(lambda tilt: (fixed + total(mass, tilt)[0]) / size, standing + total(mass, 0)[1])
-
-
-def balancing_weights(x: np.ndarray, goal: np.ndarray, offset: np.ndarray) -> np.ndarray | None:
-    """Return weights ∝ exp(offset + x'γ) that sum to 1 and give x the mean `goal`, if any do.
-
-    >>> balancing_weights(np.array([[0.0], [1.0]]), np.array([0.75]), np.zeros(2)).round(6)
-    array([0.25, 0.75])
-    """
-    x = x - goal
-
-    def step_at(log: np.ndarray) -> np.ndarray | None:
-        weights = np.exp(log)
-        if np.abs(gap := weights @ x).max() < 1e-9:
-            return None
-        spread = (x - gap).T * weights @ (x - gap)
-        return x @ np.linalg.solve(spread + 1e-12 * np.eye(len(gap)), gap)
-
-    def moved(log: np.ndarray, step: np.ndarray) -> np.ndarray | None:
-        change = logsumexp(log - step)  # in the convex dual, which must not rise
-        return log - step - change if change < 1e-14 else None
-
-    log, ending = climb(offset - logsumexp(offset), step_at, moved, range(200), 80)
-    return np.exp(log) if ending == "arrived" else None

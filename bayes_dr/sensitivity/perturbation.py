@@ -35,9 +35,7 @@ class Perturbation:
         sample, settings, fit = analysis.sample, analysis.settings, analysis.estimate
         self._analysis, self._family = analysis, FAMILIES[settings.family]
         self._exact = settings.finite_sample and form == "shift"
-        if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
-            settings = replace(settings, nu=4.0)
-        self._context = Context(sample, settings, Cache())
+        self._context = plain_context(analysis)
         populations = [Population(self._context, target) for target in fit.estimands]
         self._multipliers = [multipliers[sample.arms.index(each.arm)] for each in populations]
         self._curves = [
@@ -112,8 +110,7 @@ class Perturbation:
         sample, fit, arm = self._analysis.sample, self._analysis.estimate, population.arm
         mass = departures.affected(population, on)
         if form == "tilt":
-            design = (sample.response if on == "missing" else None) or sample.propensity
-            return departures.tilted(population, mass, (design or sample.outcome).at(arm))
+            return tilted_curve(population, mass, on)
         if fit.posterior is None or fit.prediction is None or fit.draws is None:
             return departures.shifted(population, mass, self._family, None, None)
         prediction = fit.prediction[:, sample.arms.index(arm)]
@@ -172,6 +169,21 @@ class Perturbation:
     def _moved(self, means: np.ndarray, change: np.ndarray) -> np.ndarray:
         linked = self._family.linked(means)
         return np.where(np.isfinite(linked), self._family.mean(linked + change), means)
+
+
+def plain_context(analysis: Analysis) -> Context:
+    """Return the context of the maximum-likelihood fits behind a departure."""
+    settings = analysis.settings
+    if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
+        settings = replace(settings, nu=4.0)
+    return Context(analysis.sample, settings, Cache())
+
+
+def tilted_curve(population: Population, mass: Node, on: str) -> departures.Curve:
+    """Return a target's mean under a tilt, balancing the terms of the model it departs from."""
+    sample = population.context.sample
+    design = (sample.response if on == "missing" else None) or sample.propensity or sample.outcome
+    return departures.tilted(population, mass, design.at(population.arm))
 
 
 def correlated_noise(draws: np.ndarray, joint: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -18,10 +18,10 @@ from bayes_dr.data.columns import label, listing
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.sensitivity.perturbation import Perturbation
+from bayes_dr.sensitivity.scope import finite, numbers, require_plain_means, threshold_of
 
 Departures = float | Sequence[float] | np.ndarray | Prior
 
-_MOST_POINTS = 1000
 _LARGEST_LOG_SHIFT = 20
 _PRIOR_NODES = 41
 # Each prior's quantile function, with PyMC's names and defaults for its parameters.
@@ -40,41 +40,30 @@ class Sweep:
         on: str | None, arms: Any, threshold: float | None,
     ) -> None:  # fmt: skip
         """Check the arguments of `Result.sensitivity`, and fill in their defaults."""
-        if analysis.settings.choose_family:  # a shift's units must not depend on that choice
-            analysis = replace(analysis, settings=replace(analysis.settings, family=GAUSSIAN.name))
+        require_plain_means(analysis, "`sensitivity`")
+        form, analysis = form_of(shift, tilt), in_stated_units(analysis)
         sample, settings = analysis.sample, analysis.settings
-        if shift is not None and tilt is not None:
-            raise InputError("Give `shift` or `tilt`, not both.")
         if sample.treatment is None and (on not in (None, "missing") or arms is not None):
             raise InputError("`on` and `arms` apply to an effect, and this fit is of a mean.")
         if on is None:
             on = "counterfactual" if sample.treatment and sample.observed.all() else "missing"
         if on not in ("missing", "counterfactual"):
             raise InputError(f"`on` must be 'missing' or 'counterfactual', not {on!r}.")
-        if threshold is None and sample.treatment:
-            threshold = 0.0 if settings.scale == "difference" else 1.0
-        if threshold is not None:
-            threshold = _number("threshold", threshold)
+        threshold = threshold_of(analysis, threshold)
         given, linear = shift if tilt is None else tilt, FAMILIES[settings.family].linear
         if given is None:
             reach = 2 * float(np.nanstd(sample.y)) if linear else 3
             if settings.scale != "difference" and linear:
                 reach = min(reach, 0.6 * analysis.estimate.means.min())
             given = np.arange(-10, 11) * float(f"{reach / 10:.1g}")
-        form = "shift" if tilt is None else "tilt"
         self._analysis, self._form, self._threshold, self._on = analysis, form, threshold, on
-        self._multipliers = _multipliers(analysis, on, arms)
+        self._multipliers = arm_multipliers(analysis, on, arms)
         self._prior = given if isinstance(given, Prior) else None
         if isinstance(given, Prior):
             ends = prior_quantiles(given, np.array([1e-5, 1 - 1e-5]))
             given = np.linspace(ends[0], ends[1], _PRIOR_NODES)
-        self._grid = _grid(form, given)
-        largest = np.abs(self._grid).max() * np.abs(self._multipliers).max()
-        if form == "shift" and not linear and largest > _LARGEST_LOG_SHIFT:
-            raise InputError(
-                f"For family={settings.family!r} a shift is on a log scale, where "
-                f"{largest:g} is beyond any meaning. Keep it within ±{_LARGEST_LOG_SHIFT}."
-            )
+        self._grid = numbers(form, given)
+        check_size(analysis, form, np.outer(self._grid, self._multipliers))
         estimates = [self._fit.at(departure) for departure in self._grid]
         self._rows = [self._quantities(estimate) for estimate in estimates]
         self._averaged = self._average(self._prior, estimates) if self._prior else None
@@ -161,7 +150,31 @@ class Sweep:
         return min(roots, key=abs, default=None)
 
 
-def _multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
+def form_of(shift: Any, tilt: Any) -> str:
+    """Return which of the two departures is meant."""
+    if shift is not None and tilt is not None:
+        raise InputError("Give `shift` or `tilt`, not both.")
+    return "shift" if tilt is None else "tilt"
+
+
+def in_stated_units(analysis: Analysis) -> Analysis:
+    """Return the fit with the family whose link gives a shift its units: never one it chose."""
+    if not analysis.settings.choose_family:
+        return analysis
+    return replace(analysis, settings=replace(analysis.settings, family=GAUSSIAN.name))
+
+
+def check_size(analysis: Analysis, form: str, departures: np.ndarray) -> None:
+    """Refuse shifts that can only have been meant in other units."""
+    family, largest = analysis.settings.family, np.abs(departures).max()
+    if form == "shift" and not FAMILIES[family].linear and largest > _LARGEST_LOG_SHIFT:
+        raise InputError(
+            f"For family={family!r} a shift is on a log scale, where "
+            f"{largest:g} is beyond any meaning. Keep it within ±{_LARGEST_LOG_SHIFT}."
+        )
+
+
+def arm_multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
     """Return the departure's multiplier in each arm, refusing one that could change nothing."""
     sample, settings = analysis.sample, analysis.settings
     if on == "missing":
@@ -185,26 +198,13 @@ def _multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
     for name, multiplier in arms.items():
         if label(name) not in sample.labels:
             raise InputError(f"{name!r} is not an arm. Choose from {listing(sample.labels, 20)}.")
-        multipliers[sample.labels.index(label(name))] = _number("An arm's multiplier", multiplier)
+        multipliers[sample.labels.index(label(name))] = finite("An arm's multiplier", multiplier)
     if not any(multipliers[arm] for arm in open_arms):
         raise InputError(
             f"The estimate uses no {on} outcome in those arms, so there is nothing to move. "
             f"Choose from {listing(sample.labels[arm] for arm in sorted(open_arms))}."
         )
     return multipliers
-
-
-def _number(name: str, value: Any) -> float:
-    if not isinstance(value, int | float | np.number) or not np.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def _grid(form: str, given: Any) -> np.ndarray:
-    values = list(given) if np.iterable(given) and not isinstance(given, Mapping) else [given]
-    if not 0 < len(values) <= _MOST_POINTS:
-        raise InputError(f"`{form}` has {len(values):,} values. Give 1 to {_MOST_POINTS:,}.")
-    return np.array([_number(f"Each {form}", value) for value in values])
 
 
 def prior_quantiles(prior: Any, probabilities: np.ndarray) -> np.ndarray:

@@ -1,0 +1,112 @@
+"""A fit made again without some of its covariates, which shows how strong those are."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from bayes_dr import methods
+from bayes_dr.core.design import Design
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.sample import Sample
+from bayes_dr.data.bars import STRING
+from bayes_dr.data.columns import listing
+from bayes_dr.errors import InputError, suggestion
+from bayes_dr.fitting import Analysis
+
+
+def named(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
+    """Return the covariates of each benchmark, by its label."""
+    sample = analysis.sample
+    known = list(dict.fromkeys([*(x.name for x in sample.covariates), *sample.groupings]))
+    fixed = [*analysis.settings.own, *["known_propensity"] * (sample.known_propensity is not None)]
+    if fixed or not known:
+        cause = f"that cannot be done to `{fixed[0]}`" if fixed else "this fit has no covariates"
+        raise InputError(
+            f"A benchmark fits the models again without a covariate, and {cause}. Give the "
+            "strengths as `cf_y` and `cf_d` instead."
+        )
+
+    def covariates(given: Any) -> list[str]:
+        names = [str(x) for x in (given if isinstance(given, list | tuple) else [given])]
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"The benchmark {name!r} is not a covariate of this fit. "
+                    f"{suggestion(name, known)}"
+                )
+        return list(dict.fromkeys(names))
+
+    if isinstance(benchmark, Mapping):
+        found = {str(label): covariates(given) for label, given in benchmark.items()}
+    else:
+        found = {" + ".join(covariates(benchmark)): covariates(benchmark)}
+    if not found or not all(found.values()):
+        raise InputError("`benchmark` is empty. Name a covariate, or leave it out.")
+    return found
+
+
+def refitted(analysis: Analysis, names: Collection[str]) -> Analysis:
+    """Return the same method's fit without these covariates, in any of its models."""
+    sample, settings = without(analysis.sample, names), analysis.settings
+    mentioned = _Mentions(analysis.sample, names)
+    priors = {
+        key: prior
+        for key, prior in settings.priors.items()
+        if not mentioned(key.partition("[")[2] or key.partition("|")[2].removesuffix("_sigma"))
+    }
+    settings = replace(settings, priors=priors, se="none")
+    try:
+        estimate = methods.estimate(sample, analysis.method, settings, Cache())
+    except InputError as error:
+        raise InputError(
+            f"The benchmark needs a fit without {listing(names)}, which failed: {error}"
+        ) from None
+    return replace(analysis, sample=sample, settings=settings, estimate=estimate)
+
+
+def without(sample: Sample, names: Collection[str]) -> Sample:
+    """Return the sample without every term, indicator and intercept that uses these covariates."""
+    mentioned = _Mentions(sample, names)
+
+    @cache  # so that a design which two models share stays one
+    def reduced(design: Design) -> Design:
+        kept = [j for j, name in enumerate(design.names) if j == 0 or not mentioned(name)]
+        return replace(
+            design,
+            matrix=design.matrix[:, kept],
+            names=tuple(design.names[j] for j in kept),
+            center=design.center[kept],
+            scale=design.scale[kept],
+            by_arm=tuple(matrix[:, kept] for matrix in design.by_arm),
+            groupings={k: v for k, v in design.groupings.items() if k not in names},
+            levels={k: v for k, v in design.levels.items() if k not in names},
+        )
+
+    return replace(
+        sample,
+        outcome=reduced(sample.outcome),
+        propensity=sample.propensity and reduced(sample.propensity),
+        response=sample.response and reduced(sample.response),
+        covariates=tuple(x for x in sample.covariates if not mentioned(x.name)),
+        completed=(),
+    )
+
+
+class _Mentions:
+    """Whether the name of a design's column uses one of some covariates.
+
+    A level in brackets, a string, a function and a keyword are not covariates, whatever they spell.
+    """
+
+    def __init__(self, sample: Sample, names: Collection[str]) -> None:
+        self._names = {*names, *(f"missing({name})" for name in names)}
+        columns = {*(x.name for x in sample.covariates), *names, sample.treatment or ""} - {""}
+        longest_first = "|".join(map(re.escape, sorted(columns, key=len, reverse=True)))
+        self._pattern = re.compile(
+            rf"(?<![\w.])({longest_first})(?![\w(]|\s*=(?!=))|\[[^\]]*\]|{STRING}"
+        )
+
+    def __call__(self, name: str) -> bool:
+        return not self._names.isdisjoint(self._pattern.findall(name))
