@@ -71,6 +71,28 @@ def possible(
     return np.where((low[:, None] < moved) & (moved < high[:, None]) & ~heaped, moved, own)
 
 
+def moved_to(
+    mean: float, values: np.ndarray, weights: np.ndarray, support: Support, by_factor: bool
+) -> np.ndarray:
+    """Move all values by one amount, or factor, to this weighted mean. They stop at a bound.
+
+    >>> moved_to(1.0, np.array([1.0, 5.0]), np.ones(2), support_of(np.arange(99)), False).round(6)
+    array([0., 2.])
+    """
+    size = np.ptp(values) + abs(mean - np.average(values, weights=weights))
+
+    def moved(step: float) -> np.ndarray:
+        there = values * np.exp(30 * step) if by_factor else values + size * step
+        return there.clip(support.low, support.high)
+
+    def excess(step: float) -> float:
+        return float(np.average(moved(step), weights=weights) - mean)
+
+    if excess(-1) < 0 < excess(1):
+        return moved(brentq(excess, -1, 1, xtol=1e-14))
+    return moved(-np.sign(excess(0)))
+
+
 def choose(
     values: np.ndarray,
     logits: np.ndarray,

@@ -1,28 +1,46 @@
 """The missing outcomes under one posterior draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from bayes_dr.bayes.completion import imputed_means
-from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
 
 
+class Departure(NamedTuple):
+    """How one arm's missing outcomes differ from those that are missing at random."""
+
+    family: Family  # whose link gives `shift` its scale
+    shift: float
+    tilt: float = 0.0  # what a unit of the outcome takes off the log of a donor's chance
+
+
 def completed_outcomes(
-    analysis: Analysis, draws: Sequence[int], rng: np.random.Generator
+    analysis: Analysis,
+    draws: Sequence[int],
+    rng: np.random.Generator,
+    departure: Callable[[int, int], Departure | None] = lambda position, arm: None,
 ) -> Iterator[np.ndarray]:
-    """Yield every row's outcome in its own arm, observed or drawn, under each of these draws."""
+    """Yield every row's outcome in its own arm, observed or drawn, under each of these draws.
+
+    `departure` is asked about each position in `draws`, and each arm.
+    """
     sample = analysis.sample
     means = imputed_means(sample, analysis.settings, analysis.estimate)
-    for draw in draws:
+    for position, draw in enumerate(draws):
         y = sample.y.copy()
         for arm, mean in means.items():
             rows = np.flatnonzero(
                 ~sample.observed & (sample.group == arm if sample.treatment else True)
             )
-            y[rows] = _impute(analysis, arm, rows, np.array([draw]), mean[draw], rng)
+            apart = departure(position, arm)
+            y[rows] = _impute(analysis, arm, rows, np.array([draw]), mean[draw], apart, rng)
         yield y
 
 
@@ -32,9 +50,10 @@ def _impute(
     rows: np.ndarray,
     draw: np.ndarray,
     mean: float,
+    departure: Departure | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Draw one arm's outcome in these rows, so that its expectation over them is `mean`."""
+    """Draw one arm's outcome in these rows, with the expectation `mean` before any departure."""
     sample, surface = analysis.sample, analysis.estimate.sampled.surface
     family, seen = FAMILIES[analysis.settings.family], np.flatnonzero(sample.seen(arm))
     y, weights, support = (
@@ -43,13 +62,19 @@ def _impute(
         donors.support_of(sample.y[sample.observed]),
     )
     theirs, own = (family.mean(surface.predictor(sample, arm, draw, r)[0]) for r in (seen, rows))
+    goal = mean
+    if departure:
+        scale, after = departure.family, departure.family.linked(own) + departure.shift
+        before, after = (np.average(x, weights=weights) for x in (own, scale.mean(after)))
+        goal = float(scale.mean(scale.linked(mean) + scale.linked(after) - scale.linked(before)))
+        _check_reach(sample.outcome_name, support, mean, goal)
 
     if family.binary or len(support.levels) == 2:  # then a row's mean says all
         ends = np.array([0.0, 1.0]) if family.binary else support.levels
         least = 1e-12 if family.binary else 1e-3  # a line may predict beyond the ends
         chance = np.clip((own - ends[0]) / np.ptp(ends), least, 1 - least)
         logits = np.log(np.column_stack([1 - chance, chance]))
-        return donors.choose(np.tile(ends, (len(rows), 1)), logits, weights, mean, rng)
+        return donors.choose(np.tile(ends, (len(rows), 1)), logits, weights, goal, rng)
 
     near = donors.nearest(theirs, own, rng)
     beyond = (own < theirs.min()) | (own > theirs.max())
@@ -63,4 +88,21 @@ def _impute(
     else:
         moved = own[:, None] * (y / theirs)[near]
     values = donors.possible(moved, y[near], beyond, sample.y[sample.observed], support)
-    return support.rounded(donors.choose(values, np.zeros(1), weights, mean, rng), rng)
+    logits = np.zeros(1)
+    if departure:
+        logits = -departure.tilt * values
+        # The donors move as far as the mean does, which leaves `choose` the same gap to close.
+        wanted = np.average(values.mean(axis=1), weights=weights) + goal - mean
+        chances = softmax(logits, axis=1) * weights[:, None]
+        values = donors.moved_to(wanted, values, chances, support, not departure.family.linear)
+    return support.rounded(donors.choose(values, logits, weights, goal, rng), rng)
+
+
+def _check_reach(name: str, support: donors.Support, mean: float, goal: float) -> None:
+    if not min(support.low, mean) <= goal <= max(support.high, mean):
+        raise InputError(
+            f"This departure takes the mean of the missing values of {name!r} from {mean:.3g} to "
+            f"{goal:.3g}, but imputed values stay between {support.low:g} and {support.high:g}, as "
+            "the observed ones do. Use a smaller one, or give the fit a `family` such as "
+            "'bernoulli' or 'gamma', whose shifts are in log odds or logs."
+        )

@@ -1,0 +1,173 @@
+"""The commands that question a fit's assumptions: confounding and sensitivity."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.core import ParameterSource
+
+import bayes_dr as bd
+from bayes_dr.cli import fitting, options
+from bayes_dr.cli.printing import records, warn
+from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
+from bayes_dr.errors import InputError
+from bayes_dr.output import printable, write_atomically
+
+if TYPE_CHECKING:
+    from bayes_dr.results.confounding import Confounding
+    from bayes_dr.results.sensitivity import Sensitivity
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def _fit_flags(command: Any) -> Any:
+    """Add the flags that both commands end with. A saved fit needs no --outcome."""
+    command = options._together(
+        click.option("--threshold", type=float, help="Of the conclusion. [default: no effect]"),
+        click.option("--plot", type=options.File(dir_okay=False), help="A .png, .pdf or .svg."),
+        options.as_json,
+        options.formulas,
+        fitting._method,
+        options.arms(required=False),
+        options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS),
+        options.analysis,
+        options.draws,
+    )(command)
+    next(each for each in command.__click_params__ if each.name == "outcome").required = False
+    return command
+
+
+def _numbers(flag: str, help: str) -> options.Decorator:
+    return click.option(flag, type=float, multiple=True, metavar="NUMBER...", help=help)
+
+
+def _departures(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
+    if len(words) == 1 and "(" in words[0]:
+        return options._prior(words[0])
+    try:
+        return [float(word) for word in words] or None
+    except ValueError:
+        raise InputError(
+            f"Cannot read {param.opts[0]} {' '.join(words)}. Give numbers, or one prior such as "
+            "'Normal(mu=0, sigma=2)'."
+        ) from None
+
+
+def _arms(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> dict | None:
+    arms = {}
+    for word in words:
+        level, equals, multiplier = word.rpartition("=")
+        try:
+            arms[level if equals else word] = float(multiplier) if equals else 1.0
+        except ValueError:  # the sign belongs to the level's name
+            arms[word] = 1.0
+    return arms or None
+
+
+@click.command(cls=options.ListCommand)
+@click.option(
+    "--benchmark", multiple=True, metavar="COLUMN...", help="Covariates to compare with, together."
+)
+@_numbers("--times", "Multiples of the benchmark. [default: 1 2 3]")
+@_numbers("--cf-y", "Shares of the outcome's residual variance.")
+@_numbers("--cf-d", "Shares of the squared weights.")
+@click.option("--rho", type=float, help="How closely its two effects line up. [default: 1]")
+@_fit_flags
+def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
+    """Say how strong an unmeasured confounder must be to change the answer.
+
+    FILE is a saved fit, or with --outcome a table.
+    """
+    from bayes_dr.results.confounding import answer
+
+    asked = _taken(flags, "benchmark", "times", "cf_y", "cf_d", "rho", "threshold")
+    fit = _fit(flags, plot)
+    found = fit.confounding(**asked)
+    if as_json:
+        first = records(found.tidy())[0]
+        facts = {key: first[key] for key in first if key.startswith(("robustness", "e_value"))}
+        facts |= {"benchmarks": records(found.benchmarks), "notes": found.notes}
+        _echo_json(fit, found, facts)
+    else:
+        click.echo(printable(answer(found)))
+    _finish(fit, found, plot)
+
+
+@click.command(cls=options.ListCommand)
+@click.option(
+    "--shift",
+    multiple=True,
+    callback=_departures,
+    metavar="NUMBER...",
+    help="Of the unseen outcomes; or a prior, 'Normal(mu=0, sigma=2)'. [default: a grid]",
+)
+@click.option(
+    "--tilt",
+    multiple=True,
+    callback=_departures,
+    metavar="NUMBER...",
+    help="Instead: log odds of being seen, per unit of the outcome.",
+)
+@options._choice("--on", ("missing", "counterfactual"), "Which outcomes of an effect depart.")
+@click.option(
+    "--arms", multiple=True, callback=_arms, metavar="LEVEL[=TIMES]...", help="Where they depart."
+)
+@_fit_flags
+def sensitivity(plot: str | None, as_json: bool, **flags: Any) -> None:
+    """Show how the answer moves if the outcomes are missing not at random.
+
+    FILE is a saved fit, or with --outcome a table.
+    """
+    from bayes_dr.results.sensitivity import answer
+
+    asked = _taken(flags, "shift", "tilt", "on", "arms", "threshold")
+    fit = _fit(flags, plot)
+    found = fit.sensitivity(**asked)
+    if as_json:
+        points = {"tipping_point": found.tipping_point, "reversal_point": found.reversal_point}
+        _echo_json(fit, found, points)
+    else:
+        click.echo(printable(answer(found)))
+    _finish(fit, found, plot)
+
+
+def _taken(flags: dict[str, Any], *names: str) -> dict[str, Any]:
+    return options.given({name: flags.pop(name) for name in names})
+
+
+def _fit(flags: dict[str, Any], plot: str | None) -> "bd.Result":
+    """Fit the table, or open the saved fit."""
+    options.check_files([plot] if plot else [], _PICTURES, flags["file"])
+    if flags["outcome"] is not None:
+        arguments = fitting._arguments(flags)
+        return bd.effect(**arguments) if "treatment" in arguments else bd.mean(**arguments)
+    context = click.get_current_context()
+    for name in flags:
+        typed = context.get_parameter_source(name) is ParameterSource.COMMANDLINE
+        if typed and name not in ("file", "progressbar"):
+            raise InputError(
+                f"`{name}` describes a new fit, which needs `outcome` too. For a saved fit, leave "
+                "it out."
+            )
+    try:
+        return bd.load(flags["file"])
+    except InputError as error:
+        raise InputError(f"{error} To fit a table, give `outcome`.") from None
+
+
+def _echo_json(fit: "bd.Result", found: "Confounding | Sensitivity", facts: dict) -> None:
+    shared = {"sentence": found.sentence, "estimate": fit.estimate, "level": fit.level}
+    rest = {"tidy": records(found.tidy()), "warnings": [*fit.warnings, *found.warnings]}
+    click.echo(json.dumps(shared | facts | rest))
+
+
+def _finish(fit: "bd.Result", found: "Confounding | Sensitivity", plot: str | None) -> None:
+    warn([*fit.warnings, *found.warnings])
+    if plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure((6, 4.6), layout="constrained")
+        found.plot(figure.subplots())
+        with write_atomically(plot) as temporary:
+            figure.savefig(temporary, dpi=150)
+        click.echo(f"Wrote {plot}", err=True)
