@@ -22,7 +22,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 def _fit_flags(command: Any) -> Any:
     """Add the flags that both commands end with. A saved fit needs no --outcome."""
-    command = options._together(
+    command = options.together(
         click.option("--threshold", type=float, help="Of the conclusion. [default: no effect]"),
         click.option("--plot", type=options.File(dir_okay=False), help="A .png, .pdf or .svg."),
         options.as_json,

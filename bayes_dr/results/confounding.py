@@ -132,7 +132,7 @@ class Confounding(Omission):
         weights = f"of that in the weights for {self._selection}"
         if threshold is None:
             first = self._scenarios(j)[0]
-            lower, upper = (text.number(x, fit.se) for x in self._ends(j, *first[1:])[:2])
+            lower, upper = (_number(x, fit.se) for x in self._ends(j, *first[1:])[:2])
             like = f" ({first.label})" * bool(self._benchmarks[j])
             return (
                 f"An unmeasured confounder that accounts for {_percent(first.cf_y)} {left} and "
@@ -165,7 +165,8 @@ def answer(found: Confounding) -> str:
     """Return the summary without its warnings."""
     several, tidy = len(found._bounds) > 1, found.tidy()
     verdicts = [["", "estimate", "interval"]]
-    for row in tidy.drop_duplicates("quantity").to_dict("records"):
+    names = text.estimand_names(found._analysis.sample, found._analysis.settings)
+    for name, row in zip(names, tidy.drop_duplicates("quantity").to_dict("records"), strict=True):
         for title, key, shown in (
             ("robustness value", "robustness_value", _percent),
             ("E-value", "e_value", "{:.2f}".format),
@@ -173,7 +174,7 @@ def answer(found: Confounding) -> str:
             values = row[key], row[f"{key}_interval"]
             if not np.isnan(values[0]):
                 cells = ["-" if np.isnan(value) else shown(value) for value in values]
-                verdicts.append([title + f", {row['quantity']}" * several, *cells])
+                verdicts.append([title + f", {name}" * several, *cells])
     return text.paragraphs(
         *(hanging("", found._sentence(j)) for j in range(len(found._bounds))),
         aligned(verdicts, 1) if verdicts[1:] else "",
@@ -187,13 +188,19 @@ def cells_of(found: Confounding) -> list[list[str]]:
     level, tidy = found._analysis.settings.level, found.tidy()
     limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
     rows = [["quantity", "confounder", "cf_y", "cf_d", "lower bound", "upper bound", *limits]]
-    for fit in (bound.fit for bound in found._bounds):
+    names = text.estimand_names(found._analysis.sample, found._analysis.settings)
+    for name, fit in zip(names, (bound.fit for bound in found._bounds), strict=True):
         own = tidy.loc[tidy["quantity"] == fit.name, ["confounder", "cf_y", "cf_d", *_ENDS]]
         none = "none", 0, 0, fit.estimate, fit.estimate, fit.low, fit.high
         for label, cf_y, cf_d, *ends in [none, *own.to_numpy()]:
-            shown = (text.number(end, fit.se) for end in ends)
-            rows.append([fit.name, label, _percent(cf_y), _percent(cf_d), *shown])
+            shown = (_number(end, fit.se) for end in ends)
+            rows.append([name, label, _percent(cf_y), _percent(cf_d), *shown])
     return rows if len(found._bounds) > 1 else [row[1:] for row in rows]
+
+
+def _number(value: float, se: float) -> str:
+    """Show one more place than the fit does, since a weak confounder moves it little."""
+    return text.number(value, se / 10)
 
 
 def _rounded(value: float) -> str:

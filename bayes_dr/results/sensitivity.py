@@ -1,5 +1,6 @@
 """How an answer changes if the unseen outcomes are not missing at random."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -105,11 +106,12 @@ def answer(found: Sensitivity) -> str:
 
 def cells_of(found: Sensitivity) -> list[list[str]]:
     """Return the table as text, under a header."""
-    level = found._analysis.settings.level
-    limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
+    sample, settings, tidy = found._analysis.sample, found._analysis.settings, found.tidy()
+    limits = f"{50 - 50 * settings.level:g}%", f"{50 + 50 * settings.level:g}%"
+    names, places = cycle(text.estimand_names(sample, settings)), text.decimals(list(tidy["se"]))
     return [[found._form, "quantity", "estimate", "se", *limits]] + [
-        [at if found._averaged else f"{at:.5g}", name, *(text.number(x, row[1]) for x in row)]
-        for at, name, *row in found.tidy().to_numpy()
+        [at if found._averaged else f"{at:.5g}", next(names), *(text.fixed(x, places) for x in row)]
+        for at, _, *row in tidy.to_numpy()
     ]
 
 

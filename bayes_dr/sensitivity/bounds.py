@@ -18,7 +18,6 @@ from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.sensitivity import omitted
 from bayes_dr.sensitivity.omitted import Moments
-from bayes_dr.sensitivity.scope import tables
 from bayes_dr.variance.design import design_covariance
 
 _LINKS = {"difference": "identity", "ratio": "log", "odds-ratio": "logit"}
@@ -91,7 +90,7 @@ class Bound:
 def bounds_of(analysis: Analysis, moments: Sequence[list[Moments]]) -> list[Bound]:
     """Return the estimand's bound, or each contrast's. `moments` are those of each table."""
     sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    fits, found = tables(analysis), []
+    fits, found = analysis.each, []
     influences = [
         np.zeros((sample.n, len(estimate.means)))
         if estimate.covariance is None

@@ -15,7 +15,7 @@ from bayes_dr.sensitivity import benchmarks, omitted
 from bayes_dr.sensitivity.bounds import MOST_EXCESS, Bound, bounds_of, moments_of, outcome_range
 from bayes_dr.sensitivity.e_values import as_ratios, e_values
 from bayes_dr.sensitivity.omitted import Moments
-from bayes_dr.sensitivity.scope import numbers, require_plain_means, tables, threshold_of
+from bayes_dr.sensitivity.scope import numbers, require_plain_means, threshold_of
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -70,7 +70,7 @@ class Omission:
                 f"value between {self._range[0]:g} and {self._range[1]:g}."
             )
         groups = {} if benchmark is None else benchmarks.named(analysis, benchmark)
-        moments = [moments_of(table) for table in tables(analysis)]
+        moments = [moments_of(table) for table in analysis.each]
         self._bounds = bounds_of(analysis, moments)
         measured = [_measure(analysis, moments, *group) for group in groups.items()]
         self._benchmarks = [[each[j] for each in measured] for j in range(len(self._bounds))]
@@ -197,7 +197,7 @@ def _measure(
 ) -> list[Benchmark]:
     """Return a benchmark for each quantity, averaged over any tables of imputed covariates."""
     found = []
-    for table, full in zip(tables(analysis), moments, strict=True):
+    for table, full in zip(analysis.each, moments, strict=True):
         short = benchmarks.refitted(table, names)
         values = reported(short.sample, short.settings, short.estimate.means).values()
         each = zip(full, moments_of(short), values, strict=True)

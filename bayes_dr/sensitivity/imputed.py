@@ -20,13 +20,22 @@ from bayes_dr.sensitivity.scope import finite
 from bayes_dr.variance.design import design_covariance
 
 
-def completer(shift: Any, tilt: Any, arms: Any) -> Callable[..., Iterator[np.ndarray]]:
+def completer(
+    analysis: Analysis, shift: Any, tilt: Any, arms: Any
+) -> Callable[..., Iterator[np.ndarray]]:
     """Return what draws the outcomes for these arguments of `Result.imputations`."""
     form, given = sweep.form_of(shift, tilt), shift if tilt is None else tilt
     if given is None:
         if arms is not None:
             raise InputError("`arms` says where a departure applies. Give a `shift` or a `tilt`.")
         return completed_outcomes
+    if analysis.sample.observed.all():
+        raise InputError(
+            f"`{form}` moves missing outcomes, and no value of {analysis.sample.outcome_name!r} is "
+            "missing. Leave it out."
+        )
+    if analysis.sample.treatment is None and arms is not None:
+        raise InputError("`arms` applies to an effect, and this fit is of a mean.")
     if np.iterable(given):
         raise InputError(
             f"One set of tables has one `{form}`. Give a number or a Prior, not {given!r}."
@@ -42,8 +51,6 @@ def _departed(
 ) -> Iterator[np.ndarray]:  # fmt: skip
     """Yield the outcomes under each draw. A prior gives each table a departure of its own."""
     sample, stated = analysis.sample, sweep.in_stated_units(analysis)
-    if sample.treatment is None and arms is not None:
-        raise InputError("`arms` applies to an effect, and this fit is of a mean.")
     multipliers = dict(
         zip(sample.arms, sweep.arm_multipliers(stated, "missing", arms), strict=True)
     )

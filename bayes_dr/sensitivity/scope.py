@@ -1,7 +1,6 @@
-"""What the analyses of a fit's assumptions share: the fits that they take, and its tables."""
+"""What the analyses of a fit's assumptions share: the fits and the arguments that they take."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,12 +29,6 @@ def require_plain_means(analysis: Analysis, tool: str) -> None:
             f"{tool} does not cover selection into the sample, which a fit with `population` also "
             "assumes to be ignorable. Fit without `population`."
         )
-
-
-def tables(analysis: Analysis) -> list[Analysis]:
-    """Return the fit to each table of imputed covariates, or else the fit itself."""
-    pairs = zip(analysis.sample.completed, analysis.estimate.each, strict=True)
-    return [replace(analysis, sample=x, estimate=fit) for x, fit in pairs] or [analysis]
 
 
 def finite(name: str, value: Any) -> float:

@@ -15,10 +15,12 @@ from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import Quantity, contrast_warnings, estimand_rows
 from bayes_dr.data.columns import label, listing
+from bayes_dr.data.imputed import merged
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.sensitivity.perturbation import Perturbation
 from bayes_dr.sensitivity.scope import finite, numbers, require_plain_means, threshold_of
+from bayes_dr.variance.rubin import pool
 
 Departures = float | Sequence[float] | np.ndarray | Prior
 
@@ -64,18 +66,23 @@ class Sweep:
             given = np.linspace(ends[0], ends[1], _PRIOR_NODES)
         self._grid = numbers(form, given)
         check_size(analysis, form, np.outer(self._grid, self._multipliers))
-        estimates = [self._fit.at(departure) for departure in self._grid]
+        estimates = [self._at(departure) for departure in self._grid]
         self._rows = [self._quantities(estimate) for estimate in estimates]
         self._averaged = self._average(self._prior, estimates) if self._prior else None
 
     @cached_property
-    def _fit(self) -> Perturbation:
-        drawn = self._prior is not None
-        return Perturbation(self._analysis, self._form, self._on, self._multipliers, draws=drawn)
+    def _fits(self) -> list[Perturbation]:
+        asked, drawn = (self._form, self._on, self._multipliers), self._prior is not None
+        return [Perturbation(table, *asked, draws=drawn) for table in self._analysis.each]
+
+    def _at(self, departure: float) -> Estimate:
+        """Return the estimate under a departure, pooled over any tables of imputed covariates."""
+        each = [replace(fit.at(departure), asked=None) for fit in self._fits]
+        return pool(self._analysis.sample, self._analysis.settings, each) if each[1:] else each[0]
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the closures, which the fit's seed rebuilds exactly."""
-        return {key: value for key, value in vars(self).items() if key != "_fit"}
+        return {key: value for key, value in vars(self).items() if key != "_fits"}
 
     @cached_property
     def tipping_point(self) -> float | None:
@@ -95,7 +102,8 @@ class Sweep:
     def warnings(self) -> list[str]:
         """What to know before trusting these numbers, beyond the fit's own warnings."""
         sample, family = self._analysis.sample, self._analysis.settings.family
-        found = [w for w in self._fit.warnings if w not in self._analysis.warnings]
+        said = merged(fit.warnings for fit in self._fits)
+        found = [warning for warning in said if warning not in self._analysis.warnings]
         if (
             self._form == "shift"
             and FAMILIES[family].linear
@@ -138,7 +146,7 @@ class Sweep:
             return None
 
         def gap(departure: float) -> float:
-            return getattr(self._quantities(self._fit.at(departure))[0], member) - threshold
+            return getattr(self._quantities(self._at(departure))[0], member) - threshold
 
         known = zip(self._grid.tolist(), self._rows, strict=True)
         gaps = {0.0: gap(0.0)} | {at: getattr(rows[0], member) - threshold for at, rows in known}

@@ -26,12 +26,13 @@ def plot_curves(
 ) -> Any:
     """Draw `rows`, by rising departure. `averaged` is a prior's median and the answer under it."""
     (ax,), grid, entries = canvas.panels(ax, 1), list(rows), []
+    names = text.estimand_names(analysis.sample, analysis.settings)
     for j, curve in enumerate(zip(*rows.values(), strict=True)):
         table, colour = text.frame(curve), canvas.style(j + 1)["color"]
         (line,) = ax.plot(grid, table["estimate"], color=colour, marker="o" * (len(grid) < 5))
         band = ax.vlines if len(grid) == 1 else ax.fill_between
         band(grid, table["low"], table["high"], color=colour, alpha=0.25)
-        entries.append((line, f"{curve[0].name}, {100 * analysis.settings.level:g}% interval"))
+        entries.append((line, f"{names[j]}, {100 * analysis.settings.level:g}% interval"))
     if averaged:
         middle, answer = averaged
         ax.vlines(middle, answer.low, answer.high, color="k")
@@ -41,6 +42,8 @@ def plot_curves(
     if tipping_point is not None:
         rule = canvas.rule(ax, x=tipping_point, dashed=True)
         entries.append((rule, f"tipping point, {tipping_point:.3g}"))
+    if analysis.settings.scale != "difference":
+        canvas.ratio_axis(ax, "y")
     sample = analysis.sample
     what = f"Effect of {sample.treatment} on" if sample.treatment else "Mean of"
     canvas.label(ax, departure, f"{what} {sample.outcome_name}")
@@ -96,6 +99,5 @@ def plot_contours(
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(PercentFormatter(1, decimals=int(reach.min() < 0.06)))
     canvas.label(ax, *labels)
-    if entries:
-        canvas.legend(ax, entries)
+    canvas.legend(ax, entries)
     return ax
