@@ -24,11 +24,13 @@ def targeted(p: Population, prediction: Node, targeting: str) -> Node:
 
     scaled = (prediction - low) / (high - low)
     m = scaled.clip(_MARGIN, 1 - _MARGIN)
-    if moved := int(((m.value != scaled.value) & (p.seen | p.inside)).sum()):
+    moves = np.abs(m.value - scaled.value)[p.seen | p.inside] * (high - low)
+    if moved := np.count_nonzero(moves):
         arm = f" for arm {context.sample.labels[p.arm]!r}" * bool(context.sample.treatment)
         context.notes.append(
             f"Before targeting, TMLE clipped {moved:,} of the predictions{arm} to lie "
-            f"{_MARGIN:.2%} inside the range of the observed outcomes, {low:g} to {high:g}."
+            f"{_MARGIN:.2%} inside the range of the observed outcomes, {low:g} to {high:g}. "
+            f"The largest move was {moves.max():.3g}."
         )
     eta = (m / (1 - m)).log()
     if targeting == "weight":
