@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bayes_dr.errors import InputError
     from bayes_dr.methods import Method
     from bayes_dr.results.comparison import Comparison
+    from bayes_dr.results.confounding import Confounding
     from bayes_dr.results.pooling import pool
     from bayes_dr.results.regressions import Coefficients, Propensity
     from bayes_dr.results.result import Result
@@ -29,6 +30,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Coefficients",
     "Comparison",
+    "Confounding",
     "Diagnostics",
     "InputError",
     "Method",
@@ -63,6 +65,7 @@ _HOMES = {
     "errors": ("InputError",),
     "methods": ("Method",),
     "results.comparison": ("Comparison",),
+    "results.confounding": ("Confounding",),
     "results.pooling": ("pool",),
     "results.regressions": ("Coefficients", "Propensity"),
     "results.result": ("Result",),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from bayes_dr import __version__
-from bayes_dr.cli import fitting, simulate
+from bayes_dr.cli import fitting, sensitivity, simulate
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.errors import InputError
 from bayes_dr.output import STAND_INS
@@ -47,5 +47,7 @@ def main() -> None:
 
 for _name in ("demo", "mean", "total", "quantile", "effect", "compare", "report"):
     main.add_command(getattr(fitting, _name))
+main.add_command(sensitivity.confounding)
+main.add_command(sensitivity.sensitivity)
 main.add_command(simulate.simulate_command)
 main.add_command(simulate.reproduce_command)

@@ -151,6 +151,9 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
 @click.option("--out", required=True, type=options.File(dir_okay=False), help="The page to write.")
 @_method
 @_methods
+@click.option("--title", help="The page's heading.")
+@click.option("--units", help="Of the outcome, such as kg.")
+@click.option("--benchmark", multiple=True, metavar="COLUMN...", help="For hidden confounding.")
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
 @options.arms(required=False)
 @options.selection
@@ -167,10 +170,11 @@ def report(
     """Write a one-page HTML report on a mean or an effect from FILE."""
     options.check_files([out], (".html", ".htm"))
     others = as_methods(methods)
+    page = {key: flags.pop(key) or None for key in ("title", "units", "benchmark")}
     arguments = _arguments(flags, out, save)
     fit = fitted(arguments)
     _show(fit, save, as_json)
-    fit.report(out, methods=others or None, rows=rows)
+    fit.report(out, methods=others or None, rows=rows, **page)
     click.echo(f"Wrote {out}", err=True)
 
 

@@ -1,10 +1,13 @@
 """Sums within groups as steps of the tape, and the derivatives of every group's value at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array, vstack
 
 from bayes_dr.frequentist.tape import Node, Product, gradient, inputs_first
 
@@ -41,27 +44,55 @@ class _Sums(Node):
     __slots__ = ()
 
 
-def gradients(result: Node, groups: Partition, leaf: Node) -> np.ndarray:
-    """Return the derivative of each group's value in each element of `leaf`, (n, groups).
+class Slopes(NamedTuple):
+    """The derivatives of k values in n rows, as direct + mix @ shared."""
+
+    direct: csr_array  # (k, n)
+    mix: np.ndarray  # (k, p)
+    shared: np.ndarray  # (p, n)
+
+    @classmethod
+    def joined(cls, each: Sequence["Slopes"]) -> "Slopes":
+        """Return those of all these values, one after another."""
+        direct, mix, shared = zip(*each, strict=True)
+        return cls(vstack(direct, format="csr"), block_diag(*mix), np.vstack(shared))
+
+    def dense(self, values: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return those of some values, (values, n)."""
+        found, direct = self.mix[values] @ self.shared, self.direct[values].tocoo()
+        found[direct.row, direct.col] += direct.data
+        return np.asarray(found)
+
+    def products(self) -> np.ndarray:
+        """Return the sums of their products over the rows, (k, k)."""
+        cross = self.direct @ self.shared.T @ self.mix.T
+        through = self.mix @ (self.shared @ self.shared.T) @ self.mix.T
+        return np.asarray((self.direct @ self.direct.T).toarray() + cross + cross.T + through)
+
+
+def gradients(result: Node, groups: Partition, leaf: Node) -> Slopes:
+    """Return the derivative of each group's value in each element of `leaf`.
 
     `result` must come, group by group, from `groups.sums`. A row then reaches its own group's value
     directly, and every group's through the fitted coefficients. So with more groups than
     coefficients, it is quicker to go back once from each coefficient than once from each group.
 
     >>> x, groups = Node(np.array([1.0, 2, 3])), Partition(np.array([0, 1, 1]), ("a", "b"))
-    >>> gradients(groups.sums(x * x), groups, x).T
+    >>> gradients(groups.sums(x * x), groups, x).dense()
     array([[2., 0., 0.],
            [0., 4., 6.]])
     """
     count, split = len(groups.names), _split(result, groups, leaf)
+    shape, rows = (count, len(groups.codes)), np.flatnonzero(groups.codes >= 0)
     if split is None or len(split[1]) >= count:
-        return np.array([gradient(result[g], leaf) for g in range(count)]).T
+        each = [gradient(result[g], leaf) for g in range(count)]
+        return Slopes(csr_array(shape), np.eye(count), np.array(each))
     direct, numbers, slopes = split
-    shared = np.array([gradient(number, leaf) for number in numbers]).reshape(-1, len(direct))
-    found = (np.reshape(slopes, (-1, count)).T @ shared).T
-    rows = np.flatnonzero(groups.codes >= 0)
-    found[rows, groups.codes[rows]] += direct[rows]
-    return found
+    return Slopes(
+        csr_array((direct[rows], (groups.codes[rows], rows)), shape),
+        np.reshape(slopes, (-1, count)).T,
+        np.array([gradient(number, leaf) for number in numbers]).reshape(-1, shape[1]),
+    )
 
 
 def _split(

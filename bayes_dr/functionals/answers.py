@@ -42,7 +42,9 @@ def with_asked(
             "quantiles, give `population` a table of its rows or cells."
         )
     if population and not population.counted and settings.functional == "total":
-        raise InputError("A total needs the population's size. Give `population` its `weights`.")
+        raise InputError(
+            "A total needs the population's size. Give the Population `weights`, or census=True."
+        )
     engine: Bayesian | Frequentist = (
         Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity)
         if fit.posterior
@@ -56,15 +58,13 @@ def with_asked(
         asked = engine.estimate(partial(_means, sample, settings, parts))
         asked = _bounded(sample, settings, asked, fit, rows[0]) if fit.posterior else asked
     warnings, notes = checks.remarks(sample, settings, asked, rows, parts)
-    first = cells(sample, settings)[..., 0].ravel()
-    kept = asked.influence is not None and replaces_means(sample, settings)
     return replace(
         fit,
         warnings=(*fit.warnings, *asked.warnings, *warnings),
         notes=(*fit.notes, *asked.notes, *notes),
         asked=Estimate(
             asked.means, asked.covariance, asked.how, asked.draws,
-            asked.influence[:, first] if asked.influence is not None and kept else None,
+            asked.influence if replaces_means(sample, settings) else None,
             estimands=wanted, limits=asked.limits,
         ),
     )  # fmt: skip
@@ -172,4 +172,5 @@ def _quantiles(
         slopes = np.ptp(back(usual * ends), axis=0) / (2 * usual) / np.where(errors > 0, errors, 1)
         covariance = at.covariance * np.outer(slopes, slopes)
         found = replace(at, covariance=covariance, draws=None, limits=back(reach * ends).T)
-    return replace(found, influence=None if at.influence is None else -slopes * at.influence)
+    first = slopes[layout[..., 0].ravel()]
+    return replace(found, influence=None if at.influence is None else -first * at.influence)

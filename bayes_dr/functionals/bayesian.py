@@ -29,7 +29,7 @@ from bayes_dr.core.quantities import critical_value
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
-from bayes_dr.frequentist.grouped import Partition, gradients
+from bayes_dr.frequentist.grouped import Partition, Slopes, gradients
 from bayes_dr.frequentist.tape import Node
 from bayes_dr.functionals.rows import Formula, Rows
 from bayes_dr.variance.adjustments import widen
@@ -72,12 +72,12 @@ class Bayesian:
         )
 
     def estimate(self, formula: Formula) -> Estimate:
-        """Return draws of a formula's values."""
+        """Return draws of a formula's values, and the influence on those of the first domain."""
         sample, settings, fit = self._sample, self._settings, self._fit
         wanted, everyone = targets(sample, settings), Partition(np.zeros(sample.n, int), ("",))
         found = [*formula(self.rows), *((self.rows(t).mean(everyone), everyone) for t in wanted)]
         values = np.concatenate([block.value for block, _ in found])
-        influence = np.vstack([gradients(*block, self._cases).T for block in found]).T
+        influence = Slopes.joined([gradients(*block, self._cases) for block in found]).dense().T
         influence *= sample.weights[:, None]
         modelled = self._modelled(found, len(values))
         root = power(_standard(covariance := design_covariance(influence, sample.survey)), 0.5)
@@ -107,7 +107,7 @@ class Bayesian:
         how += ", corrected by each one's own weighted residuals" * self._corrects
         return Estimate(
             values[:k], covariance_of(draws), f"{how}, widened to the sandwich", draws,
-            influence[:, :k],
+            influence[:, layout[..., 0].ravel()],
         )  # fmt: skip
 
     def _modelled(self, found: list[tuple[Node, Partition]], k: int) -> np.ndarray:
@@ -120,7 +120,7 @@ class Bayesian:
         for target in targets(sample, settings):
             if (m := self.rows(target).prediction) is None:
                 continue
-            slopes = np.vstack([gradients(*block, m).T for block in found])
+            slopes = Slopes.joined([gradients(*block, m) for block in found]).dense()
             moved = np.flatnonzero(slopes.any(axis=1))
             for rows in blocks(np.flatnonzero(slopes.any(axis=0)), few):
                 means = family.mean(surface.predictor(sample, target.arm, some, rows))

@@ -1,11 +1,11 @@
 """A frequentist method's values in domains, through its own sandwich, replicates or bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
-from bayes_dr.core.asked import shown
+from bayes_dr.core.asked import cells, shown
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.sample import Sample
@@ -13,7 +13,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.frequentist import engine
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.estimators import ESTIMATORS
-from bayes_dr.frequentist.grouped import Partition, gradients
+from bayes_dr.frequentist.grouped import Partition, Slopes, gradients
 from bayes_dr.frequentist.population import Population
 from bayes_dr.frequentist.tape import Node
 from bayes_dr.functionals.rows import Formula, Rows
@@ -48,19 +48,34 @@ class Frequentist:
         return rows(p.known, standing, context.predictions[p.arm], own=own, own_in_groups=not whole)
 
     def estimate(self, formula: Formula) -> Estimate:
-        """Return a formula's values, with their uncertainty."""
+        """Return a formula's values, and the influence on those of the first domain."""
+        sample, settings = self.sample, self.settings
+        first = cells(sample, settings)[..., 0].ravel()
+
+        def blocks(context: Context) -> list[tuple[Node, Partition]]:
+            return formula(cache(partial(self.rows, context=context)))
 
         def values(context: Context) -> list[Node]:
-            found = formula(cache(partial(self.rows, context=context)))
-            return [each for block in found for each in _apart(*block, context.weights)]
+            return [each for block in blocks(context) for each in _apart(*block, context.weights)]
 
-        return engine.evaluate(values, self.sample, self.settings, self.cache)
+        if sample.survey or settings.se != "sandwich":
+            found = engine.evaluate(values, sample, settings, self.cache)
+            return replace(
+                found, influence=None if found.influence is None else found.influence[:, first]
+            )
+        # Independent rows of weight 1: the same sandwich, without a column for every value
+        context = Context(sample, settings, self.cache)
+        with np.errstate(all="ignore"):
+            each = blocks(context)
+            slopes = Slopes.joined([gradients(*block, context.weights) for block in each])
+        means = np.concatenate([block.value for block, _ in each])
+        return Estimate(means, slopes.products(), "stacked sandwich", None, slopes.dense(first).T)
 
 
 def _apart(values: Node, groups: Partition, weights: Node) -> list[Node]:
     """Return each group's value, with derivatives that are computed together when first needed."""
-    slopes = cache(lambda: gradients(values, groups, weights))
+    slopes = cache(lambda: gradients(values, groups, weights).dense())
     return [
-        Node(value, (weights, lambda g, j=j: g * slopes()[:, j]))
+        Node(value, (weights, lambda g, j=j: g * slopes()[j]))
         for j, value in enumerate(values.value)
     ]

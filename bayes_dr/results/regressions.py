@@ -125,7 +125,8 @@ class Coefficients:
         sample, method, fitted = analysis.sample, analysis.method, analysis.estimate
         unknown = np.full(len(fitted.means), np.nan)
         variances = unknown if fitted.covariance is None else np.diag(fitted.covariance)
-        level, z = analysis.settings.level, critical_value(sample, analysis.settings.level)
+        level = analysis.settings.level
+        z = critical_value(sample, level, fitted.degrees)
         self._table = text.frame(
             describe(
                 name, fitted.means[j], variances[j],

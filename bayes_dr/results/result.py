@@ -1,6 +1,6 @@
 """The result of `mean` and `effect`, whatever the method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_dr.arguments import at_least, check_seed
 from bayes_dr.core.families import family_of
+from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import quantities, subgroup_rows
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
@@ -23,7 +24,9 @@ from bayes_dr.results.summary import summarise
 
 if TYPE_CHECKING:
     from bayes_dr.diagnostics.tables import Diagnostics
+    from bayes_dr.results.confounding import Confounding
     from bayes_dr.results.sensitivity import Sensitivity
+    from bayes_dr.sensitivity.confounding import Numbers
     from bayes_dr.sensitivity.sweep import Departures
 
 
@@ -96,16 +99,18 @@ class Result:
         those of the y-model.
         """
         analysis = self._analysis
-        if (posterior := analysis.estimate.posterior) is None:
+        if analysis.estimate.posterior is None:
             return None
-        from bayes_dr.bayes.inference_data import outcome_inference_data
+        from bayes_dr.results.imputed import inference_data
 
-        estimands = estimand_stage(analysis)
-        return outcome_inference_data(analysis.sample, analysis.settings, posterior, estimands)
+        return inference_data(analysis, estimand_stage(analysis))
 
     @cached_property
     def models(self) -> dict[str, Any]:
-        """The `pymc.Model` of each stage that was sampled; empty for a frequentist method."""
+        """The `pymc.Model` of each stage that was sampled; empty for a frequentist method.
+
+        If covariates were imputed, these are the models of the first table.
+        """
         sample, settings = self._analysis.sample, self._analysis.settings
         if (posterior := self._analysis.estimate.posterior) is None:
             return {}
@@ -172,7 +177,7 @@ class Result:
         An effect adds ``prediction[arm]``, and several arms ``propensity[arm]`` and an influence on
         each contrast. Rows that were left out, and models that the method lacks, are NaN.
         """
-        from bayes_dr.results.rows import rows
+        from bayes_dr.results.imputed import rows
 
         return rows(self._analysis)
 
@@ -182,7 +187,7 @@ class Result:
         The interval is for the mean outcome of such rows. An effect has ``prediction[arm]``,
         ``se[arm]`` and so on for each arm, and with several arms ``propensity[arm]``.
         """
-        from bayes_dr.results.rows import predict
+        from bayes_dr.results.imputed import predict
 
         return predict(self._analysis, new)
 
@@ -204,30 +209,66 @@ class Result:
         *,
         methods: Sequence[str | Method] | None = None,
         rows: bool = False,
+        title: str | None = None,
+        units: str | None = None,
+        benchmark: str | Sequence[str] | None = None,
     ) -> Path:
-        """Write one self-contained HTML page, comparing `methods`; `rows` adds row-level tables."""
+        """Write one self-contained HTML page.
+
+        Parameters
+        ----------
+        methods
+            Those to compare the fit with.
+        rows
+            Whether to add tables of single rows.
+        title, units
+            The page's heading, and the outcome's units, such as ``"kg"``.
+        benchmark
+            A covariate to measure hidden confounding against, as in `confounding`.
+        """
         from bayes_dr.results.report import write_report
 
-        return write_report(self._analysis, path, methods=methods, rows=rows)
+        return write_report(
+            self._analysis,
+            path,
+            methods=methods,
+            rows=rows,
+            title=title,
+            units=units,
+            benchmark=benchmark,
+        )
 
     def imputations(
-        self, m: int = 20, *, long: bool | str = False, random_seed: Any = None
+        self,
+        m: int | None = None,
+        *,
+        long: bool | str = False,
+        shift: float | Prior | None = None,
+        tilt: float | Prior | None = None,
+        arms: Any = None,
+        random_seed: Any = None,
     ) -> list[pd.DataFrame] | pd.DataFrame:
         """Return `m` copies of the table, each with its missing outcomes from one posterior draw.
 
         Parameters
         ----------
         m
-            How many. Their draws are spread evenly over the chains.
+            How many: by default 20, whose draws are spread evenly over the chains. If covariates
+            were imputed, the tables are the fit's own, and by default all of them.
         long
             ``"mice"`` (or True) or ``"stata"`` stacks them in one table, under the incomplete data
             as imputation 0.
+        shift, tilt, arms
+            Draw the outcomes under one departure from missing at random, as in `sensitivity`. A
+            Prior gives each table its own.
         random_seed
             By default, the fit's own.
         """
         from bayes_dr.imputation.tables import imputations
+        from bayes_dr.sensitivity.imputed import completer
 
-        return imputations(self._analysis, m, long=long, random_seed=random_seed)
+        complete = completer(self._analysis, shift, tilt, arms)
+        return imputations(self._analysis, m, long=long, random_seed=random_seed, complete=complete)
 
     def sensitivity(
         self,
@@ -260,6 +301,37 @@ class Result:
         from bayes_dr.results.sensitivity import Sensitivity
 
         return Sensitivity(self._analysis, shift, tilt, on, arms, threshold)
+
+    def confounding(
+        self,
+        benchmark: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        times: "Numbers | None" = None,
+        cf_y: "Numbers | None" = None,
+        cf_d: "Numbers | None" = None,
+        rho: float = 1.0,
+        threshold: float | None = None,
+    ) -> "Confounding":
+        """Return how strong an unmeasured confounder must be to change a doubly robust answer.
+
+        Parameters
+        ----------
+        benchmark : covariate, list of covariates, or dict from labels to either
+            Bound the answer under a confounder as strong as this covariate, or as all of a list
+            together. Each benchmark costs one more fit.
+        times : number or list of numbers
+            Multiples of the benchmark's strength. By default 1, 2 and 3.
+        cf_y, cf_d : number or list of numbers
+            Strengths given directly: the confounder's share of the outcome's residual variance,
+            and of the squared weights. Without a benchmark, both are by default 0.01, 0.03 and 0.1.
+        rho : number
+            How closely its two effects line up. 1 is the worst case.
+        threshold : number
+            The value that a conclusion turns on. For an effect it is by default no effect.
+        """
+        from bayes_dr.results.confounding import Confounding
+
+        return Confounding(self._analysis, benchmark, times, cf_y, cf_d, rho, threshold)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with the whole table behind it, to a NetCDF file that `load` opens."""

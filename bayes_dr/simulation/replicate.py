@@ -209,7 +209,8 @@ class _Replication:
         found = [*sample.warnings]
         found += [text for text in analysis.warnings if text not in analysis.sample.warnings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
-            found += screen(sample, method, analysis.settings, analysis.estimate, self.cache)
+            first = analysis.models().estimate  # of the imputed tables, if there are any
+            found += screen(sample, method, analysis.settings, first, self.cache)
         return [fit._replace(warnings=_lines(found)) for fit in fits] if found else fits
 
     def _analyse(

@@ -78,12 +78,13 @@ def test_all_groups_at_once_have_the_derivatives_of_each_alone(method, estimand)
     engine = Frequentist(sample, analysis.method, settings, cache)
     means = engine.rows(analysis.estimate.estimands[1], context).mean(groups)
     alone = np.column_stack([gradient(means[g], context.weights) for g in range(20)])
-    np.testing.assert_allclose(gradients(means, groups, context.weights), alone, atol=1e-10)
+    slopes = gradients(means, groups, context.weights)
+    np.testing.assert_allclose(slopes.dense().T, alone, atol=1e-10)
+    np.testing.assert_allclose(slopes.products(), alone.T @ alone, atol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["ipw", "ols", "wls"])
-def test_the_sandwich_of_a_difference_is_the_jackknife_s(method):
-    """They differ by about the terms over the rows: 3 in 100, and less than 8% here."""
+def test_the_sandwich_of_a_difference_is_its_derivative_in_the_weights(method):
     table = grouped(nonresponse(200, bend=0.5), 2)
 
     def fit(rows, **options):
