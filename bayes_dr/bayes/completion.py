@@ -9,6 +9,7 @@ from bayes_dr.bayes.averaging import Means, average
 from bayes_dr.bayes.convergence import check_estimands, check_stage
 from bayes_dr.bayes.linearisation import Influence, linearise
 from bayes_dr.bayes.pooling_bias import pooling_warnings
+from bayes_dr.bayes.sums import FEW_DRAWS, TOLERANCE
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import BERNOULLI, FAMILIES
@@ -17,6 +18,7 @@ from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface, WeightMod
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
 from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
@@ -82,7 +84,8 @@ def complete(
         estimate, means=kept.mean(axis=0), covariance=covariance_of(kept), draws=kept
     )
     found += pooling_warnings(sample, FAMILIES[settings.family], estimate)
-    return _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
+    estimate = _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
+    return replace(estimate, notes=(*estimate.notes, *_shortcut_notes(sample, means)))
 
 
 def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int, np.ndarray]:
@@ -147,20 +150,27 @@ def _unadjusted(
         posterior = replace(posterior, offsets=offsets)
     propensity = response = None
     if selection := posterior.selection:
-        total = settings.chains * settings.draws
-        some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
-        propensity, response = np.ones((2, sample.n, len(sample.labels)))
-        for rows in blocks(np.arange(sample.n), len(some)):
-            propensity[rows] = selection.groups(sample, some, rows).mean(axis=1).T
-            for arm in sample.arms:
-                response[rows, arm] = np.atleast_2d(
-                    selection.responds(sample, arm, some, rows)
-                ).mean(axis=0)
+        propensity, response = _fitted_chances(sample, settings, selection)
     return Estimate(
         means.expected.mean(axis=0), None, "", propensity=propensity, prediction=prediction,
         response=response if sample.response or sample.selection else None,
         posterior=posterior, estimands=tuple(wanted),
     )  # fmt: skip
+
+
+def _fitted_chances(sample: Sample, settings: Settings, selection: WeightModel) -> np.ndarray:
+    """Return the posterior means of π and of the chance of being observed, each (n, groups)."""
+    total, found = settings.chains * settings.draws, np.ones((2, sample.n, len(sample.labels)))
+    some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
+
+    def fill(rows: np.ndarray) -> None:
+        found[0, rows] = selection.groups(sample, some, rows).mean(axis=1).T
+        for arm in sample.arms:
+            responds = selection.responds(sample, arm, some, rows)
+            found[1, rows, arm] = np.atleast_2d(responds).mean(axis=0)
+
+    list(each(fill, list(blocks(np.arange(sample.n), len(some)))))
+    return found
 
 
 def _widen(
@@ -170,7 +180,7 @@ def _widen(
     posterior, together = estimate.sampled, [list(range(draws.shape[1]))]
     if not sample.treatment:
         unseen = sample.group[~sample.observed] if not sample.constant_arms else np.empty(0)
-        modelled = [each.inside(unseen).any() or _has_design(sample) for each in estimate.estimands]
+        modelled = [one.inside(unseen).any() or _has_design(sample) for one in estimate.estimands]
         together = [[j] for j, wanted in enumerate(modelled) if wanted]
     wider, records = draws.copy(), [Record()]
     for group in together if posterior.widened else ():
@@ -204,6 +214,15 @@ def _told(estimate: Estimate, settings: Settings, record: Record, bent: bool) ->
     ] * record.capped
     how = ", ".join(["posterior", *filter(done.get, done)])
     return replace(estimate, how=how, notes=tuple(notes), warnings=(*estimate.warnings, *warnings))
+
+
+def _shortcut_notes(sample: Sample, means: Means) -> list[str]:
+    return [
+        f"For speed, the fitted value of each of the {sample.n:,} rows is the mean of {FEW_DRAWS} "
+        f"draws, and the spread between all draws was measured on {means.picked:,} rows, picked by "
+        "their uncertainty. The bootstrap and the predictive noise of rows that weigh little take "
+        f"their normal limit. That changes a posterior SD by about {TOLERANCE:.0%}."
+    ] * bool(means.picked)
 
 
 def _support_warnings(sample: Sample, wanted: tuple[Estimand, ...]) -> list[str]:

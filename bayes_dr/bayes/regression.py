@@ -1,6 +1,7 @@
 """The y-model of bayes-linear, bayes-spline and bayes-dr: its structure."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from bayes_dr.bayes.spline import Basis, make_basis
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
 
 
@@ -111,13 +113,11 @@ def specify(
 
     total = settings.chains * settings.draws
     some = np.arange(0, total, max(total // 100, 1))
-    bases = []
+    bases, every = [], np.arange(sample.n)
     for arm in sample.arms:
-        tiles = blocks(np.arange(sample.n), len(some))
-        eta = [_argument(kind, selection, sample, arm, some, rows).mean(axis=0) for rows in tiles]
-        bases.append(
-            make_basis(kind, np.concatenate(eta), sample.seen(arm), sample.outcome.at(arm))
-        )
+        at, tiles = partial(_argument, kind, selection, sample, arm, some), blocks(every, len(some))
+        eta = np.concatenate([values.mean(axis=0) for values in each(at, list(tiles))])
+        bases.append(make_basis(kind, eta, sample.seen(arm), sample.outcome.at(arm)))
     return Regression(family, origin, unit, guess, tuple(bases), selection)
 
 

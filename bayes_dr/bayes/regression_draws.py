@@ -18,11 +18,13 @@ from bayes_dr.core.likelihoods import one_parameter
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.tiles import blocks
+from bayes_dr.core.threads import each
+from bayes_dr.core.tiles import MANY_ROWS, blocks
 from bayes_dr.progress import track
 
 # NUTS needs a run of its own for each draw of the π-model that a spline is conditional on.
 NUTS_RUNS = 16
+_SETS = 250  # the draws of the π-model that a spline on many rows is conditional on
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class _Draws:
     paired: np.ndarray
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     intercepts: dict[str, np.ndarray] = field(default_factory=dict)
+    sets: np.ndarray | None = None  # as in `Stage`
 
 
 def outcome_keys(regression: Regression, sample: Sample) -> list[str]:
@@ -79,49 +82,72 @@ def _conjugate(
     total, factor = settings.chains * settings.draws, prior_factor(sample.outcome)
     penalised, column_parts = regression.penalised, part_of(sample, regression.column_arms(sample))
     spline, parts = np.empty((total, len(penalised))), []
+    in_sets = regression.varies and sample.n > MANY_ROWS and total >= 4 * _SETS
+    count = _SETS if in_sets else total
+    given, member = np.arange(count) * total // count, np.arange(total) * count // total
     for part, (rows, guess) in enumerate(zip(part_rows(sample), regression.guess, strict=True)):
         mine = np.flatnonzero(column_parts == part)
         mine = mine[np.argsort(penalised[mine], kind="stable")]
         scale = np.where(penalised[mine], 1, SLOPE_SD / guess)
-        zz, zs, ss = _cross_products(regression, sample, settings, rows, factor / guess)
+        zz, zs, ss = _cross_products(regression, sample, settings, rows, factor / guess, given)
         sums = conjugate.CrossProducts(
             zz,
-            zs[..., mine] * scale,
-            ss[:, mine][..., mine] * np.outer(scale, scale),
+            (zs[..., mine] * scale)[member],
+            (ss[:, mine][..., mine] * np.outer(scale, scale))[member],
             free=int((~penalised[mine]).sum()),
             count=sample.weights[rows].sum(),
         )
         theta, bends, sigma, roughness = conjugate.sample_conjugate(sums, guess, rng)
         spline[:, mine] = bends * scale
         parts.append((theta @ factor.T / guess, regression.unit * sigma, roughness))
-    coefficients, sigma, roughness = (np.stack(each, axis=1) for each in zip(*parts, strict=True))
+    coefficients, sigma, roughness = (np.stack(one, axis=1) for one in zip(*parts, strict=True))
     parameters = {"sigma": sigma, "spline_sd": sigma * roughness}
-    return _Draws(conjugate.SAMPLER, coefficients, spline, parameters, np.arange(total))
+    drawn = _Draws(conjugate.SAMPLER, coefficients, spline, parameters, given[member])
+    if in_sets:  # whose draws lie together, so that ArviZ sees how few the sets are
+        return replace(
+            drawn, sampler=f"{drawn.sampler}, given each of {count} draws of π", sets=member
+        )
+    return drawn
 
 
 def _cross_products(
-    regression: Regression, sample: Sample, settings: Settings, rows: np.ndarray, whiten: np.ndarray
+    regression: Regression,
+    sample: Sample,
+    settings: Settings,
+    rows: np.ndarray,
+    whiten: np.ndarray,
+    given: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return Z'Z, Z'S and S'S over `rows`, where Z ends with y, and S is every arm's spline."""
-    total, p, k = settings.chains * settings.draws, len(whiten) + 1, len(regression.penalised)
-    zz, zs, ss = np.zeros((p, p)), np.zeros((total, p, k)), np.zeros((total, k, k))
-    tiles = [(a, tile) for a in sample.arms for tile in blocks(rows[sample.group[rows] == a], 512)]
-    for arm, tile in track(tiles, "Fitting the y-model", settings.progressbar):
+    """Return Z'Z, Z'S and S'S over `rows`, where Z ends with y, and S is every arm's spline.
+
+    S is taken under each of the `given` draws of the π-model.
+    """
+    total, p, k = len(given), len(whiten) + 1, len(regression.penalised)
+
+    def of_tile(piece: tuple[int, np.ndarray]) -> list[np.ndarray]:
+        arm, tile = piece
         precision = sample.weights[tile] / (1 if sample.variance is None else sample.variance[tile])
         root = np.sqrt(precision)[:, None]
         y = (sample.y[tile] - regression.origin) / regression.unit
         z = root * np.column_stack([sample.outcome.matrix[tile] @ whiten, y])
-        zz += z.T @ z
-        if not k:
-            continue
-        basis, place = regression.basis(sample, arm)
-        for draws in np.array_split(np.arange(total), -(-total * len(tile) // 2**13)):
-            s = basis.columns(regression.argument(sample, arm, draws, tile))
+        zs, ss, runs = np.zeros((total, p, k)), np.zeros((total, k, k)), total * len(tile) // 2**14
+        for draws in np.array_split(np.arange(total), min(runs + 1, total)) if k else ():
+            basis, place = regression.basis(sample, arm)
+            s = basis.columns(regression.argument(sample, arm, given[draws], tile))
             if np.any(root != 1):
                 s *= root
-            zs[draws, :, place] += z.T @ s
-            ss[draws, place, place] += s.mT @ s
-    return zz, zs, ss
+            zs[draws, :, place], ss[draws, place, place] = z.T @ s, s.mT @ s
+        return [z.T @ z, zs, ss]
+
+    tiles = [(a, tile) for a in sample.arms for tile in blocks(rows[sample.group[rows] == a], 512)]
+    sums = np.zeros((p, p)), np.zeros((total, p, k)), np.zeros((total, k, k))
+    parts = each(of_tile, tiles, k > 0)
+    for part in track(
+        parts, "Fitting the y-model", settings.progressbar, len(tiles), 0.2 * (k > 0)
+    ):
+        for whole, more in zip(sums, part, strict=True):
+            whole += more
+    return sums
 
 
 def _laplace(
@@ -163,7 +189,7 @@ def _posterior(
         if family.linear:  # heavy tails would take most rows for outliers, seen from afar
             centred = (y - origin) / regression.unit
             start = np.linalg.solve(x.T @ x + guess**2 * np.eye(len(factor)), x.T @ centred)
-        logs = np.log([each.start * (guess if each.scaled else 1) for each in family.parameters])
+        logs = np.log([one.start * (guess if one.scaled else 1) for one in family.parameters])
         return WithNoise(
             x, weights, y, family, origin, regression.unit, relative, np.append(start, logs)
         )
@@ -193,17 +219,16 @@ def _nuts(
     chains, total = settings.chains, settings.chains * settings.draws
     count = min(NUTS_RUNS, settings.draws) if regression.varies else 1
     given = np.arange(count) * total // count
-    each = settings
+    shorter = settings
     if count > 1:
-        each = replace(settings, draws=-(-settings.draws // count), progressbar=False)
+        shorter = replace(settings, draws=-(-settings.draws // count), progressbar=False)
 
     def run(draw: int) -> Chains:
         data = {"columns": regression.spline_design(sample, draw)} if count > 1 else None
-        return sample_nuts(model, each, rng, data=data, programs=cache.programs, key=key)
+        return sample_nuts(model, shorter, rng, data=data, programs=cache.programs, key=key)
 
-    runs = [
-        run(draw) for draw in track(given.tolist(), "Sampling the y-model", settings.progressbar)
-    ]
+    steps = track(given.tolist(), "Sampling the y-model", settings.progressbar, share=0.8)
+    runs = [run(draw) for draw in steps]
 
     def merged(arrays: list[np.ndarray]) -> np.ndarray:
         """Interleave the runs within each chain, so that R̂ compares like with like."""
@@ -223,8 +248,8 @@ def _nuts(
         stats = {"diverging": diverging, "energy": energy.ravel()}
     spline = values.get("spline", np.empty((total, 0))) / regression.unit
     parameters = {n: values[n].reshape(total, -1) for n in _parameters(regression, sample)}
-    paired = merged([np.full(chains * each.draws, draw) for draw in given])
-    varying = {c: values[each.intercepts] for c, each in intercepts.names(sample.outcome).items()}
+    paired = merged([np.full(chains * shorter.draws, draw) for draw in given])
+    varying = {c: values[one.intercepts] for c, one in intercepts.names(sample.outcome).items()}
     return _Draws(sampler, values["standardised"], spline, parameters, paired, stats, varying)
 
 
@@ -245,14 +270,16 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
         coords["basis"] = regression.column_labels(sample)
     arm = variables["beta"].dims[:-1]
     varying, levels = intercepts.shown(drawn.intercepts, sample.outcome, dims=arm)
-    return Stage(drawn.sampler, variables | varying, coords | levels, drawn.stats, priors)
+    return Stage(
+        drawn.sampler, variables | varying, coords | levels, drawn.stats, priors, drawn.sets
+    )
 
 
 def _describe(regression: Regression, sample: Sample, priors: dict) -> dict[str, str]:
     family = family_of(regression.family, sample)
     unit = "SDs of y" if family.linear else "the link's units"
     own_beta = any(key.startswith("beta") for key in priors)
-    defaults = {each.name: each.in_words for each in family.parameters}
+    defaults = {one.name: one.in_words for one in family.parameters}
     defaults["spline_sd"] = f"HalfStudentT(3, {'sigma' if family.linear else 1})"
     of_groups = f"{intercepts.SD_PRIOR!r}{' × SD of y' * family.linear}"
     defaults |= dict.fromkeys(intercepts.sd_keys(sample.outcome), of_groups)

@@ -1,6 +1,7 @@
 """Posterior draws of a `Regression`, evaluated at any rows."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,18 @@ class RegressionSurface:
         total *= model.unit
         total += model.origin + added(self.intercepts, sample.outcome, draws, rows, part)
         return total
+
+    def combined(
+        self, mix: Callable[[np.ndarray], np.ndarray], like: np.ndarray
+    ) -> "RegressionSurface":
+        """Return a surface whose coefficients are `mix` of these, in the sets of draws `like`."""
+        return replace(
+            self,
+            coefficients=mix(self.coefficients),
+            spline=mix(self.spline),
+            paired=self.paired[like],
+            intercepts={column: mix(values) for column, values in self.intercepts.items()},
+        )
 
     def noise(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray

@@ -40,7 +40,9 @@ def cdf(eta: np.ndarray, link: str, nu: Degrees = 4.0) -> np.ndarray:
 def log_cdf(eta: np.ndarray, link: str, nu: Degrees = 4.0) -> np.ndarray:
     """Return the log of `cdf`, finite however far η lies in the tail."""
     if link == "logit":
-        return np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))
+        tail = np.asarray(np.copysign(eta, -1.0))
+        np.log1p(np.exp(tail, out=tail), out=tail)
+        return np.subtract(np.minimum(eta, 0), tail, out=tail)
     if link == "probit":
         return special.log_ndtr(eta)
     probability = cdf(eta, link, nu)

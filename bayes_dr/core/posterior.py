@@ -1,8 +1,8 @@
 """A fitted Bayesian analysis as plain arrays. Nothing here needs PyMC."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -77,6 +77,15 @@ class Surface(Protocol):
         self, sample: Sample, settings: Settings, stage: Stage
     ) -> dict[str, Variable]:
         """Return the draws of that model's free variables that `stage` lacks."""
+        ...
+
+
+@runtime_checkable
+class Combinable(Protocol):
+    """A surface that, within a set of draws, is a smooth function of coefficients."""
+
+    def combined(self, mix: Callable[[np.ndarray], np.ndarray], like: np.ndarray) -> Surface:
+        """Return a surface whose coefficients are `mix` of these, in the sets of draws `like`."""
         ...
 
 

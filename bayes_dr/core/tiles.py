@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+MANY_ROWS = 8000  # beyond which a Bayesian fit leaves out work that is of second order
+
 _CELLS = 2**18
 
 
@@ -16,13 +18,27 @@ def keep_memory() -> None:
     np.empty(4_000_000)
 
 
-def tile_width(height: int) -> int:
-    """Return how many items fit beside `height` others in one tile."""
-    return max(128, _CELLS // max(height, 1))
+def tile_width(height: int, wide: bool = False) -> int:
+    """Return how many items fit beside `height` others in one tile.
+
+    A `wide` one suits work that has much to do for each tile, as has the surface of bayes-flex.
+    """
+    return max(128, _CELLS // max(height, 1), wide * min(384, 2**21 // max(height, 1)))
 
 
-def blocks(positions: np.ndarray, height: int) -> Iterator[np.ndarray]:
+def blocks(positions: np.ndarray, height: int, wide: bool = False) -> Iterator[np.ndarray]:
     """Yield runs of `positions`, each as wide as a tile of this height."""
-    width = tile_width(height)
+    width = tile_width(height, wide)
     for start in range(0, len(positions), width):
         yield positions[start : start + width]
+
+
+def as_run(positions: np.ndarray) -> np.ndarray | slice:
+    """Return a slice in place of positions that follow one another, since it copies nothing.
+
+    >>> as_run(np.array([3, 4, 5]))
+    slice(3, 6, None)
+    """
+    if len(positions) and (np.diff(positions) == 1).all():
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions

@@ -1,26 +1,61 @@
 """The surface given the hyperparameters: a Gaussian posterior, from all rows, a tile at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, solve, solve_triangular
-from scipy.linalg.blas import dtrmm
+from scipy.linalg import cho_solve, solve, solve_triangular
 
 from bayes_dr.bayes.flex.evidence import NUGGET, Places, scales
 from bayes_dr.bayes.flex.groups import Eliminated, indicators
 from bayes_dr.bayes.flex.kernel import matern, whitener
 from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
-from bayes_dr.bayes.flex.terms import Columns, Terms, join, log_odds
+from bayes_dr.bayes.flex.terms import Columns, Terms, log_odds
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.threads import each
+from bayes_dr.core.triangular import invert, lower_root, multiply
+from bayes_dr.progress import track
 
-_TILE = 1024
+T = TypeVar("T")
+
+_TILE = 2048
 _KEPT_CELLS = 20_000_000
 _MOST_PASSES = 40
 _SMALLEST_GAIN = 0.1  # in log posterior
 _SMALLEST_MOVE = 2e-3  # squared, in posterior SDs of the surface
+_SLIGHT = 0.1  # a change in the log of the noise that leaves a fit to many rows as it was
+
+
+class _Kernel(NamedTuple):
+    """The basis of the process."""
+
+    relevance: np.ndarray
+    whiten: np.ndarray  # (points, points), or no columns if the form has no process
+    paired: int | None  # the draw of π that is its input, or None for the mean
+
+
+class _Sums(NamedTuple):
+    """Weighted products of the design's columns, which end with y.
+
+    The last three are for further draws of π, each with q columns to put in the place of π's.
+    """
+
+    gram: np.ndarray  # (columns, columns)
+    by_level: np.ndarray  # (levels, columns), for the term of intercepts with most levels
+    across: np.ndarray  # (draws, q, columns)
+    among: np.ndarray  # (draws, q, q)
+    others_by_level: np.ndarray  # (levels, draws × q)
+
+    def under(self, draw: int, place: slice) -> "_Sums":
+        """Return the sums with π's columns, in this place, those of a further draw."""
+        gram, by_level, q = self.gram.copy(), self.by_level.copy(), self.among.shape[-1]
+        gram[place], gram[:, place] = self.across[draw], self.across[draw].T
+        gram[place, place] = self.among[draw]
+        by_level[:, place] = self.others_by_level[:, draw * q : (draw + 1) * q]
+        return self._replace(gram=gram, by_level=by_level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +63,19 @@ class Gaussian:
     """A posterior of coefficients whose prior is standard normal."""
 
     mean: np.ndarray
-    root: np.ndarray  # upper Cholesky factor of the precision
+    root: np.ndarray  # lower Cholesky factor of the precision
     groups: Eliminated | None  # the varying intercepts of the term with most levels
+    sizes: np.ndarray  # what multiplies each column of the design
+    whiten: np.ndarray  # the kernel's
+    ends: np.ndarray  # of the features, the process and all but the last term of other intercepts
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Return draws of the coefficients, the points' heights, and each term's intercepts."""
+        z = rng.standard_normal((count, len(self.mean)))
+        drawn = self.mean + solve_triangular(self.root.T, z.T, check_finite=False).T
+        coefficients, process, *dense = np.hsplit(drawn * self.sizes, self.ends)
+        intercepts = [self.groups.draw(drawn, rng)] if self.groups else []
+        return [coefficients, process @ self.whiten.T, *intercepts, *dense]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,77 +87,158 @@ class Conditional:
     points: np.ndarray
     rows: np.ndarray
     outcomes: Outcomes
-
-    def _make_tiles(self) -> Iterator[tuple[slice, int, Columns, np.ndarray]]:
-        terms, ends = self.terms, np.cumsum(np.bincount(self.outcomes.arm))
-        for column, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
-            for start in range(first, last, _TILE):
-                tile = slice(start, min(start + _TILE, last))
-                rows, arm = self.rows[tile], self.sample.arms[column]
-                eta = log_odds(terms.selection, self.sample, terms.paired, rows)
-                yield tile, column, terms.of_covariates(self.sample, arm, rows), eta
+    show: bool = False
 
     @cached_property
-    def _kept_tiles(self) -> list[tuple[slice, int, Columns, np.ndarray]]:
-        cells = len(self.rows) * len(self.outcomes.prior.places.features)
-        return list(self._make_tiles()) if cells < _KEPT_CELLS else []
+    def _tiles(self) -> list[slice]:
+        ends = np.cumsum(np.bincount(self.outcomes.arm)).tolist()
+        return [
+            slice(start, min(start + _TILE, last))
+            for first, last in zip([0, *ends], ends, strict=False)
+            for start in range(first, last, _TILE)
+        ]
 
     @cached_property
     def _levels(self) -> list[int]:
         return [len(levels) for levels in self.sample.outcome.levels.values()]
 
-    def _multipliers(self, places: Places, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-        relevance, height = scales(theta, places.inputs), places.height(theta)
-        whiten = (
-            height * whitener(self.points * relevance)
-            if height
-            else np.empty((len(self.points), 0))
+    def _make_columns(self, tile: slice) -> tuple[Columns, np.ndarray]:
+        terms, rows = self.terms, self.rows[tile]
+        arm = self.sample.arms[self.outcomes.arm[tile.start]]
+        eta = log_odds(terms.selection, self.sample, terms.paired, rows)
+        return terms.of_covariates(self.sample, arm, rows), eta
+
+    @cached_property
+    def _kept_columns(self) -> list[tuple[Columns, np.ndarray]]:
+        cells = len(self.rows) * len(self.outcomes.prior.places.features)
+        return list(each(self._make_columns, self._tiles)) if cells < _KEPT_CELLS else []
+
+    def _kernel(self, places: Places, theta: np.ndarray, paired: int | None) -> _Kernel:
+        relevance, none = scales(theta, places.inputs), np.empty((len(self.points), 0))
+        whiten = whitener(self.points * relevance) if places.height(theta) else none
+        return _Kernel(relevance, whiten, paired)
+
+    def _design(
+        self, index: int, kernel: _Kernel, sites: Sites, further: Sequence[int] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a tile's design and y, (columns, rows), and π's columns under `further` draws."""
+        tile, (relevance, whiten, paired) = self._tiles[index], kernel
+        own, eta = self._kept_columns[index] if self._kept_columns else self._make_columns(tile)
+        column = self.outcomes.arm[tile.start]
+        of_pi = self.terms.of_propensity(
+            column, eta.mean(axis=0) if paired is None else eta[paired]
         )
-        return places.sizes(theta), relevance, whiten, scales(theta, places.intercepts)
+        parts = [own.features.T, of_pi.features.T]
+        if whiten.size:
+            inputs = np.hstack([own.inputs, of_pi.inputs]) * relevance
+            parts.append(multiply(whiten.T, matern(self.points * relevance, inputs)))
+        others = [*zip(self.outcomes.members, self._levels, strict=True)][1:]
+        parts += [np.arange(count)[:, None] == codes[tile] for codes, count in others]
+        design = np.empty((sum(map(len, parts)) + 1, eta.shape[1]))
+        np.concatenate([*parts, sites.y[None, tile]], out=design)
+        if not further:
+            return design, np.empty((0, *parts[1].shape))
+        return design, self.terms.of_propensity(column, eta[list(further)]).features.mT
 
-    def _designs(
-        self, multipliers: tuple[np.ndarray, ...], paired: int | None
-    ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield columns whose coefficients are standard normal, under one draw of π or the mean."""
-        sizes, relevance, whiten, sds = multipliers
-        for tile, column, own, eta in self._kept_tiles or self._make_tiles():
-            chosen = eta.mean(axis=0) if paired is None else eta[paired]
-            features, inputs = join(own, self.terms.of_propensity(column, chosen))
-            whitened = np.empty((len(inputs), 0))
-            if whiten.size:  # else the form has no process
-                near = matern(inputs * relevance, self.points * relevance)
-                whitened = dtrmm(1.0, whiten, near.T, trans_a=True, overwrite_b=True).T
-            others = [*zip(sds, self.outcomes.members, self._levels, strict=True)][1:]
-            dense = [sd * (codes[tile, None] == np.arange(count)) for sd, codes, count in others]
-            yield tile, np.hstack([features * sizes, whitened, *dense])
-
-    def _fit(
-        self, theta: np.ndarray, sites: Sites, designs: Iterable[tuple[slice, np.ndarray]]
-    ) -> Gaussian:
-        places = self.outcomes.prior.places
-        sigma = scales(theta, places.noise)[self.sample.group[self.rows]]
+    def _root_weight(self, theta: np.ndarray, sites: Sites) -> np.ndarray:
+        sigma = scales(theta, self.outcomes.prior.places.noise)[self.sample.group[self.rows]]
         noise = sites.variance * (sigma * self.outcomes.trend(theta)) ** 2
-        root_weight = np.sqrt(self.outcomes.weights / (noise + NUGGET))
-        precision, pull, mixed = np.zeros((3, 1))
-        for tile, design in designs:
-            design = design * root_weight[tile, None]
-            precision = precision + design.T @ design
-            pull = pull + (root_weight[tile] * sites.y[tile]) @ design
+        return np.sqrt(self.outcomes.weights / (noise + NUGGET))
+
+    def _sums(
+        self, kernel: _Kernel, root_weight: np.ndarray, sites: Sites, further: Sequence[int] = ()
+    ) -> _Sums:
+        def of_tile(index: int) -> tuple[np.ndarray, _Sums]:
+            design, others = self._design(index, kernel, sites, further)
+            tile = self._tiles[index]
+            design *= root_weight[tile]
+            others = np.multiply(others, root_weight[tile], order="C")
+            flat = others.reshape(-1, others.shape[-1])
+            across = (flat @ design.T).reshape(*others.shape[:2], len(design))
+            levels, by_level = np.empty(0, int), [np.empty((0, len(x))) for x in (design, flat)]
             if self._levels:
-                codes = self.outcomes.members[0]
-                mixed = (
-                    mixed + indicators(codes[tile], root_weight[tile], self._levels[0]).T @ design
-                )
-        size, groups = len(pull), None
-        precision += np.eye(size)
-        precision.flat[:: size + 1] *= 1 + 1e-13  # against rounding, when there is no noise
+                levels, codes = np.unique(self.outcomes.members[0, tile], return_inverse=True)
+                marks = indicators(codes, root_weight[tile], len(levels)).T
+                by_level = [marks @ x.T for x in (design, flat)]
+            among = others @ others.mT
+            return levels, _Sums(design @ design.T, by_level[0], across, among, by_level[1])
+
+        total, count = None, len(self._tiles)
+        for levels, part in self._tracked(each(of_tile, range(count)), 0.4 if further else 0.1):
+            if total is None:
+                height = self._levels[0] if self._levels else 0
+                tall = [np.zeros((height, x.shape[1])) for x in (part.by_level, part[-1])]
+                total = part._replace(by_level=tall[0], others_by_level=tall[1])
+            else:
+                for name in ("gram", "across", "among"):
+                    getattr(total, name)[...] += getattr(part, name)
+            total.by_level[levels] += part.by_level
+            total.others_by_level[levels] += part.others_by_level
+        assert total
+        return total
+
+    def _tracked(self, tiles: Iterator[T], share: float) -> Iterator[T]:
+        show = self.show and self.terms.shared
+        return track(tiles, "Fitting the y-model", show, len(self._tiles), share)
+
+    def _solve(
+        self, places: Places, theta: np.ndarray, kernel: _Kernel, sums: _Sums, weight: np.ndarray
+    ) -> Gaussian:
+        features, sds = places.sizes(theta), scales(theta, places.intercepts)
+        widths = [kernel.whiten.shape[1], *self._levels[1:]]
+        sizes = np.append(features, np.repeat([places.height(theta), *sds[1:]], widths))
+        precision, pull = sums.gram[:-1, :-1] * sizes, sums.gram[-1, :-1] * sizes
+        precision *= sizes[:, None]
+        diagonal, groups = np.einsum("ii->i", precision), None
+        diagonal[:] = (diagonal + 1) * (1 + 1e-13)  # against rounding, when there is no noise
         if self._levels:
-            own, sums = (np.bincount(codes, root_weight**2 * y, len(mixed)) for y in (1, sites.y))
-            variance = 1 / (own + scales(theta, places.intercepts)[0] ** -2)
-            groups = Eliminated(variance * sums, variance[:, None] * mixed, variance)
-            precision, pull = precision - mixed.T @ groups.slopes, pull - groups.level @ mixed
-        root = cholesky(precision, check_finite=False)
-        return Gaussian(cho_solve((root, False), pull, check_finite=False), root, groups)
+            mixed = sums.by_level[:, :-1] * sizes
+            own = np.bincount(self.outcomes.members[0], weight, len(mixed))
+            variance = 1 / (own + sds[0] ** -2)
+            level, slopes = variance * sums.by_level[:, -1], variance[:, None] * mixed
+            groups = Eliminated(level, slopes, variance)
+            precision, pull = precision - mixed.T @ slopes, pull - level @ mixed
+        root, ends = lower_root(precision), np.cumsum([len(features), *widths])[:-1]
+        mean = cho_solve((root.T, False), pull, check_finite=False)
+        return Gaussian(mean, root, groups, sizes, kernel.whiten, ends)
+
+    def _fit(self, places: Places, theta: np.ndarray, kernel: _Kernel, sites: Sites) -> Gaussian:
+        root_weight = self._root_weight(theta, sites)
+        sums = self._sums(kernel, root_weight, sites)
+        return self._solve(places, theta, kernel, sums, root_weight**2)
+
+    def _belief(self, fit: Gaussian, kernel: _Kernel, sites: Sites) -> Belief:
+        unroot = invert(fit.root.copy())
+
+        def of_tile(index: int) -> tuple[np.ndarray, np.ndarray]:
+            design, level, variance = self._design(index, kernel, sites)[0][:-1], 0.0, 0.0
+            design *= fit.sizes[:, None]
+            if groups := fit.groups:
+                codes = self.outcomes.members[0, self._tiles[index]]
+                design -= groups.slopes[codes].T
+                level, variance = groups.level[codes], groups.variance[codes]
+            mean, spread = fit.mean @ design + level, multiply(unroot, design)
+            return mean, np.einsum("fr,fr->r", spread, spread) + variance
+
+        parts = self._tracked(each(of_tile, range(len(self._tiles))), 0.1)
+        return Belief(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _refit_noise(self, theta: np.ndarray, belief: Belief) -> float:
+        """Move the noise parameters in θ by Newton steps, and return the gain.
+
+        With many rows a pass costs far more than a step, so the steps go on until they arrive.
+        """
+        outcomes, free, gains = self.outcomes, self.outcomes.own_places, [0.0]
+        for _ in range((20 if self.terms.shared else 2) if free.size else 0):
+            gradient, information = outcomes.derivatives(theta, belief)
+            slope, bend = outcomes.prior.derivatives(theta)
+            gradient = (gradient + slope)[free]
+            step = solve((information + np.diag(bend + 1))[np.ix_(free, free)], gradient)
+            theta[free] += step / max(np.abs(step).max(), 1)
+            gains.append(gradient @ step / 2)
+            if self.terms.shared and gains[-1] < _SMALLEST_GAIN / 10:
+                break
+        return sum(gains)
 
     def settle(
         self, places: Places, theta: np.ndarray, sites: Sites | None = None
@@ -121,52 +248,41 @@ class Conditional:
         `sites` are a start. Also return whether they converged.
         """
         outcomes, theta, sites = self.outcomes, theta.copy(), sites or self.outcomes.first_sites()
-        free, before = outcomes.own_places, np.full(len(self.rows), np.inf)
-        designs = partial(self._designs, self._multipliers(places, theta), None)
-        kept = list(designs()) if len(self.rows) * len(self.points) < _KEPT_CELLS else []
+        kernel, before = self._kernel(places, theta, None), np.full(len(self.rows), np.inf)
+        _ = self._kept_columns  # before any thread asks for them
         for _ in range(_MOST_PASSES):
-            fit = self._fit(theta, sites, kept or designs())
-            belief = Belief(*np.empty((2, len(self.rows))))
-            for tile, design in kept or designs():
-                level = variance = np.zeros(1)
-                if groups := fit.groups:
-                    codes = outcomes.members[0, tile]
-                    design = design - groups.slopes[codes]
-                    level, variance = groups.level[codes], groups.variance[codes]
-                belief.mean[tile] = design @ fit.mean + level
-                spread = solve_triangular(fit.root, design.T, trans="T", check_finite=False)
-                belief.variance[tile] = np.einsum("fr,fr->r", spread, spread) + variance
-            gain = 0.0
-            for _ in range(2 if free.size else 0):
-                gradient, information = outcomes.derivatives(theta, belief)
-                slope, bend = outcomes.prior.derivatives(theta)
-                gradient = (gradient + slope)[free]
-                step = solve((information + np.diag(bend + 1))[np.ix_(free, free)], gradient)
-                theta[free] += step / max(np.abs(step).max(), 1)
-                gain += gradient @ step / 2
+            belief = self._belief(self._fit(places, theta, kernel, sites), kernel, sites)
+            earlier = theta.copy()
+            done = self._refit_noise(theta, belief) < _SMALLEST_GAIN
+            done |= self.terms.shared and np.abs(theta - earlier).max() < _SLIGHT * (
+                outcomes.family is GAUSSIAN
+            )
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
-            if gain < _SMALLEST_GAIN and (outcomes.family is GAUSSIAN or moved < _SMALLEST_MOVE):
+            if done and (outcomes.family is GAUSSIAN or moved < _SMALLEST_MOVE):
                 return theta, sites, True
             before = belief.mean
         return theta, sites, False
 
-    def draw(
-        self,
-        places: Places,
-        theta: np.ndarray,
-        sites: Sites,
-        paired: int,
-        count: int,
-        rng: np.random.Generator,
-    ) -> tuple[np.ndarray, ...]:
-        """Return draws of the coefficients, the points' heights, and each term's intercepts."""
-        sizes, _, whiten, sds = multipliers = self._multipliers(places, theta)
-        fit = self._fit(theta, sites, self._designs(multipliers, paired))
-        z = rng.standard_normal((count, len(fit.mean)))
-        drawn = fit.mean + solve_triangular(fit.root, z.T, check_finite=False).T
-        ends = np.cumsum([len(sizes), whiten.shape[1], *self._levels[1:]])[:-1]
-        coefficients, process, *dense = np.hsplit(drawn, ends)
-        intercepts = [fit.groups.draw(drawn, rng)] if fit.groups else []
-        intercepts += [sd * each for sd, each in zip(sds[1:], dense, strict=True)]
-        return coefficients * sizes, process @ whiten.T, *intercepts
+    def posteriors(
+        self, places: Places, settled: np.ndarray, sites: Sites, sets: dict[int, np.ndarray]
+    ) -> Iterator[Gaussian]:
+        """Yield the posterior of each set, given its draw of π and its θ.
+
+        If the kernel is `shared`, it and the rows' weights are those of the `settled` θ.
+        """
+
+        def alone(paired: int) -> Gaussian:
+            theta = sets[paired]
+            return self._fit(places, theta, self._kernel(places, theta, paired), sites)
+
+        if not self.terms.shared:
+            return each(alone, list(sets))
+        kernel, root_weight = self._kernel(places, settled, None), self._root_weight(settled, sites)
+        sums, thetas = self._sums(kernel, root_weight, sites, list(sets)), list(sets.values())
+        of_pi = slice(len(places.features) - sums.among.shape[-1], len(places.features))
+
+        def sharing(j: int) -> Gaussian:
+            return self._solve(places, thetas[j], kernel, sums.under(j, of_pi), root_weight**2)
+
+        return each(sharing, range(len(thetas)))

@@ -4,14 +4,15 @@ Hyperparameters are the logarithms of scales, in one vector θ.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cached_property
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
+from scipy.linalg.lapack import dpotrs
 
 from bayes_dr.bayes.flex.kernel import matern, matern_slope
 from bayes_dr.bayes.flex.terms import Columns
+from bayes_dr.core.triangular import factorise, invert, squared
 
 NUGGET = 1e-8  # added to every variance, so that an outcome without noise can be fitted
 
@@ -64,11 +65,11 @@ class Evidence:
     """One batch under one value of θ."""
 
     def __init__(self, batch: Batch, places: Places, theta: np.ndarray) -> None:
-        self._batch, self._places, self._size = batch, places, len(theta)
+        self._places, self._size = places, len(theta)
         self._features = batch.columns.features * places.sizes(theta)
         self._inputs = batch.columns.inputs * scales(theta, places.inputs)
         self._design = noise_design(places, len(theta), batch.group, batch.columns.inputs)
-        self._noise = batch.variance * np.exp(2 * self._design @ theta)
+        self._sigma_squared = np.exp(2 * self._design @ theta)
         self._height = places.height(theta) ** 2
         covariance = self._features @ self._features.T
         if self._height:
@@ -81,30 +82,49 @@ class Evidence:
         ]
         for shared in self._shared:
             covariance += shared
-        covariance.flat[:: len(covariance) + 1] += self._noise + NUGGET
-        self._root, failed = dpotrf(covariance.T, lower=True, overwrite_a=True)
+        self._surface = covariance
+        self._observe(batch)
+
+    def _observe(self, batch: Batch) -> None:
+        self._batch, self._noise = batch, batch.variance * self._sigma_squared
+        self._root, self._inverted, self._precision = self._surface.copy(), False, np.empty(0)
+        self._root.flat[:: len(self._root) + 1] += self._noise + NUGGET
         self.value = -np.inf
-        if not failed:
-            self._alpha = dpotrs(self._root, batch.y, lower=True)[0]
+        if factorise(self._root):
+            self._alpha = dpotrs(self._root.T, batch.y)[0]
             self.value = -0.5 * batch.y @ self._alpha - np.log(self._root.diagonal()).sum()
 
-    @cached_property
+    def given(self, y: np.ndarray, variance: np.ndarray) -> "Evidence":
+        """Return that of other stand-ins for the same rows."""
+        other = copy(self)
+        other._observe(replace(self._batch, y=y, variance=variance))
+        return other
+
+    def _inverse_root(self) -> np.ndarray:
+        if not self._inverted:
+            self._root, self._inverted = invert(self._root), True
+        return self._root
+
+    @property
     def precision(self) -> np.ndarray:
         """The inverse of the outcomes' covariance."""
-        lower = dpotri(self._root, lower=True)[0]
-        whole = lower + lower.T
-        whole.flat[:: len(whole) + 1] /= 2
-        return np.ascontiguousarray(whole)
+        if not self._precision.size:  # cached_property would let in one thread at a time
+            self._precision = squared(self._inverse_root())
+        return self._precision
+
+    def _diagonal(self) -> np.ndarray:
+        """Return that of `precision`, for half the work."""
+        return np.einsum("ij,ij->j", self._inverse_root(), self._inverse_root())
 
     def marginals(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the posterior mean and variance of the surface at each row."""
         noise = self._noise + NUGGET
-        variance = noise - noise**2 * self.precision.diagonal()
+        variance = noise - noise**2 * self._diagonal()
         return self._batch.y - noise * self._alpha, np.maximum(variance, 0)
 
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and SD of each outcome, given the others."""
-        precision = self.precision.diagonal()
+        precision = self._diagonal()
         return self._batch.y - self._alpha / precision, precision**-0.5
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:

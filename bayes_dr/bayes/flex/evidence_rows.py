@@ -19,6 +19,8 @@ def without_copies(sample: Sample, rows: np.ndarray, rng: np.random.Generator) -
     """
     columns = [sample.y, sample.group, *(covariate.values for covariate in sample.covariates)]
     columns += sample.outcome.groupings.values()
+    if any(len(np.unique(column[rows])) == len(rows) for column in columns):
+        return rows
     table = np.column_stack([column[rows] for column in columns])
     first = _first_of_each(table)
     if len(first) == len(rows):

@@ -1,7 +1,7 @@
 """Sample the y-model: by the shortcut that integrates the surface out, or by NUTS."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from bayes_dr.bayes.samplers.nuts import quietly, sample_nuts
 from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import MANY_ROWS
 from bayes_dr.errors import InputError
 from bayes_dr.progress import track
 
@@ -73,10 +74,10 @@ def _no_intercepts(sample: Sample, total: int) -> dict[str, np.ndarray]:
     return {name: np.empty((total, len(each))) for name, each in sample.outcome.levels.items()}
 
 
-def _conditional(sample: Sample, base: Regression, plan: Plan) -> Conditional:
+def _conditional(sample: Sample, base: Regression, plan: Plan, show: bool) -> Conditional:
     rows = np.concatenate([np.flatnonzero(sample.seen(arm)) for arm in sample.arms])
     seen = outcomes(sample, base, plan.prior, plan.terms, rows, sample.weights[rows])
-    return Conditional(sample, plan.terms, plan.points, rows, seen)
+    return Conditional(sample, plan.terms, plan.points, rows, seen, show)
 
 
 def sample_shortcut(
@@ -89,7 +90,10 @@ def sample_shortcut(
     sets, total = len(plan.terms.paired), settings.chains * settings.draws
     form, fits, chances = _forms(plan, sets)
     form, member = rng.permutation(form), np.arange(total) * sets // total
-    conditional, theta = _conditional(sample, base, plan), np.empty((total, len(plan.prior.start)))
+    shared = sample.observed.sum() > MANY_ROWS
+    plan = replace(plan, terms=replace(plan.terms, shared=bool(shared)))
+    conditional = _conditional(sample, base, plan, settings.progressbar)
+    theta = np.empty((total, len(plan.prior.start)))
     coefficients = np.empty((total, len(plan.prior.places.features)))
     heights, noise = np.empty((total, len(plan.points))), conditional.outcomes.own_places
     sites, converged, varying = None, True, _no_intercepts(sample, total)
@@ -103,15 +107,17 @@ def sample_shortcut(
         # The noise is known from all the rows, not only from those that the rest was learnt from.
         shrink = np.sqrt(plan.rows / (len(conditional.rows) - plan.copies))
         offsets[:, noise] *= shrink
+        if shared:
+            offsets[:, one.places.inputs] = 0
         root = shrink * np.linalg.cholesky(np.linalg.inv(mode.precision)[np.ix_(noise, noise)])
-        for j, offset in zip(
-            track(own, "Sampling the y-model", settings.progressbar), offsets, strict=True
-        ):
+        given = dict(zip(own, settled + offsets, strict=True))
+        posteriors = conditional.posteriors(one.places, settled, sites, given)
+        share = len(own) / sets * (0.05 if shared else 0.4)
+        tracked = track(posteriors, "Sampling the y-model", settings.progressbar, len(own), share)
+        for j, offset, posterior in zip(own, offsets, tracked, strict=True):
             mine = np.flatnonzero(member == j)
-            theta[mine] = settled + offset
-            coefficients[mine], heights[mine], *drawn = conditional.draw(
-                one.places, settled + offset, sites, j, len(mine), rng
-            )
+            theta[mine] = given[j]
+            coefficients[mine], heights[mine], *drawn = posterior.draw(len(mine), rng)
             for values, standard in zip(varying.values(), drawn, strict=True):
                 values[mine] = base.unit * standard
             # Half of the noise parameters' variance is each draw's own, so they take many values.
@@ -127,6 +133,8 @@ def sample_shortcut(
         f"{kind} draws of the surface, given each of {sets} draws of the hyperparameters and π, "
         "the former from a Laplace approximation"
     )
+    if shared:
+        sampler += "; for so many rows, the kernel has its relevance at the mode and π at the mean"
     return Draws(surface, theta, sampler, converged)
 
 

@@ -1,18 +1,21 @@
 """The Matérn-5/2 kernel, on inputs that are already divided by their length scales."""
 
 import numpy as np
-from scipy.linalg import cholesky
-from scipy.linalg.lapack import dtrtri
+
+from bayes_dr.core.triangular import invert, lower_root
 
 JITTER = 1e-8
 
+_CELLS = 2**16  # which stay in the processor's cache
 
-def _distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return √5 times the distance from each row of `a` to each row of `b`."""
-    left = np.column_stack([-10 * a, 5 * (a**2).sum(axis=1), np.ones(len(a))])
-    right = np.column_stack([b, np.ones(len(b)), 5 * (b**2).sum(axis=1)])
-    squared = left @ right.T
-    return np.sqrt(np.abs(squared, out=squared), out=squared)
+
+def _squared_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return 5 times the squared distance from each row of `a` to each row of `b`."""
+    left, right = np.ones((a.shape[1] + 2, len(a))), np.ones((a.shape[1] + 2, len(b)))
+    np.multiply(a.T, -10, out=left[:-2])
+    right[:-2] = b.T
+    left[-2], right[-1] = 5 * np.einsum("ij,ij->i", a, a), 5 * np.einsum("ij,ij->i", b, b)
+    return left.T @ right
 
 
 def matern(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -21,18 +24,21 @@ def matern(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     >>> matern(np.array([[0.0]]), np.array([[0.0], [1.0]])).round(3)
     array([[1.   , 0.524]])
     """
-    r = _distance(a, b)
-    value = r / 3
-    value += 1
-    value *= r
-    value += 1
-    value *= np.exp(np.negative(r, out=r), out=r)
-    return value
+    whole, height = _squared_distance(a, b), max(_CELLS // max(len(b), 1), 1)
+    for start in range(0, len(a), height):
+        value = whole[start : start + height]
+        r = np.sqrt(np.abs(value, out=value))
+        value *= 1 / 3
+        value += r
+        value += 1
+        value *= np.exp(np.negative(r, out=r), out=r)
+    return whole
 
 
 def matern_slope(a: np.ndarray) -> np.ndarray:
     """Return the derivative of `matern(a, a)` in the squared distance."""
-    r = _distance(a, a)
+    r = _squared_distance(a, a)
+    np.sqrt(np.abs(r, out=r), out=r)
     slope = np.exp(-r)
     r += 1
     slope *= r
@@ -42,12 +48,14 @@ def matern_slope(a: np.ndarray) -> np.ndarray:
 
 def kernel_root(points: np.ndarray) -> np.ndarray:
     """Return the upper Cholesky factor of the correlations among the points."""
-    return cholesky(matern(points, points) + JITTER * np.eye(len(points)), check_finite=False)
+    among = matern(points, points)
+    among.flat[:: len(points) + 1] += JITTER
+    return lower_root(among).T
 
 
 def whitener(points: np.ndarray) -> np.ndarray:
     """Return W such that ``matern(x, points) @ W`` has independent standard normal weights."""
-    return dtrtri(kernel_root(points))[0]
+    return invert(kernel_root(points).T).T
 
 
 def choose_points(

@@ -1,5 +1,6 @@
 """Draws of the hyperparameters: their mode, and a skewed normal around it."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from bayes_dr.bayes.flex.likelihood import Belief, Outcomes, Sites
 from bayes_dr.bayes.flex.terms import Columns
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.newton import climb
+from bayes_dr.core.threads import each
 from bayes_dr.progress import track
 
 _MOST_STEPS = 60
@@ -46,12 +48,17 @@ class Objective:
         other.places = places
         return other
 
-    def at(self, theta: np.ndarray) -> tuple[float, list[Evidence]]:
-        """Return the log posterior, and the batches' factorisations."""
-        fits = [
-            Evidence(Batch(*rows, *sites, outcomes.members), self.places, theta)
-            for rows, sites, outcomes in zip(self._rows, self.sites, self._outcomes, strict=True)
-        ]
+    def at(self, theta: np.ndarray, known: Sequence[Evidence] = ()) -> tuple[float, list[Evidence]]:
+        """Return the log posterior, and the batches' factorisations.
+
+        Those that are `known` at this θ, under earlier stand-ins, save some of the work.
+        """
+
+        def fitted(j: int) -> Evidence:
+            batch = Batch(*self._rows[j], *self.sites[j], self._outcomes[j].members)
+            return known[j].given(*self.sites[j]) if known else Evidence(batch, self.places, theta)
+
+        fits = list(each(fitted, range(len(self._rows))))
         value = self.prior.log_density(theta).sum() + sum(fit.value for fit in fits)
         for outcomes, belief in zip(self._outcomes, self._beliefs, strict=False):
             value += outcomes.expected(theta, belief)
@@ -75,32 +82,38 @@ class Objective:
             misfit = ((sites.y - mean) ** 2 + variance) / sites.variance
             value += (misfit + np.log(sites.variance)).sum() / 2
             ends = np.cumsum([len(group) for group in groups])[:-1]
-            each = zip(self._outcomes, np.split(mean, ends), np.split(variance, ends), strict=True)
-            value += sum(part.expected(mode.theta, Belief(m, v)) for part, m, v in each)
+            parts = zip(self._outcomes, np.split(mean, ends), np.split(variance, ends), strict=True)
+            value += sum(part.expected(mode.theta, Belief(m, v)) for part, m, v in parts)
         value -= np.linalg.slogdet(mode.precision)[1] / 2
         return float(np.nan_to_num(value, nan=-1e300, neginf=-1e300))
 
     def left_out(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and SD of each row's stand-in, given the others in its batch."""
-        mean, sd = zip(*(fit.left_out() for fit in self.at(theta)[1]), strict=True)
+        mean, sd = zip(*each(Evidence.left_out, self.at(theta)[1]), strict=True)
         offset = np.concatenate([outcomes.offset for outcomes in self._outcomes])
         return offset + np.concatenate(mean), np.concatenate(sd)
 
     def refresh(self, theta: np.ndarray, fits: list[Evidence]) -> None:
         """Update the stand-ins for outcomes that are not Gaussian."""
-        self._beliefs = [Belief(*fit.marginals()) for fit in fits]
-        each = zip(self._outcomes, self.sites, self._beliefs, strict=True)
-        self.sites = [outcomes.next_sites(sites, theta, b) for outcomes, sites, b in each]
+        self._beliefs = [Belief(*found) for found in each(Evidence.marginals, fits)]
+        parts = zip(self._outcomes, self.sites, self._beliefs, strict=True)
+        self.sites = [outcomes.next_sites(sites, theta, b) for outcomes, sites, b in parts]
 
-    def warm(self, theta: np.ndarray) -> None:
-        """Bring the first stand-ins near their fixed point."""
+    def precisions(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Return the inverse of each batch's covariance."""
+        return list(each(lambda fit: fit.precision, self.at(theta)[1]))
+
+    def warm(self, theta: np.ndarray) -> list[Evidence]:
+        """Bring the first stand-ins near their fixed point. Return any factorisations made."""
+        fits: list[Evidence] = []
         for _ in range(0 if self.exact or self._beliefs else 3):
-            self.refresh(theta, self.at(theta)[1])
+            self.refresh(theta, fits := self.at(theta, fits)[1])
+        return fits
 
     def derivatives(self, theta: np.ndarray, fits: list[Evidence]) -> tuple[np.ndarray, ...]:
         """Return the gradient, the precision, and the part of its diagonal due to logarithms."""
-        each = zip(*(fit.derivatives() for fit in fits), strict=True)
-        gradient, information = (np.sum(parts, axis=0) for parts in each)
+        found = zip(*each(Evidence.derivatives, fits), strict=True)
+        gradient, information = (np.sum(parts, axis=0) for parts in found)
         # The likelihood of a small scale is quadratic in the scale itself.
         of_logarithm = np.maximum(-2 * gradient, 0)
         for outcomes, belief in zip(self._outcomes, self._beliefs, strict=False):
@@ -116,7 +129,7 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
 
     An element that overshoots is damped, or its swings would hold back all the others.
     """
-    objective.warm(theta)
+    start: list = [theta, *objective.at(theta, objective.warm(theta))]
     last, damping = np.zeros((2, len(theta)))
     bends: list[np.ndarray] = []
     # The more elements there are, the further below the mode a typical draw lies.
@@ -126,7 +139,7 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
         theta, _, fits = point
         if not objective.exact:
             objective.refresh(theta, fits)
-            point[1:] = objective.at(theta)
+            point[1:] = objective.at(theta, fits)
         gradient, precision, skewed = objective.derivatives(theta, point[2])
         bends[:] = precision, skewed
         overshot = gradient * last < -0.5
@@ -139,9 +152,8 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
         last[:], trial = step, [point[0] + step, *objective.at(point[0] + step)]
         return trial if trial[1] > point[1] else None
 
-    steps = track(range(_MOST_STEPS), "Learning the y-model's shape", show)
+    steps = track(range(_MOST_STEPS), "Learning the y-model's shape", show, share=0.4)
     # A stall is no failure: what is left to gain is lost in rounding.
-    start: list = [theta, *objective.at(theta)]
     top, ending = climb(start, step_at, moved, steps, 8)
     precision, skewed = bends
     skew = np.minimum(skewed / precision.diagonal(), 1)

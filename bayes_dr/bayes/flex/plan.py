@@ -20,6 +20,7 @@ from bayes_dr.bayes.flex.terms import Terms, step_values
 from bayes_dr.bayes.regression import Regression
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.threads import each
 
 _SEARCH_ROWS = 6000  # the most that steps are sought in
 _BATCH = 600
@@ -78,9 +79,9 @@ def make_plan(
         # Survey weights are left out here: a rough surface would chase the heaviest rows' noise.
         prior = make_hyperprior(sample, base, terms, {} if bounded else priors)
         batches = np.array_split(rows, -(-len(rows) // _BATCH))
-        each = [outcomes(sample, base, prior, terms, rows, np.ones(len(rows))) for rows in batches]
+        parts = [outcomes(sample, base, prior, terms, rows, np.ones(len(rows))) for rows in batches]
         groups = [(terms.observed(sample, rows), sample.group[rows]) for rows in batches]
-        return Objective(prior, groups, each)
+        return Objective(prior, groups, parts)
 
     seen = without_copies(sample, rng.permutation(np.flatnonzero(sample.observed)), rng)
     seen = seen[in_runs(sample.outcome, seen, rng)]
@@ -106,7 +107,7 @@ def make_plan(
             search = objective_of(terms, searched)
         search.warm(theta)
         stiff = 0 if mode else _STIFFER * search.prior.marks("amplitude", "curve_sd")
-        precisions = [fit.precision for fit in search.at(theta - stiff)[1]]
+        precisions = search.precisions(theta - stiff)
         stand_ins = np.concatenate([sites.y for sites in search.sites])
         steps = find_steps(inputs, stand_ins, precisions, height, terms.steps, arm_columns)
         if len(steps) > len(terms.steps):
@@ -152,7 +153,8 @@ def _chances(fits: list[LearntForm], of_steps: float) -> np.ndarray:
     if len(fits) == 1:
         return np.ones(1)
     before = [np.log(fit.form.chance) + of_steps * fit.form.bends for fit in fits]
-    return softmax(np.add(before, [fit.objective.log_evidence(fit.mode) for fit in fits]))
+    evidence = each(lambda fit: fit.objective.log_evidence(fit.mode), fits)
+    return softmax(np.add(before, list(evidence)))
 
 
 def _points(

@@ -9,8 +9,10 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from bayes_dr.bayes.flex.terms import DEPTH, step_values
+from bayes_dr.core.threads import each
 
 _CUTS = 48
 _SHORTLIST = 120
@@ -66,6 +68,16 @@ def _moved(step: np.ndarray, place: int, inputs: np.ndarray) -> np.ndarray:
     return steps
 
 
+def _batch_sums(batch: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """Return what one batch of rows adds to the sums that each column's Bayes factor needs."""
+    precision, columns, surprise = batch
+    across = columns.T
+    weighted = across @ precision
+    leverage = weighted**2 / precision.diagonal() + 1e-300
+    counts = [np.count_nonzero(across != value, axis=1) for value in (0, 1)]
+    return [leverage @ surprise, leverage.sum(axis=1), np.vecdot(across, weighted), *counts]
+
+
 class _Residuals:
     """What the model so far leaves unexplained, in batches of rows."""
 
@@ -81,20 +93,22 @@ class _Residuals:
     def log_bayes_factors(self, columns: np.ndarray) -> np.ndarray:
         """Return the evidence for each column, then the same but less where its rows are noisy."""
         diagonal = np.concatenate([precision.diagonal() for precision in self._precisions])
-        weighted, surprise = self._times(columns), self.alpha**2 / diagonal
-        leverage, usual = weighted**2 / diagonal[:, None] + 1e-300, surprise.mean() + 1e-300
-        local = surprise @ leverage / leverage.sum(axis=0)
-        noise = np.maximum(np.outer([0, 1], local), usual)
-        gain = self._variance * np.maximum((columns * weighted).sum(axis=0), 0) / noise
+        surprise = self.alpha**2 / diagonal
+        parts = (np.split(values, self._ends) for values in (columns, surprise))
+        sums = each(_batch_sums, list(zip(self._precisions, *parts, strict=True)))
+        surprising, leverage, information, nonzero, not_one = np.sum(list(sums), axis=0)
+        noise = np.maximum(np.outer([0, 1], surprising / leverage), surprise.mean() + 1e-300)
+        gain = self._variance * np.maximum(information, 0) / noise
         score = self._variance * (self.alpha @ columns / noise) ** 2
-        enough = np.minimum((columns != 0).sum(axis=0), (columns != 1).sum(axis=0)) >= _FEWEST_ROWS
+        enough = np.minimum(nonzero, not_one) >= _FEWEST_ROWS
         return np.where(enough, (score / (1 + gain) - np.log1p(gain)) / 2, -np.inf)
 
     def add(self, column: np.ndarray) -> None:
         """Put a column into the model, all but unshrunk, so that no near copy of it can gain."""
         for precision, part in zip(self._precisions, np.split(column, self._ends), strict=True):
             weighted = precision @ part
-            precision -= np.outer(weighted, weighted / (1e-3 / self._variance + part @ weighted))
+            factor = -1 / (1e-3 / self._variance + part @ weighted)
+            dger(factor, weighted, weighted, a=precision.T, overwrite_a=True)
         self.alpha = self._times(self._y)
 
 

@@ -1,6 +1,7 @@
 """The structure of bayes-flex's y-model, and its posterior draws as a `Surface`."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayes_dr.bayes.samplers.nuts import quietly
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import as_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,23 +45,37 @@ class FlexSurface:
         """Return the linear predictor, (draws, rows)."""
         terms, column = self.terms, sample.arms.index(arm)
         own = terms.of_covariates(sample, arm, rows)
-        width = own.features.shape[1]
-        total = self.coefficients[draws, :width] @ own.features.T
-        total += sample.outcome.at(arm)[rows] @ terms.shift
+        width, coefficients = own.features.shape[1], self.coefficients[as_run(draws)]
+        total = coefficients[:, :width] @ own.features.T
         eta = log_odds(terms.selection, sample, terms.paired, rows)
-        selected = terms.of_propensity(column, eta if self.carried else eta.mean(axis=0)[None])
+        central = terms.of_propensity(column, eta.mean(axis=0))
+        selected = terms.of_propensity(column, eta) if self.carried else None
 
         member = self.member[draws]
         for index in np.unique(member):
-            mine, relevance = np.flatnonzero(member == index), self.relevance[index]
-            features, inputs = (each[index if self.carried else 0] for each in selected)
-            process = self.process(
-                np.hstack([own.inputs, inputs]), self.heights[draws[mine]], relevance
-            )
-            total[mine] += self.coefficients[draws[mine], width:] @ features.T + process
+            mine = as_run(np.flatnonzero(member == index))
+            features = selected.features[index] if selected else central.features
+            total[mine] += coefficients[mine, width:] @ features.T
+        kernels = self.form[member] if terms.shared else member
+        for kernel, first in zip(*np.unique(kernels, return_index=True), strict=True):
+            mine, index = np.flatnonzero(kernels == kernel), member[first]
+            of_pi = selected.inputs[index] if selected and not terms.shared else central.inputs
+            given = self.heights[as_run(draws[mine])], self.relevance[index]
+            total[as_run(mine)] += self.process(np.hstack([own.inputs, of_pi]), *given)
         total *= self.base.unit
-        total += self.base.origin + added(self.intercepts, sample.outcome, draws, rows)
+        fixed = self.base.origin + self.base.unit * (sample.outcome.at(arm)[rows] @ terms.shift)
+        total += fixed + added(self.intercepts, sample.outcome, draws, rows)
         return bent(total, self.knee)
+
+    def combined(self, mix: Callable[[np.ndarray], np.ndarray], like: np.ndarray) -> "FlexSurface":
+        """Return a surface whose coefficients are `mix` of these, in the sets of draws `like`."""
+        return replace(
+            self,
+            member=self.member[like],
+            coefficients=mix(self.coefficients),
+            heights=mix(self.heights),
+            intercepts={column: mix(values) for column, values in self.intercepts.items()},
+        )
 
     def process(
         self, inputs: np.ndarray, heights: np.ndarray, relevance: np.ndarray
@@ -67,7 +83,7 @@ class FlexSurface:
         """Return the Gaussian process at these inputs, from its heights at the inducing points."""
         if not heights.any():
             return 0.0
-        return heights @ matern(inputs * relevance, self.points * relevance).T
+        return heights @ matern(self.points * relevance, inputs * relevance)
 
     def noise(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit, ndtr
 
 from bayes_dr.bayes.flex.scores import Scores, score
 from bayes_dr.bayes.priors import INTERCEPT_SD
 from bayes_dr.bayes.selection import Selection
+from bayes_dr.core.links import cdf
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
 
 DEPTH = 4  # the most factors in one step
@@ -35,11 +36,19 @@ class Block(NamedTuple):
 
 
 def curve(scores: np.ndarray, waves: int) -> np.ndarray:
-    """Return a line and a parabola in the score, then the cosine series of a random walk."""
-    series = chebvander(np.cos(np.pi * ndtr(scores)), waves)
-    series[..., 1:] /= np.arange(1, waves + 1)
-    series[..., 0] = (scores**2 - 1) / 2
-    return np.concatenate([scores[..., None], series], axis=-1)[..., :waves]
+    """Return a line and a parabola in the score, then the cosine series of a random walk.
+
+    They lie along a new first axis. The cosines follow from Chebyshev's recurrence.
+    """
+    series = np.empty((max(waves, 3), *scores.shape))
+    series[0], series[1], series[2] = scores, 1, np.cos(np.pi * ndtr(scores))
+    twice = 2 * series[2]
+    for k in range(3, waves):
+        np.multiply(twice, series[k - 1], out=series[k])
+        series[k] -= series[k - 2]
+    series[1] = (scores**2 - 1) / 2
+    series[3:] /= np.arange(2, len(series) - 1).reshape(-1, *[1] * scores.ndim)
+    return series[:waves]
 
 
 def step_values(steps: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -48,12 +57,13 @@ def step_values(steps: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     A factor is a column of the inputs, a cut, and a side: 1 for the indicator of lying above the
     cut, -1 for below, and 0 for the input itself. An unused one has its cut at minus infinity.
     """
-    product = np.ones((len(inputs), len(steps)))
-    for column, cut, side in steps.transpose(1, 2, 0):
-        if np.isfinite(cut).any():
-            x = inputs[:, column.astype(int)]
-            product *= np.where(side == 0, x, (x > cut) == (side > 0))
-    return product
+    product, across = np.ones((len(steps), len(inputs))), np.ascontiguousarray(inputs.T)
+    for values, step in zip(product, steps.tolist(), strict=True):
+        for column, cut, side in step:
+            if cut > -np.inf:
+                x = across[int(column)]
+                values *= x > cut if side > 0 else x <= cut if side else x
+    return product.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,38 +82,45 @@ class Terms:
     inverse_center: np.ndarray  # (arms,)
     inverse_scale: np.ndarray  # (arms,) 0 if π is constant
     steps: np.ndarray  # (steps, DEPTH, 3), as `step_values` takes them
+    # Whether a form's sets have one kernel: the same relevance, and π's posterior mean as its input
+    shared: bool = False
 
     def of_covariates(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
         """Return the columns that π plays no part in."""
-        design = sample.outcome.at(arm)[rows]
-        features, inputs = [design * self.linear], [np.empty((len(rows), 0))]
+        design, ones = sample.outcome.at(arm)[rows].T, np.ones(len(rows))
+        features, inputs = [design * self.linear[:, None]], [np.empty((0, len(rows)))]
         if len(sample.arms) > 1:
             which = np.equal(sample.arms, arm)
-            features.append(np.tile(INTERCEPT_SD * which, (len(rows), 1)))
-            features += [design[:, 1:] * flag for flag in which]
-            inputs.append(np.tile(np.sqrt(2) * which, (len(rows), 1)))
+            features.append(np.outer(INTERCEPT_SD * which, ones))
+            features += [design[1:] * flag for flag in which]
+            inputs.append(np.outer(np.sqrt(2) * which, ones))
+        scores, waves = [], []
         for position, scorer in zip(self.covariates, self.scorers, strict=True):
             covariate = sample.covariates[position]
             values = covariate.values[rows]
             if covariate.levels:
-                inputs.append(np.sqrt(2) * (values[:, None] == np.arange(len(covariate.levels))))
-            else:
-                scores = scorer(values)
-                bends = curve(scores, scorer.waves)
-                features += [bends[:, :1], bends]  # the line again, free of the curve's scale
-                inputs.append(scores[:, None])
-        together = np.hstack(inputs)
-        return Columns(np.hstack([*features, step_values(self.steps, together)]), together)
+                inputs.append(np.sqrt(2) * (np.arange(len(covariate.levels))[:, None] == values))
+                continue
+            inputs.append(scorer(values)[None])
+            if scorer.waves:
+                scores.append(inputs[-1][0])
+                waves.append(scorer.waves)
+        curves = curve(np.array(scores), max(waves, default=0))
+        for j, count in enumerate(waves):  # the line comes twice, once free of the curve's scale
+            features += [curves[:1, j], curves[:count, j]]
+        together = np.vstack(inputs).T
+        return Columns(np.vstack([*features, step_values(self.steps, together).T]).T, together)
 
     def of_propensity(self, column: int, eta: np.ndarray) -> Columns:
         """Return the other columns, for the arm in this column of the log-odds, (..., arms)."""
-        inverse = np.zeros_like(eta)
-        bounded = 1 / (expit(eta[..., column]) + self.floor[column])
-        inverse[..., column] = (bounded - self.inverse_center[column]) * self.inverse_scale[column]
-        last = np.moveaxis(eta, -1, 0)[-len(self.eta_scores) :]
+        across = np.moveaxis(eta, -1, 0)
+        inverse, last = np.zeros(across.shape), across[-len(self.eta_scores) :]
+        bounded = 1 / (cdf(across[column], "logit") + self.floor[column])
+        inverse[column] = (bounded - self.inverse_center[column]) * self.inverse_scale[column]
         scores = [scorer(values) for scorer, values in zip(self.eta_scores, last, strict=True)]
         curves = [curve(s, scorer.waves) for scorer, s in zip(self.eta_scores, scores, strict=True)]
-        return Columns(np.concatenate([inverse, *curves], axis=-1), np.stack(scores, axis=-1))
+        features = np.concatenate([inverse, *curves])
+        return Columns(np.moveaxis(features, 0, -1), np.stack(scores, axis=-1))
 
     def scores(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
         """Return the normal scores of the posterior mean log-odds, (rows, log-odds)."""
@@ -121,7 +138,7 @@ class Terms:
         """Return `central` for rows that are each in their own arm."""
         parts = [self.central(sample, arm, rows[sample.group[rows] == arm]) for arm in sample.arms]
         back = np.argsort(np.argsort(sample.group[rows], kind="stable"))
-        return Columns(*(np.vstack(each)[back] for each in zip(*parts, strict=True)))
+        return Columns(*(np.vstack(part)[back] for part in zip(*parts, strict=True)))
 
     def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
         """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
@@ -129,9 +146,12 @@ class Terms:
             log_odds(self.selection, sample, self.paired, rows),
             sample.group[rows] - sample.arms[0],
         )
-        each = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
-        features = sum(part.features * (own == j)[:, None] for j, part in enumerate(each))
-        return Columns(np.asarray(features), each[0].inputs)
+        parts = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
+        features = sum(part.features * (own == j)[:, None] for j, part in enumerate(parts))
+        inputs = parts[0].inputs
+        if self.shared:
+            inputs = np.broadcast_to(self.scores(sample, rows), inputs.shape).copy()
+        return Columns(np.asarray(features), inputs)
 
     def layout(self, sample: Sample) -> tuple[list[Block], list[Block]]:
         """Return the blocks of the features, and those of the kernel's inputs."""
@@ -165,15 +185,18 @@ def log_odds(
     selection: Selection, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the log-odds of showing each arm's outcome, (draws, rows, arms)."""
-    chances = [selection.probability(sample, arm, draws, rows) for arm in sample.arms]
-    return logit(np.clip(np.stack(chances, axis=-1), 1e-15, 1 - 1e-15))  # only to stay finite
+    groups = selection.clipped(selection.groups(sample, draws, rows))
+    shows = [groups[arm] * selection.responds(sample, arm, draws, rows) for arm in sample.arms]
+    chances = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
+    return np.moveaxis(np.log(chances / (1 - chances)), 0, -1)
 
 
 def mean_log_odds(
     selection: Selection, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the mean of `log_odds` over the draws, (rows, arms)."""
-    means = [log_odds(selection, sample, draws, r).mean(axis=0) for r in blocks(rows, len(draws))]
+    tiles = list(blocks(rows, len(draws)))
+    means = each(lambda tile: log_odds(selection, sample, draws, tile).mean(axis=0), tiles)
     return np.vstack([np.empty((0, len(sample.arms))), *means])
 
 
@@ -186,7 +209,7 @@ def make_terms(
         for position, covariate in enumerate(sample.covariates)
         if covariate.in_outcome and np.ptp(covariate.values) > 0
     ]
-    scorers = tuple(score(sample.covariates[position].values) for position in used)
+    scorers = tuple(each(score, [sample.covariates[position].values for position in used]))
     eta = mean_log_odds(selection, sample, paired, np.arange(sample.n))
     mirrored = len(sample.arms) == 2 and selection.response is None and not sample.selection
     eta_scores = tuple(score(column.round(9)) for column in eta.T[int(mirrored) :])

@@ -16,9 +16,9 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from scipy.special import softmax
 
 from bayes_dr.bayes.samplers.noise import WithNoise
+from bayes_dr.bayes.samplers.summing import summed
 from bayes_dr.core import likelihoods
 from bayes_dr.core.newton import climb
-from bayes_dr.core.tiles import blocks
 from bayes_dr.progress import track
 
 METROPOLIS = "Metropolis steps from a Laplace approximation"
@@ -71,12 +71,13 @@ class Likelihood:
 
     def log_posterior(self, theta: np.ndarray, show: bool = False) -> np.ndarray:
         """Return the unnormalised log posterior at each row of `theta`, (draws, k p)."""
-        total = -0.5 * (theta**2).sum(axis=1)
         stacked = np.ascontiguousarray(theta.reshape(len(theta), self.k, -1).swapaxes(0, 1))
-        tiles = list(blocks(np.arange(len(self.x)), len(theta)))
+
+        def of_tile(draws: slice, rows: np.ndarray) -> np.ndarray:
+            return self.value(stacked[:, draws] @ self.x[rows].T, rows) @ self.weights[rows]
+
         with np.errstate(over="ignore", invalid="ignore"):
-            for rows in track(tiles, "Sampling", show):
-                total += self.value(stacked @ self.x[rows].T, rows) @ self.weights[rows]
+            total = summed(of_tile, len(theta), len(self.x), show) - 0.5 * (theta**2).sum(axis=1)
         return np.where(np.isnan(total), -np.inf, total)
 
     def _terms(self, theta: np.ndarray) -> likelihoods.Terms:
@@ -166,7 +167,7 @@ def _hamiltonian(
     """
     center, step, kept, diverging = mode.center, 0.4, [], []
     factor = solve_triangular(mode.root, np.eye(len(center)))
-    for count in track([*range(-_WARM_UP, draws)] * chains, "Sampling", show):
+    for count in track([*range(-_WARM_UP, draws)] * chains, "Sampling", show, share=0.3):
         if count == -_WARM_UP:  # each chain starts afresh, so that R̂ means what it should
             theta = center + factor @ rng.standard_normal(len(center)) / 2
             height = likelihood.log_posterior(theta[None])[0]

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.bayes.priors import log_density
+from bayes_dr.bayes.samplers.summing import summed
 from bayes_dr.core.families import Family
-from bayes_dr.core.tiles import blocks
-from bayes_dr.progress import track
 
 _STEP = 1e-3  # in a parameter's log, and in about one row's standard errors of η
 
@@ -49,10 +48,13 @@ class WithNoise:
     def log_posterior(self, theta: np.ndarray, show: bool = False) -> np.ndarray:
         """Return the unnormalised log posterior at each row of `theta`."""
         beta, logs = np.hsplit(theta, [self.x.shape[1]])
+
+        def of_tile(draws: slice, rows: np.ndarray) -> np.ndarray:
+            return self._rows(beta[draws] @ self.x[rows].T, logs[draws], rows) @ self.weights[rows]
+
         with np.errstate(all="ignore"):
             total = self._log_prior(logs) - 0.5 * (beta**2).sum(axis=1)
-            for rows in track(list(blocks(np.arange(len(self.x)), len(theta))), "Sampling", show):
-                total += self._rows(beta @ self.x[rows].T, logs, rows) @ self.weights[rows]
+            total += summed(of_tile, len(theta), len(self.x), show)
         return np.where(np.isfinite(total), total, -np.inf)
 
     def _slopes(self, theta: np.ndarray, moves: np.ndarray) -> np.ndarray:

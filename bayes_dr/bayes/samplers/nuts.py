@@ -1,10 +1,8 @@
 """Run NUTS on a PyMC model, with nutpie or with PyMC's own sampler."""
 
 import logging
-import multiprocessing
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
@@ -16,7 +14,9 @@ import numpy as np
 
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import in_worker
 from bayes_dr.errors import InputError
+from bayes_dr.progress import make_way
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,8 @@ def sample_nuts(
 
         pm.set_data(dict(data or {}), model=model)
         seed = int(rng.integers(2**31))
+        if settings.progressbar:
+            make_way()
         try:
             trace = run(model, settings, seed, cores, {} if programs is None else programs, key)
         except (RuntimeError, pm.exceptions.SamplingError) as error:
@@ -127,9 +129,7 @@ def _run_pymc(
     import pymc as pm
 
     # A worker of joblib or Dask may be unable to start processes, and has no cores to spare.
-    worker = (
-        multiprocessing.parent_process() or threading.current_thread() != threading.main_thread()
-    )
+    worker = in_worker()
     with interruptible() as check, nullcontext() if worker or cores == 1 else _without_main():
         return pm.sample(
             model=model,
