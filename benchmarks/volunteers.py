@@ -72,7 +72,11 @@ STUDIES = {
 def measure(schools: pd.DataFrame, study: Study, arguments: argparse.Namespace) -> list[list[str]]:
     """Return each method's coverage, its bias over its SD, and its mean SE over its SD."""
     schools = schools[schools.groupby("dnum")["dnum"].transform("size") <= study.largest_district]
-    rng, found, options = np.random.default_rng(arguments.seed), defaultdict(list), dict(study.options)
+    rng, found, options = (
+        np.random.default_rng(arguments.seed),
+        defaultdict(list),
+        dict(study.options),
+    )
     names = ["meals10", "ell10"] if study.describe is by_cells else ["meals", "ell"]
     m, e = ((schools[name] - schools[name].mean()) / schools[name].std() for name in names)
     chance = expit(-2.4 - 0.8 * m + 0.3 * e - 0.5 * (schools["stype"] == "H") + study.bend * m**2)

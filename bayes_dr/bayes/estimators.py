@@ -19,7 +19,7 @@ from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.joining import refuse_curved
+from bayes_dr.frequentist.reach import refuse_curved
 
 
 def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:

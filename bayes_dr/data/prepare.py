@@ -90,6 +90,11 @@ def prepare(
         columns = read_covariates(table, models.values(), treatment)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
     own = rows < whole.length
+    if described and (lost := whole.length - own.sum() - np.count_nonzero(sampled.outside)):
+        table.warnings[-1] = (  # in place of what is said of dropping rows from a single table
+            f"Dropped {lost:,} rows of the sample for missing values. The rest stand for the "
+            "population, so having no gaps counts as part of being in the sample."
+        )
     y = np.pad(y[rows[own]], (0, len(rows) - own.sum()), constant_values=np.nan)
     observed = ~np.isnan(y)
     arms = None

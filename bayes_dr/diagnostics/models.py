@@ -117,6 +117,11 @@ class Models:
             no, yes = _at_the_limit(design, rows, 1 * inside, 0, sample.weights[rows]).T
             return np.clip(yes / np.maximum(no, _TINY), _TINY, 1), True
 
+    @property
+    def irreconcilable(self) -> bool:
+        """Whether no chances of being in the sample agree with its `population`."""
+        return bool(self.sample.population) and self._joining[1]
+
     @cached_property
     def _likeliest_response(self) -> tuple[np.ndarray | None, bool]:
         sample = self.sample

@@ -43,6 +43,12 @@ def concerns(models: Models) -> dict[str, list[str]]:
     )
 
     found = {"overlap": checks.overlap(models)}
+    if models.irreconcilable:
+        found["overlap"].append(
+            "No chances of being in the sample reconcile it with the population. Either part of "
+            "the population has no counterpart in the sample, or the sample has more rows of some "
+            "kind than the population has units. Check both tables' units, codes and weights."
+        )
     if weighted:
         robit = "link='robit', or " * (models.link[0] != "robit" and len(models.sample.labels) == 2)
         robit *= not (models.settings.weighting or models.sample.population)

@@ -17,9 +17,10 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist.context import Context
 from bayes_dr.frequentist.estimators import ESTIMATORS, Parts, naive
-from bayes_dr.frequentist.joining import check_totals, unsampled_part
+from bayes_dr.frequentist.joining import unsampled_part
 from bayes_dr.frequentist.nuisance import predictions
 from bayes_dr.frequentist.population import Population
+from bayes_dr.frequentist.reach import check_reach
 from bayes_dr.frequentist.tape import Node, gradient
 from bayes_dr.variance.design import design_covariance
 from bayes_dr.variance.resampling import bootstrap, replicate
@@ -46,8 +47,7 @@ def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
 def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]) -> Parts:
     """Apply an estimator to a target. One whose outcomes are all known needs no model."""
     population = Population(context, target)
-    if context.sample.population and context.sample.population.margins:
-        check_totals(name, options, context.settings)
+    check_reach(name, options, population)
     return naive(population) if population.complete else ESTIMATORS[name](population, **options)
 
 

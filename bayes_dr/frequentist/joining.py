@@ -10,13 +10,12 @@ The calibration equations need only the population's totals. With η = x α::
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.likelihoods import Terms
 from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.core.sample import Sample
@@ -28,8 +27,6 @@ from bayes_dr.frequentist.regression import culprits, fitted_coefficients, fitte
 from bayes_dr.frequentist.tape import Node
 
 _NEVER = 1e-7  # of the mean chance: a member with less has no counterpart in the sample
-# The estimators that a population's totals suffice for
-_BY_WEIGHTS, _BY_REGRESSION = ("naive", "ht", "ipw-pop", "ipw-nr"), ("ols", "bc-ols", "wls")
 
 
 class Equations(NamedTuple):
@@ -112,7 +109,7 @@ def chance(context: Context) -> tuple[Node, Node]:
 def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
     """Return a mean's chances of not being among the respondents and of being so, and η."""
     p, eta = chance(context)
-    return [1 - p, p], eta
+    return [(1 - p).clip(1e-16, 1), p], eta  # raking's p may pass 1
 
 
 def times_chance(context: Context, responds: dict[int, Node]) -> dict[int, Node]:
@@ -151,32 +148,6 @@ def _check(
         "some kind than the population has units. Check both tables' units and codes. Then remove "
         f"or coarsen these terms in `{argument}`{other}."
     )
-
-
-def check_totals(name: str, options: dict[str, Any], settings: Settings) -> None:
-    """Refuse an estimator that needs more of a population than its totals."""
-    if name not in (*_BY_WEIGHTS, *_BY_REGRESSION) or {"stratified", "coarsened"} & {
-        *options.values()
-    }:
-        raise InputError(
-            f"{name!r} needs the chance of each of the population's units, which its totals do not "
-            "give. Use method='aipw' or 'ipw', or give Population a table of its rows or cells."
-        )
-    family = FAMILIES[settings.family]
-    if name in _BY_REGRESSION:
-        refuse_curved(
-            settings, (settings.outcome_link or family.link) != "identity" or family.hurdle
-        )
-
-
-def refuse_curved(settings: Settings, curved: bool) -> None:
-    """Refuse a y-model that is not linear, whose mean does not follow from the terms' totals."""
-    if curved:
-        raise InputError(
-            f"A population's totals give the mean of a linear y-model only, and this "
-            f"{settings.family} one is not. Leave out `family` and `outcome_link`, whatever the "
-            "outcome, or give Population a table of its rows or cells."
-        )
 
 
 def unsampled_part(context: Context, influence: np.ndarray) -> np.ndarray:
