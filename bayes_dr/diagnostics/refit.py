@@ -1,7 +1,7 @@
 """Other methods on the sample of a fit, under as much of its settings as they can take."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
@@ -37,6 +37,6 @@ def settings_for(method: Method, sample: Sample, settings: Settings) -> Settings
         given = {k: v for k, v in given.items() if v != "t" and not isinstance(v, Prior)}
     given |= {key: getattr(settings, key) for key in ("estimand", "level", "seed", "progressbar")}
     effect = sample.treatment is not None
-    return configure(
-        [method], given | ({"scale": settings.scale} if effect else {}), effect=effect
-    )[0]
+    given |= {"scale": settings.scale} if effect else {}
+    asked = {key: getattr(settings, key) for key in ("functional", "q", "interpolate")}
+    return replace(configure([method], given, effect=effect)[0], **asked)
