@@ -9,6 +9,7 @@ from bayes_dr.bayes.averaging import Means, average
 from bayes_dr.bayes.convergence import check_estimands, check_stage
 from bayes_dr.bayes.linearisation import Influence, linearise
 from bayes_dr.bayes.pooling_bias import pooling_warnings
+from bayes_dr.bayes.sampled_groups import sampling_warnings
 from bayes_dr.bayes.sums import FEW_DRAWS, TOLERANCE
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Estimate
@@ -84,6 +85,7 @@ def complete(
         estimate, means=kept.mean(axis=0), covariance=covariance_of(kept), draws=kept
     )
     found += pooling_warnings(sample, FAMILIES[settings.family], estimate)
+    found += sampling_warnings(sample, settings, estimate, means.modelled)
     estimate = _told(replace(estimate, warnings=tuple(found)), settings, record, bent)
     return replace(estimate, notes=(*estimate.notes, *_shortcut_notes(sample, means)))
 

@@ -23,12 +23,13 @@ varying intercepts, under which a row's weight in the fit depends on the size of
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayes_dr.bayes.choices import selection_keys
 from bayes_dr.bayes.completion import complete
-from bayes_dr.bayes.flex import reporting
+from bayes_dr.bayes.flex import borrowing, reporting
 from bayes_dr.bayes.flex.fitting import sample_by_nuts, sample_shortcut
 from bayes_dr.bayes.flex.groups import check_levels
 from bayes_dr.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
@@ -58,6 +59,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
         refuse_weights(sample.outcome, sample.weights[sample.own])
     fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
     sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
+    sets = borrowing.SETS if borrowing.borrows(cache) else sets
     selection, base = fit_selection(sample, settings, cache), specify(sample, settings, None, None)
     paired = np.arange(sets) * total // sets
     terms = make_terms(sample, selection, paired, linear_prior(sample, base, priors))
@@ -67,7 +69,8 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
 
     normal = all(given.name == "Normal" for given in coefficient_priors(sample, priors).values())
     unbounded = prior.unbounded
-    plan = make_plan(sample, base, terms, priors, not unbounded, rng, settings.progressbar)
+    make = partial(make_plan, sample, base, terms, priors, not unbounded, rng, settings.progressbar)
+    plan = borrowing.shared_plan(sample, terms, cache, make)
     prior = plan.prior if unbounded else make_hyperprior(sample, base, plan.terms, priors)
     if normal and unbounded and settings.sampler == "auto":
         drawn = sample_shortcut(sample, settings, base, plan, rng)
