@@ -16,7 +16,14 @@ def rests_on_linearity(models: Models) -> bool:
 
 def linearity(models: Models) -> list[str]:
     """Check the method's y-model; without one, that y is linear in the balanced terms."""
-    if not models.traits.uses_outcome and models.sample.propensity:
+    alone = not models.traits.uses_outcome
+    if alone and (models.sample.domains or models.settings.functional == "quantile"):
+        return [
+            "Entropy weights balance the terms' means over all rows. That does not carry over to "
+            "a quantile, nor to a subgroup unless `propensity` has its interactions with every "
+            "term, so those may be biased. Use weighting='tilting', or a method with a y-model."
+        ]
+    if alone and models.sample.propensity:
         sample = replace(models.sample, outcome=models.sample.propensity)
         settings = replace(models.settings, family="gaussian")
         models = replace(models, sample=sample, settings=settings, cache=Cache())

@@ -47,6 +47,14 @@ def test_entropy_weights_warn_of_an_outcome_that_bends(method):
     assert warnings(0, "entropy") == warnings(0, "tilting") == ""
 
 
+@pytest.mark.parametrize("asked", [{"q": 0.5}, {"by": "g"}, {"subset": "x2 > 0"}])
+def test_entropy_weights_alone_warn_of_what_they_do_not_balance(asked):
+    table = trial().eval("g = x2 > 0")
+    for kind in ("entropy", "tilting"):
+        fit = bd.effect(table, FORMULA, treatment="a", method="ipw", weighting=kind, **asked)
+        assert ("does not carry over" in " ".join(fit.warnings)) == (kind == "entropy")
+
+
 def test_a_study_of_estimates_alone_uses_the_weights_too():
     names = ["ipw", "ipw(weighting=cbps)", "tmle"]
     given = {"methods": names, "n": 200, "reps": 4, "random_seed": 1, "screen": False}
