@@ -493,7 +493,7 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
 
         return engine.estimate(method.name, sample, settings, cache, **options)
 
-    from threadpoolctl import threadpool_limits
+    from bayes_dr.core.threads import working
 
     if sample.treatment is None and sample.observed.all():  # nothing to impute, and no π to model
         for key in [*settings.own, *["priors"] * bool(settings.priors)]:
@@ -505,7 +505,7 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
     module, function = entry.sampled_by.split(":")
     compute = getattr(import_module(f"bayes_dr.bayes.{module}"), function)
     keep_memory()
-    with threadpool_limits(1, "blas"):  # so that the draws do not depend on the number of cores
+    with working(settings.cores, settings.progressbar):
         found: Estimate = compute(sample, settings, cache, **options)
 
     default = Settings()
