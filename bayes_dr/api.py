@@ -13,6 +13,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.priors import Prior, check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import working
 from bayes_dr.data.own_table import named_columns
 from bayes_dr.data.population import Population
 from bayes_dr.data.prepare import prepare_indicator, target_design
@@ -156,6 +157,7 @@ def mean(
         or ``"none"``; and the y-model's link, if not the family's usual one.
     draws, tune, chains, cores, target_accept, priors
         Bayesian methods: as in PyMC and Bambi. By default, 4 chains of 1,000 draws.
+        `cores` also counts the threads of a shortcut, and does not change the result.
     sampler
         ``"auto"`` (the default) takes a checked shortcut where there is one, and nutpie elsewhere.
         ``"nutpie"`` and ``"pymc"`` run that NUTS sampler on every model.
@@ -348,8 +350,6 @@ def propensity(
     Its `idata` has the pointwise log-likelihood, so ArviZ can compare links by LOO. The arguments
     are those of `mean` and `effect`.
     """
-    from threadpoolctl import threadpool_limits
-
     from bayes_dr.bayes.choices import selection_keys
     from bayes_dr.bayes.selection import fit_selection
 
@@ -360,7 +360,7 @@ def propensity(
     sample = prepare_indicator(_table(data, formula), formula, treated=treated, **columns)
     check_sample(sample, methods, [settings])
     check_keys(settings.priors, selection_keys(sample, settings))
-    with threadpool_limits(1, "blas"):
+    with working(settings.cores, settings.progressbar):
         fitted = fit_selection(sample, settings, Cache()).fitted["propensity"]
     return Propensity(sample, settings, fitted)
 

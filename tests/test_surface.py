@@ -15,7 +15,11 @@ from tests.populations import FORMULA, nonresponse
 ALWAYS = "link nu weights missing_covariates na_values level random_seed progressbar"
 SAMPLING = "sampler draws tune chains cores target_accept priors"
 FITTING = "family outcome_link variance known_propensity clip cluster strata fpc se resamples"
-OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample"
+FITTING += " weighting lonely calibrate calibration"
+REPLICATES = "replicates replicate_scale replicate_center"
+OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample population m by subset"
+FIT = f"propensity estimand {OPTIONS} {REPLICATES} model outcome_draws propensity_draws"
+Q = "q interpolate"
 DRAWS = "outcome_draws propensity_draws"
 ARMS = "treatment treated reference response scale"
 READING = "na_values encoding delimiter decimal header sheet labels catalog"
@@ -23,11 +27,17 @@ SCENARIO = "outcome propensity outcome_model propensity_model noise selection tr
 
 # The arguments that may be given by position, in order, and those that need their names.
 CALLS = {
-    "mean": ("data outcome", f"propensity method estimand {OPTIONS} model {DRAWS}"),
-    "effect": ("data outcome", f"propensity method estimand {ARMS} {OPTIONS} model {DRAWS}"),
-    "compare": ("data outcome", f"propensity methods estimand {ARMS} {OPTIONS} model {DRAWS}"),
+    "mean": ("data outcome", f"{FIT} method"),
+    "total": ("data outcome", f"{FIT} method"),
+    "quantile": ("data outcome", f"{FIT} method {Q}"),
+    "effect": ("data outcome", f"{FIT} method {ARMS} selection {Q}"),
+    "compare": ("data outcome", f"{FIT} methods {ARMS} selection {Q} total"),
+    "Population": (
+        "data",
+        f"weights strata cluster fpc totals size census lonely {REPLICATES} na_values",
+    ),
     "propensity": ("data formula", f"treated {ALWAYS} {SAMPLING}"),
-    "coefficients": ("data formula", f"outcome propensity method {ALWAYS} {FITTING}"),
+    "coefficients": ("data formula", f"outcome propensity method {ALWAYS} {FITTING} {REPLICATES}"),
     "simulate": (
         "scenario n reps methods",
         f"{SCENARIO} treatment screen random_seed workers scheduler checkpoint progressbar",
@@ -40,8 +50,11 @@ CALLS = {
     "Method": ("name", "label"),
     "Prior": ("name unnamed", ""),
     "Result.plot": ("kind ax", ""),
-    "Result.report": ("path", "methods rows"),
-    "Result.imputations": ("m", "long random_seed"),
+    "Result.report": ("path", "methods rows title units benchmark"),
+    "Result.imputations": ("m", "long shift tilt arms random_seed"),
+    "Result.differences": ("reference", ""),
+    "Result.confounding": ("benchmark", "times cf_y cf_d rho threshold"),
+    "Confounding.plot": ("ax", ""),
     "Result.sensitivity": ("shift", "tilt on arms threshold"),
     "Result.predict": ("new", ""),
     "Result.sample_prior": ("draws random_seed", ""),
@@ -61,14 +74,17 @@ CALLS = {
 
 MEMBERS = {
     "Result": "estimate se interval level estimand method n n_observed warnings notes idata models "
-    "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior",
+    "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior "
+    "groups differences group_covariance confounding",
+    "Confounding": "tidy summary plot sentence benchmarks robustness_value e_value notes warnings "
+    "robustness_value_interval e_value_interval",
     "Comparison": "disagreements tidy summary plot_forest",
     "Propensity": "probabilities idata models warnings tidy summary sample_prior",
     "Coefficients": "estimate se interval warnings tidy summary",
     "Diagnostics": "verdict verdicts propensity overlap weights influential balance propensity_fit "
     "calibration outcome_fit convergence samplers loo posterior_predictive missing_information "
-    "prior_predictive compare_links compare_outcome_models summary baseline",
-    "Sensitivity": "tipping_point reversal_point warnings tidy summary plot",
+    "prior_predictive compare_links compare_outcome_models summary baseline imputed_covariates",
+    "Sensitivity": "tipping_point reversal_point sentence warnings tidy summary plot",
     "Study": "truth random_seed warnings tidy replicates sample summary to_csv to_markdown "
     "to_latex plot",
     "Method": "name options label",
@@ -77,14 +93,23 @@ MEMBERS = {
 }
 
 FLAGS = f"outcome propensity estimand json seed {READING} {OPTIONS.replace('random_seed', '')}"
+FLAGS += "".join(f" population_{x}" for x in ("weights", "cluster", "strata", "fpc", "census"))
+TABLE = f"{FLAGS} {REPLICATES} {DRAWS}"
+ONE = f"{TABLE} method save imputations shift tilt arms"
+AFTER = f"{TABLE} {ARMS} selection method threshold plot"
 COMMANDS = {
     "demo": "n method seed",
-    "mean": f"{FLAGS} {DRAWS} method save imputations m",
-    "effect": f"{FLAGS} {DRAWS} {ARMS} method save imputations m",
-    "compare": f"{FLAGS} {DRAWS} {ARMS} methods out",
-    "report": f"{FLAGS} {DRAWS} {ARMS} method methods out rows save",
+    "mean": ONE,
+    "total": ONE,
+    "quantile": f"{ONE} {Q}",
+    "effect": f"{ONE} {ARMS} selection {Q}",
+    "compare": f"{TABLE} {ARMS} selection {Q} total methods out",
+    "report": f"{TABLE} {ARMS} selection {Q} total method methods out rows save "
+    "title units benchmark",
+    "confounding": f"{AFTER} benchmark times cf_y cf_d rho",
+    "sensitivity": f"{AFTER} shift tilt on arms",
     "simulate": f"{FLAGS} {ARMS} {SCENARIO} n reps methods screen workers scheduler out checkpoint "
-    "replicates plot_errors plot_coverage mcse",
+    "replicates plot_errors plot_coverage mcse q interpolate total",
     "reproduce": "reps seed claims workers scheduler out progressbar json",
 }
 
@@ -116,6 +141,7 @@ def test_members():
         fit,
         fit.diagnostics(),
         fit.sensitivity(1.0),
+        bd.mean(table, FORMULA, method="aipw").confounding(),
         bd.compare(table, FORMULA, methods=["ols"]),
         bd.propensity(table, "t ~ x1", draws=50, random_seed=1),
         bd.coefficients(table, FORMULA),
@@ -167,6 +193,8 @@ def test_plots_and_their_options():
         "balance": "arm",
         "calibration": "",
         "links": "arm",
+        "groups": "",
+        "imputed_covariates": "columns",
         "posterior": "",
         "trace": "var_names",
         "predictive": "arm prior",

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NAMES = f"{', '.join(METHODS)}; with options, 'wls(form=nr)'."
-_method = click.option("--method", default=DEFAULT_METHOD, show_default=True, help=_NAMES)
+method_option = click.option("--method", default=DEFAULT_METHOD, show_default=True, help=_NAMES)
 _methods = click.option(
     "--methods",
     multiple=True,
@@ -33,17 +33,22 @@ _save = click.option(
     type=options.File(dir_okay=False),
     help="Keep the fit, with all of FILE's rows and columns.",
 )
-_imputations = click.option(
-    "--imputations",
-    type=options.File(dir_okay=False),
-    help="Write completed tables, stacked: .csv for R's mice, .dta for Stata's mi.",
+_imputations = options.together(
+    click.option(
+        "--imputations",
+        type=options.File(dir_okay=False),
+        help="Write completed tables, stacked: .csv for R's mice, .dta for Stata's mi.",
+    ),
+    click.option("--shift", multiple=True, callback=options.departures, help="Of the imputations."),
+    click.option("--tilt", multiple=True, callback=options.departures, help="Instead of --shift."),
+    click.option("--arms", multiple=True, callback=options.multipliers, help="Where they depart."),
 )
 _LONG_FORMS = {".csv": "mice", ".dta": "stata"}
 
 
 @click.command()
 @click.option("--n", default=1000, show_default=True, help="Rows to draw.")
-@_method
+@method_option
 @options.seed
 def demo(n: int, method: str, random_seed: int | None) -> None:
     """Estimate a known mean from a Kang–Schafer sample."""
@@ -65,8 +70,8 @@ def demo(n: int, method: str, random_seed: int | None) -> None:
 
 
 _of_one_outcome = options.together(
-    options.formulas, _method, options.estimand(MEAN_ESTIMANDS), options.analysis, options.draws,
-    _save, _imputations, options.as_json,
+    options.formulas, method_option, options.estimand(MEAN_ESTIMANDS), options.analysis,
+    options.draws, _save, _imputations, options.as_json,
 )  # fmt: skip
 
 
@@ -97,7 +102,7 @@ def quantile(**flags: Any) -> None:
 @options.arms(required=True)
 @options.selection
 @options.quantiles
-@_method
+@method_option
 @options.estimand(EFFECT_ESTIMANDS)
 @options.analysis
 @options.draws
@@ -127,7 +132,7 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
     from bayes_dr.results.comparison import all_warnings, answers
 
     options.check_files([out] if out else [], (".csv",))
-    table = bd.compare(**_arguments(flags, out))
+    table = bd.compare(**arguments_of(flags, out))
     if (table["error"] != "").all():
         raise InputError(" ".join(dict.fromkeys(table["error"])))
     doubts, counts = all_warnings(table), {k: table.attrs[k] for k in ("n", "n_observed")}
@@ -149,7 +154,7 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
 @click.command(cls=options.ListCommand)
 @options.formulas
 @click.option("--out", required=True, type=options.File(dir_okay=False), help="The page to write.")
-@_method
+@method_option
 @_methods
 @click.option("--title", help="The page's heading.")
 @click.option("--units", help="Of the outcome, such as kg.")
@@ -171,7 +176,7 @@ def report(
     options.check_files([out], (".html", ".htm"))
     others = as_methods(methods)
     page = {key: flags.pop(key) or None for key in ("title", "units", "benchmark")}
-    arguments = _arguments(flags, out, save)
+    arguments = arguments_of(flags, out, save)
     fit = fitted(arguments)
     _show(fit, save, as_json)
     fit.report(out, methods=others or None, rows=rows, **page)
@@ -196,6 +201,13 @@ def _estimate(
     **flags: Any,
 ) -> None:
     """Fit, print, and write the files that were asked for."""
+    departure = options.given({key: flags.pop(key) for key in ("shift", "tilt", "arms")})
+    departure |= {k: v[0] for k, v in departure.items() if isinstance(v, list) and len(v) == 1}
+    if departure and not imputations:
+        raise InputError(
+            f"--{next(iter(departure))} moves the tables of --imputations. For the estimate under "
+            "it, use the command `bayes-dr sensitivity`."
+        )
     if imputations:
         options.check_files([imputations], list(_LONG_FORMS))
         if not METHODS[as_method(flags["method"]).name].bayesian:
@@ -204,18 +216,20 @@ def _estimate(
         raise InputError("--m counts imputations. Name their file with --imputations.")
     flags |= {"m": m} if flags["missing_covariates"] == "impute" else {}
     count = {} if m is None else {"m": at_least(1)("m", m)}
-    fit = function(**_arguments(flags, save, imputations))
+    fit = function(**arguments_of(flags, save, imputations))
     _show(fit, save, as_json)
     if imputations:
         long = _LONG_FORMS[Path(imputations).suffix.lower()]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            bd.write(cast("pd.DataFrame", fit.imputations(**count, long=long)), imputations)
+            bd.write(
+                cast("pd.DataFrame", fit.imputations(**count, **departure, long=long)), imputations
+            )
         warn(str(each.message) for each in caught)
         click.echo(f"Wrote {imputations}", err=True)
 
 
-def _arguments(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:
+def arguments_of(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:
     """Return the flags as arguments of the Python call."""
     from bayes_dr.data.read.files import Source
 

@@ -17,6 +17,7 @@ from bayes_dr.output import as_path
 
 Decorator = Callable[[Any], Any]
 
+PICTURES = (".png", ".pdf", ".svg")
 _DESIGN = ("weights", "cluster", "strata", "fpc")
 
 
@@ -84,6 +85,29 @@ def _draws(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -
     return files or None
 
 
+def departures(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
+    if len(words) == 1 and "(" in words[0]:
+        return _prior(words[0])
+    try:
+        return [float(word) for word in words] or None
+    except ValueError:
+        raise InputError(
+            f"Cannot read {param.opts[0]} {' '.join(words)}. Give numbers, or one prior such as "
+            "'Normal(mu=0, sigma=2)'."
+        ) from None
+
+
+def multipliers(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> dict | None:
+    arms = {}
+    for word in words:
+        level, equals, multiplier = word.rpartition("=")
+        try:
+            arms[level if equals else word] = float(multiplier) if equals else 1.0
+        except ValueError:  # the sign belongs to the level's name
+            arms[word] = 1.0
+    return arms or None
+
+
 def together(*decorators: Decorator) -> Decorator:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -93,7 +117,7 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _choice(flag: str, values: tuple[str, ...], help: str) -> Decorator:
+def choice(flag: str, values: tuple[str, ...], help: str) -> Decorator:
     return click.option(flag, type=click.Choice(values, case_sensitive=False), help=help)
 
 
@@ -119,33 +143,33 @@ def arms(required: bool) -> Decorator:
         click.option("--treated", metavar="LEVEL", help="The treated level."),
         click.option("--reference", metavar="LEVEL", help="The level to compare with."),
         click.option("--response", metavar="TERMS", help="The model for being observed."),
-        _choice("--scale", arguments.SCALES, "Of the contrast. [default: difference]"),
+        choice("--scale", arguments.SCALES, "Of the contrast. [default: difference]"),
     )
 
 
 def estimand(values: tuple[str, ...]) -> Decorator:
     """Return the flag that chooses among these estimands."""
-    return _choice("--estimand", values, "Whose mean or effect. [default: everyone's]")
+    return choice("--estimand", values, "Whose mean or effect. [default: everyone's]")
 
 
 fitting = together(
-    _choice("--link", arguments.LINKS, "Of the π-model. [default: logit]"),
+    choice("--link", arguments.LINKS, "Of the π-model. [default: logit]"),
     click.option("--nu", callback=_nu, help="Robit: a number, or 'Gamma(alpha=2, beta=0.1)'. [4]"),
-    _choice(
+    choice(
         "--family", arguments.FAMILIES, "Of the outcome. [default: gaussian; bayes-flex chooses]"
     ),
     click.option("--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on π."),
     click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
-    _choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
-    _choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
-    _choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
+    choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
+    choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
+    choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
     click.option("--resamples", type=int, help="Of the bootstrap. [default: 1000]"),
-    _choice("--sampler", arguments.SAMPLERS, "Bayesian. [default: auto]"),
+    choice("--sampler", arguments.SAMPLERS, "Bayesian. [default: auto]"),
     click.option("--draws", type=int, help="Kept in each chain. [default: 1000]"),
     click.option("--chains", type=int, help="[default: 4]"),
     click.option("--tune", type=int, help="NUTS: warm-up draws. [default: 500]"),
     click.option("--target-accept", type=float, help="NUTS. [default: 0.95]"),
-    click.option("--cores", type=int, help="NUTS: chains run at once."),
+    click.option("--cores", type=int, help="Threads, or NUTS chains at once. [default: all]"),
     click.option(
         "--priors", multiple=True, callback=_priors, help="Such as 'sigma=HalfNormal(sigma=10)'."
     ),
@@ -157,9 +181,9 @@ columns = together(
     _column("--cluster", "Primary sampling units."),
     _column("--strata", "Sampling strata."),
     _column("--fpc", "Population size or sampling fraction."),
-    _choice("--lonely", ("average", "adjust", "remove"), "For a stratum with one unit."),
+    choice("--lonely", ("average", "adjust", "remove"), "For a stratum with one unit."),
     click.option("--calibrate", type=File(), help="Known totals: variable, level, total."),
-    _choice("--calibration", ("raking", "linear"), "[default: raking]"),
+    choice("--calibration", ("raking", "linear"), "[default: raking]"),
     click.option(
         "--population", type=File(), help="Answer for this table's rows, or for these totals."
     ),
@@ -169,14 +193,14 @@ columns = together(
     click.option("--subset", metavar="CONDITION", help="Answer for these rows: 'age >= 65'."),
     _column("--known-propensity", "Propensities to use as they are."),
     _column("--variance", "Relative residual variances."),
-    _choice("--missing-covariates", ("error", "indicator", "drop", "impute"), "[default: error]"),
+    choice("--missing-covariates", ("error", "indicator", "drop", "impute"), "[default: error]"),
     click.option("--m", type=int, help="How many imputed tables."),
 )
 
 replicates = together(
     click.option("--replicates", metavar="COLUMNS", help="Replicate weights, such as jk1..jk15."),
     click.option("--replicate-scale", multiple=True, type=float, help="One, or one for each."),
-    _choice("--replicate-center", ("estimate", "mean"), "Of the replicates. [default: estimate]"),
+    choice("--replicate-center", ("estimate", "mean"), "Of the replicates. [default: estimate]"),
 )
 selection = click.option("--selection", metavar="TERMS", help="The model for being in the sample.")
 quantiles = together(

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from bayes_dr.results.confounding import Confounding
     from bayes_dr.results.sensitivity import Sensitivity
 
-_PICTURES = (".png", ".pdf", ".svg")
-
 
 def _fit_flags(command: Any) -> Any:
     """Add the flags that both commands end with. A saved fit needs no --outcome."""
@@ -27,9 +25,10 @@ def _fit_flags(command: Any) -> Any:
         click.option("--plot", type=options.File(dir_okay=False), help="A .png, .pdf or .svg."),
         options.as_json,
         options.formulas,
-        fitting._method,
+        fitting.method_option,
         options.arms(required=False),
         options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS),
+        options.selection,
         options.analysis,
         options.draws,
     )(command)
@@ -39,29 +38,6 @@ def _fit_flags(command: Any) -> Any:
 
 def _numbers(flag: str, help: str) -> options.Decorator:
     return click.option(flag, type=float, multiple=True, metavar="NUMBER...", help=help)
-
-
-def _departures(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> Any:
-    if len(words) == 1 and "(" in words[0]:
-        return options._prior(words[0])
-    try:
-        return [float(word) for word in words] or None
-    except ValueError:
-        raise InputError(
-            f"Cannot read {param.opts[0]} {' '.join(words)}. Give numbers, or one prior such as "
-            "'Normal(mu=0, sigma=2)'."
-        ) from None
-
-
-def _arms(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -> dict | None:
-    arms = {}
-    for word in words:
-        level, equals, multiplier = word.rpartition("=")
-        try:
-            arms[level if equals else word] = float(multiplier) if equals else 1.0
-        except ValueError:  # the sign belongs to the level's name
-            arms[word] = 1.0
-    return arms or None
 
 
 @click.command(cls=options.ListCommand)
@@ -97,20 +73,24 @@ def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
 @click.option(
     "--shift",
     multiple=True,
-    callback=_departures,
+    callback=options.departures,
     metavar="NUMBER...",
     help="Of the unseen outcomes; or a prior, 'Normal(mu=0, sigma=2)'. [default: a grid]",
 )
 @click.option(
     "--tilt",
     multiple=True,
-    callback=_departures,
+    callback=options.departures,
     metavar="NUMBER...",
     help="Instead: log odds of being seen, per unit of the outcome.",
 )
-@options._choice("--on", ("missing", "counterfactual"), "Which outcomes of an effect depart.")
+@options.choice("--on", ("missing", "counterfactual"), "Which outcomes of an effect depart.")
 @click.option(
-    "--arms", multiple=True, callback=_arms, metavar="LEVEL[=TIMES]...", help="Where they depart."
+    "--arms",
+    multiple=True,
+    callback=options.multipliers,
+    metavar="LEVEL[=TIMES]...",
+    help="Where they depart.",
 )
 @_fit_flags
 def sensitivity(plot: str | None, as_json: bool, **flags: Any) -> None:
@@ -137,10 +117,9 @@ def _taken(flags: dict[str, Any], *names: str) -> dict[str, Any]:
 
 def _fit(flags: dict[str, Any], plot: str | None) -> "bd.Result":
     """Fit the table, or open the saved fit."""
-    options.check_files([plot] if plot else [], _PICTURES, flags["file"])
+    options.check_files([plot] if plot else [], options.PICTURES, flags["file"])
     if flags["outcome"] is not None:
-        arguments = fitting._arguments(flags)
-        return bd.effect(**arguments) if "treatment" in arguments else bd.mean(**arguments)
+        return fitting.fitted(fitting.arguments_of(flags))
     context = click.get_current_context()
     for name in flags:
         typed = context.get_parameter_source(name) is ParameterSource.COMMANDLINE

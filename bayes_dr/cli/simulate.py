@@ -20,7 +20,6 @@ from bayes_dr.errors import InputError, suggestion
 from bayes_dr.output import as_path, write_csv
 
 _TABLES = (".csv", ".md", ".tex")
-_PICTURES = (".png", ".pdf", ".svg")
 _FILE = options.File(dir_okay=False)
 
 _reps = click.option("--reps", default=1000, show_default=True, help="Samples of each size.")
@@ -113,7 +112,7 @@ def simulate_command(
     }
     options.check_files(out, _TABLES, scenario)
     options.check_files([replicates] if replicates else [], (".csv",), scenario, *out)
-    options.check_files(list(pictures.values()), _PICTURES)
+    options.check_files(list(pictures.values()), options.PICTURES)
     arguments = options.given(flags)
     if "methods" in arguments:
         arguments["methods"] = [_function_or_text(word) for word in arguments["methods"]]
