@@ -22,6 +22,8 @@ SECTIONS: dict[str, Callable[[Subject], Iterable[Block]]] = {
     "Subgroups": sections.subgroups,
     "Who was studied": sections.who,
     "Comparison of methods": sections.comparison,
+    "What if the missing outcomes are different?": sections.missing_outcomes,
+    "Could something unmeasured explain this?": sections.confounding,
     "Assumptions": sections.assumptions,
     "Technical details": appendix.details,
     "To run it again": appendix.again,

@@ -11,7 +11,7 @@ from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.tables import Diagnostics
 from bayes_dr.fitting import Analysis
-from bayes_dr.results import headline, report_text, text
+from bayes_dr.results import departures, headline, report_text, text
 from bayes_dr.results.blocks import (
     Block,
     Facts,
@@ -181,6 +181,30 @@ def comparison(subject: Subject) -> Iterator[Block]:
     yield from (Table(header, cells, 1 + several, bold=len(own)), drawn)
     for method, said in {a.method: a.warnings for a in answers[len(own) :] if a.warnings}.items():
         yield Group([Items(said)], f"Warnings of {headline.method_name(method)}")
+
+
+def missing_outcomes(subject: Subject) -> Iterator[Block]:
+    """Show how the answer moves if the missing outcomes differ from their predictions."""
+    sample = subject.analysis.sample
+    if (sample.own & ~sample.observed).any():
+        yield from _departure(departures.sensitivity_section(subject.analysis))
+
+
+def confounding(subject: Subject) -> Iterator[Block]:
+    """Show how strong an unmeasured confounder would have to be."""
+    if subject.analysis.sample.treatment or subject.benchmark is not None:
+        yield from _departure(departures.confounding_section(subject.analysis, subject.benchmark))
+
+
+def _departure(section: departures.Section) -> Iterator[Block]:
+    if section.draw is None:
+        yield Words(f"This was not computed. {section.sentence}", "quiet")
+        return
+    yield Words(section.sentence)
+    table = [Table([*map(capital, section.table[0])], section.table[1:])] if section.table else []
+    yield Group([*table, picture(section.caption, section.draw, 4)])
+    if section.remarks:
+        yield Group([Items(section.remarks)], "Notes on this analysis")
 
 
 def assumptions(subject: Subject) -> Iterator[Block]:
