@@ -191,4 +191,4 @@ def _record_chances(context: Context, kind: str, over: int | str, ratios: dict[i
         shares = [odds[1], np.ones_like(odds[1])]
     else:
         shares = [1 / (each + (over == "all")) for each in odds.values()]
-    context.chances["propensity"] = np.column_stack(shares) / sum(shares)[:, None]
+    context.chances["propensity"] = (np.array(shares) / np.sum(shares, axis=0)).T
