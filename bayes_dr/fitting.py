@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
@@ -12,6 +13,7 @@ from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tables import TableCache, table_settings
+from bayes_dr.core.threads import working
 from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
@@ -93,7 +95,9 @@ def run(
 
         settings, chosen = choose_family(sample, settings)
     compute = _fit_tables if sample.completed else _fit_one
-    estimate, doubts = compute(sample, method, settings, cache, screen, fit or methods.estimate)
+    bayesian, fit = METHODS[method.name].bayesian, fit or methods.estimate
+    with working(settings.cores, settings.progressbar) if bayesian else nullcontext():
+        estimate, doubts = compute(sample, method, settings, cache, screen, fit)
     estimate = replace(estimate, notes=(*chosen, *estimate.notes))
     versions = dict(_versions(estimate.posterior is not None))
     return Analysis(sample, method, settings, estimate, (*dict.fromkeys(found + doubts),), versions)

@@ -103,7 +103,7 @@ class OddsRatio:
 
     def _climb(self, z: np.ndarray, *, like_before: bool = False) -> None:
         """Take Newton's steps. With `like_before`, the first two use the curvature in hand."""
-        stale, k = 2 * like_before, len(self._counts)
+        stale, k, last = 2 * like_before, len(self._counts), np.zeros(len(self._theta))
 
         def step_at(point: _Point) -> np.ndarray | None:
             nonlocal stale
@@ -113,14 +113,17 @@ class OddsRatio:
             slopes = (residuals @ z).ravel() - point.theta[k:] / self._variance
             gradient = np.concatenate([self._counts - point.chances.sum(axis=1), slopes])
             step = cho_solve((self._root, False), gradient, check_finite=False)
-            return step if gradient @ step / 2 > _SMALLEST_GAIN * (1 + 9 * like_before) else None
+            if gradient @ step / 2 > _SMALLEST_GAIN * (1 + 9 * like_before):
+                return step
+            last[:] = step  # which is too small to need checking
+            return None
 
         def moved(point: _Point, step: np.ndarray) -> _Point | None:
             trial = self._at(point.theta + step, z)
             return trial if trial.height > point.height else None
 
         top, _ = climb(self._at(self._theta, z), step_at, moved)
-        self._theta, self._z = top.theta, z
+        self._theta, self._z = top.theta + last, z
 
     def _set_curvature(self, chances: np.ndarray, z: np.ndarray) -> None:
         s, (k, r), p = self._features, self._features.shape, z.shape[1]

@@ -51,9 +51,9 @@ def rubin(values: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Pool
 
 
 def pooled_limits(values: np.ndarray, limits: np.ndarray, growth: np.ndarray) -> np.ndarray:
-    """Return the mean interval, from (m, ...) and (m, ..., 2), with each arm grown by a factor."""
-    mean = values.mean(axis=0)[..., None]
-    return mean + (limits.mean(axis=0) - mean) * growth[..., None]
+    """Return an interval, from (m, ...) and (m, ..., 2): each side's root mean square, grown."""
+    reach = np.sqrt(np.mean((limits - values[..., None]) ** 2, axis=0))
+    return values.mean(axis=0)[..., None] + reach * growth[..., None] * [-1, 1]
 
 
 def growth_of(found: Pooled, sample: Sample, level: float, degrees: float | None) -> np.ndarray:

@@ -66,11 +66,11 @@ def _bars(panel: Any, column: Column, seen: np.ndarray, imputed: np.ndarray) -> 
 
 def _curves(panel: Any, column: Column, seen: np.ndarray, imputed: np.ndarray) -> tuple[Any, Any]:
     def draw(values: np.ndarray, **style: Any) -> Any:
-        levels = np.linspace(0, 1, min(len(values), _MOST_STEPS) + 1)
-        x: np.ndarray | pd.Series = np.quantile(values, levels, method="inverted_cdf")
+        ranks = np.linspace(0, len(values), min(len(values), _MOST_STEPS) + 1).round().astype(int)
+        x: np.ndarray | pd.Series = np.sort(values)[np.maximum(ranks - 1, 0)]
         if column.dated and column.dtype.kind == "M":
             x = as_series(Column(column.name, np.asarray(x), dtype=column.dtype))
-        return panel.step(x, levels, where="post", **style)[0]
+        return panel.step(x, ranks / len(values), where="post", **style)[0]
 
     lines = [draw(values, color=ORANGE, alpha=0.5, linewidth=0.7) for values in imputed]
     return draw(seen, color=BLUE, linewidth=2), lines[0]
