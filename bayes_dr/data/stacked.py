@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dr.core.design import bars
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import Column, gaps, label, listing
+from bayes_dr.data.columns import Column, gaps, listing
 from bayes_dr.data.matching import like
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
@@ -130,24 +130,31 @@ def _bare(level: str) -> str:
 
 
 def _compare_ranges(column: Column, sample: Sample) -> list[str]:
-    own, other = column.values[sample.own], column.values[~sample.own]
-    slack = 1e-6 * np.abs(own).max()  # one table may be stored in single precision
-    beyond = (other < own.min() - slack) | (other > own.max() + slack)
-    share = np.average(beyond, weights=sample.weights[~sample.own])
-    # Even a random sample leaves about 2 / n of its population outside its range.
-    if share < min(_BEYOND + 8 / len(own), 1):
-        return []
-    spans = [
-        " to ".join(label(float(f"{x:.4g}")) for x in (v.min(), v.max())) for v in (own, other)
-    ]
-    said = (
-        f"Column {column.name!r} lies outside the sample's range for {share:.0%} of the population"
-    )
-    said += "." if column.dated else f": it runs from {spans[0]} here, and {spans[1]} there."
-    cure = (
-        "Check that both tables use the same units and codes, or keep only the part of the "
-        "population that the sample covers."
-    )
-    if beyond.all():
-        raise InputError(f"{said} {cure}")
-    return [f"{said} That part of the estimate is an extrapolation. {cure}"]
+    name, x, own = column.name, column.values, sample.own
+    slack = 1e-6 * np.abs(x).max()  # one table may be stored in single precision
+
+    def beyond(rows: np.ndarray) -> float:
+        """Return the other table's share outside these rows' range, or 0 if chance may leave it."""
+        outside = (x < x[rows].min() - slack) | (x > x[rows].max() + slack)
+        share = float(np.average(outside[~rows], weights=sample.weights[~rows]))
+        return share * (share >= min(_BEYOND + 8 / rows.sum(), 1))
+
+    spans = [" to ".join(f"{end:.4g}" for end in (x[r].min(), x[r].max())) for r in (own, ~own)]
+    runs = f": it runs from {spans[0]} in the sample, and {spans[1]} in the population"
+    said = f"{runs * (not column.dated)}. Check that both tables use the same units and codes."
+    found = []
+    if share := beyond(own):
+        start = f"Column {name!r} lies outside the sample's range for {share:.0%} of the population"
+        if share == 1:
+            raise InputError(start + said)
+        found.append(
+            f"{start}{said} If they do, that part of the estimate is an extrapolation: keep only "
+            "the part of the population that the sample covers."
+        )
+    if share := beyond(~own):
+        found.append(
+            f"Column {name!r} lies outside the population's range for {share:.0%} of the sample"
+            f"{said} If they do, remove the rows that are no members of it, as they can distort "
+            "the weights."
+        )
+    return found
