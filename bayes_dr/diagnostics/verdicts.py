@@ -144,7 +144,7 @@ def _sampling(models: Models, unmixed: list[str], table: pd.DataFrame) -> tuple[
         error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
         return "ok", (
             f"Another seed would move the estimate by about {error:.2f} posterior SDs. The "
-            f"y-model's hyperparameters have {sets.max() + 1} independent draws."
+            f"y-model rests on {sets.max() + 1} draws of π and of any hyperparameters."
         )
     r_hat = table["r_hat"].max()
     mixing = "R-hat needs two chains" if np.isnan(r_hat) else f"R-hat is at most {r_hat:.3f}"

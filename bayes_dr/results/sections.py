@@ -121,8 +121,7 @@ def subgroups(subject: Subject) -> Iterator[Block]:
     domains = subject.analysis.sample.domains
     if domains and (blocks := list(subgroup_table(subject))):
         height = 1.6 + min(0.28 * len(domains.levels), 30)
-        yield from blocks[:-1]
-        yield Group([blocks[-1], subject.plot("groups", height, subject.estimands)])
+        yield from (*blocks, subject.plot("groups", height, subject.estimands))
 
 
 def who(subject: Subject) -> Iterator[Block]:
@@ -201,8 +200,10 @@ def _departure(section: departures.Section) -> Iterator[Block]:
         yield Words(f"This was not computed. {section.sentence}", "quiet")
         return
     yield Words(section.sentence)
-    table = [Table([*map(capital, section.table[0])], section.table[1:])] if section.table else []
-    yield Group([*table, picture(section.caption, section.draw, 4)])
+    yield picture(section.caption, section.draw, 4)
+    header, *rows = section.table
+    names = ["Standard error" if name == "se" else capital(name) for name in header]
+    yield Group([Table(names, rows, 1 + ("quantity" in header))], "The figures")
     if section.remarks:
         yield Group([Items(section.remarks)], "Notes on this analysis")
 

@@ -76,6 +76,49 @@ def test_the_posterior_shows_the_fits_interval():
     assert tuple(fit.plot("posterior").lines[0].get_xdata()) == fit.interval
 
 
+def test_two_arms_have_one_love_plot():
+    fit = case("ato")
+    ax, rows = fit.plot("balance"), fit.diagnostics().balance.query("arm == '1'")
+    assert len(ax.figure.axes) == 1
+    assert sorted(ax.lines[0].get_xdata()) == sorted(rows["between_smd_before"])
+
+
+def test_the_outcome_plot_follows_a_bend():
+    table = nonresponse(1000).assign(y=lambda t: np.sin(t.x1).where(t.t))
+    x, curve = (
+        bd.mean(table, FORMULA, method="ols").plot("outcome", covariates="x1").lines[0].get_data()
+    )
+    assert (
+        np.abs(curve - np.sin(x)).mean()
+        < np.abs(np.polyval(np.polyfit(x, np.sin(x), 1), x) - np.sin(x)).mean() / 2
+    )
+
+
+def test_a_binary_outcome_is_drawn_as_shares():
+    table = nonresponse().assign(
+        y=lambda t: (t.y > t.y.median()).where(t.t) * 1.0, g=lambda t: t.x1 > 0
+    )
+    ax = bd.mean(table, "y ~ g", method="ols").plot("outcome")
+    assert ax.lines[0].get_ydata() == pytest.approx(table.groupby("g")["y"].mean().to_numpy(float))
+
+
+def test_ratios_have_a_log_axis():
+    assert case("odds").plot("posterior").get_xscale() == "log"
+    table = trial(200).eval("y = y + 100")
+    for scale, expected in {"ratio": "log", "difference": "linear"}.items():
+        compared = bd.compare(table, FORMULA, treatment="a", methods=["ols", "wls"], scale=scale)
+        assert compared.plot_forest().get_xscale() == expected
+
+
+@pytest.mark.parametrize("kind", ["overlap", "weights"])
+def test_a_legend_lies_between_the_data_and_the_title(kind):
+    ax = case("ato").plot(kind)
+    ax.figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    (title,) = (text for text in ax.findobj(Text) if text.get_text() == ax.get_title("left"))
+    assert ax.bbox.y1 <= legend.y0 < legend.y1 <= title.get_window_extent().y0
+
+
 def test_the_spline_follows_the_bend():
     fit = bd.mean(
         nonresponse(1000, bend=2.0), FORMULA, method="bayes-spline", draws=100, random_seed=1

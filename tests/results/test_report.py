@@ -33,6 +33,9 @@ class Page(HTMLParser):
         self.tags.add(tag)
         self.sources += [value for key, value in attributes if key in ("src", "href")]
 
+    def handle_endtag(self, tag):
+        self.text += " " * (tag == "td")
+
     def handle_data(self, data):
         self.text += data
 
@@ -108,6 +111,35 @@ def test_the_call_reads_the_file_as_the_command_did(written, tmp_path, monkeypat
     text = written(bd.load("fit.nc"), methods=[])
     assert str(tmp_path) not in text
     assert run_again(text).estimate == bd.mean(nonresponse(), FORMULA, method="ols").estimate
+
+
+def test_a_title_and_units_are_shown_as_text(written, tmp_path):
+    fit = case("ato")
+    text = written(fit, methods=[], title="<b>Weight</b> & $", units="<i>kg")
+    assert text.count("<b>Weight</b> & $") == 2  # in the window's title too
+    assert f"{number(fit.estimate, fit.se)} <i>kg (95%" in text
+    assert "Could something unmeasured" in text and "missing outcomes are" not in text
+    with pytest.raises(bd.InputError, match="`units` is 5"):
+        fit.report(tmp_path / "r.html", units=5)
+
+
+def test_quantiles_in_subgroups_are_compared_as_quantiles(written):
+    table = nonresponse(400).assign(g=lambda t: t.x2 > 0, y=lambda t: np.exp(t.y / t.y.std()))
+    fit, other = (bd.quantile(table, FORMULA, q=0.9, by="g", method=m) for m in ("wls", "ipw"))
+    text = written(fit, methods=["ipw"])
+    shown = float(re.search(r"\(ipw\) ([\d,.]+)", text)[1].replace(",", ""))
+    assert shown == pytest.approx(other.estimate, abs=other.se / 5)
+    assert "g=True" in text.partition("Table 1")[0]
+
+
+def test_a_population_known_by_its_totals_has_no_made_up_figures(written):
+    census = bd.Population(totals={"x1": 300.0, "x2": -100.0}, size=1000)
+    fit = bd.mean(nonresponse(200), FORMULA, population=census, method="ipw")
+    found = fit.diagnostics()
+    population = found.baseline.query("group == 'population'")
+    assert population["mean_before"].tolist() == pytest.approx([0.3, -0.1])
+    assert population["sd_before"].isna().all() and found.balance["ks_after"].isna().all()
+    assert "Totals do not show" in written(fit, methods=[])
 
 
 def test_rows_appear_only_if_asked(written):
@@ -208,5 +240,5 @@ def test_only_an_adjusted_method_counts_as_disagreeing(written):
     fit = bd.mean(nonresponse(4000, bend=2), FORMULA, method="ols")
     text = written(fit, methods=["naive", "bc-ols"])
     named = re.search("outside the other's interval: (.*)", text)[1]
-    assert "(bc-ols)" in named and "naive" not in named
+    assert "bc-ols" in named and "naive" not in named
     assert "Other methods disagree" in text.partition("Table 1")[0]
