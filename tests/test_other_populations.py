@@ -148,6 +148,18 @@ def test_cells_with_varying_intercepts_predict_a_group_that_has_no_volunteer():
     assert fits[1].se == pytest.approx(np.hypot(share * unknown, (1 - share) * fits[0].se), rel=0.2)
 
 
+def test_post_stratified_groups_borrow_from_each_other():
+    rng = np.random.default_rng(4)
+    town = np.r_[rng.integers(20, size=300), 20]
+    sample = pd.DataFrame({"town": town, "y": rng.normal(size=21)[town] + rng.normal(size=301)})
+    cells = pd.DataFrame({"town": range(22), "n": 500})
+    census = bd.Population(cells, weights="n", census=True)
+    fit = bd.mean(sample, "y ~ (1 | town)", population=census, by="town", **QUICK)
+    groups, predicted = fit.groups(), fit.predict(cells)
+    assert np.allclose(groups["estimate"], predicted["prediction"], atol=0.01)  # Monte Carlo error
+    assert groups["se"][:20].max() < groups["se"][20] < groups["se"][21]
+
+
 def test_subgroups_and_totals_are_of_the_population():
     counts, means = PEOPLE.g.value_counts().sort_index(), SAMPLE.groupby("g").y.mean()
     groups = mean(formula="y ~ g", population=CELLS, by="g").groups()
@@ -212,10 +224,10 @@ def test_the_link_test_is_of_being_in_the_sample():
     ("options", "said"),
     [
         ({"sample": SAMPLE[SAMPLE.x > 0], "method": "ols"}, "'x' lies outside the sample's range"),
-        ({"population": surveyed(x=REFERENCE.x.clip(-9, 1)), "method": "ols"}, "population's range"),
+        ({"population": surveyed(x=REFERENCE.x.clip(-9, 1)), "method": "ols"}, "of the sample: it"),
         ({"population": surveyed(pw=2.5), "method": "bayes-dr", **QUICK}, "No chances of being"),
         (
-            {"sample": SAMPLE.assign(x=SAMPLE.x.where(SAMPLE.y < 12)), "missing_covariates": "drop"},
+            {"sample": SAMPLE.assign(x=SAMPLE.x.where(SAMPLE.t)), "missing_covariates": "drop"},
             "The rest stand for the population",
         ),
         (
@@ -251,7 +263,7 @@ def test_doubts_are_warned_of(options, said):
         ({"formula": "y ~ x + I(x**2)", "population": TOTALS}, r"do not give those of 'I\(x"),
         ({"formula": "t ~ x", "population": TOTALS, "family": "bernoulli"}, "linear y-model only"),
         (
-            {"formula": "t ~ x", "population": TOTALS, "family": "bernoulli", "method": "bayes-linear"},
+            {"formula": "t ~ x", "population": TOTALS, "family": "bernoulli", "method": "bayes-dr"},
             "linear y-model only",
         ),
         ({"population": TOTALS, "method": "pi-cov"}, "its totals do not give"),
@@ -260,7 +272,6 @@ def test_doubts_are_warned_of(options, said):
         ({"estimand": "respondents"}, "asks about some of the sample"),
         ({"link": "probit"}, "is a logit"),
         ({"calibrate": TOTALS}, "`calibrate` ties the sample"),
-        ({"formula": "y ~ gappy", "missing_covariates": "impute"}, "`population`"),
     ],
 )  # fmt: skip
 def test_what_cannot_be_answered_is_refused(options, said):

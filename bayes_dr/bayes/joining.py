@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from bayes_dr.bayes.priors import SLOPE_SD
 from bayes_dr.core.estimate import Cache, Estimate
@@ -49,7 +50,7 @@ def through_selection(sample: Sample, estimate: Estimate, pull: np.ndarray) -> A
     x, weights, fitted = design.matrix, sample.weights, estimate.sampled.selection
     assert fitted
     drawn = fitted.fitted["selection" if sample.treatment else "propensity"]
-    p = 1 / (1 + np.exp(-x @ drawn.coefficients.mean(axis=0)[0]))
+    p = expit(x @ drawn.coefficients.mean(axis=0)[0])
     expected = weights * p * ~sample.own
     information = (x.T * (expected * (1 - p))) @ x
     # The prior's part, which matters only where p is near 1 and the information fades

@@ -110,26 +110,12 @@ def prepare(
     given = {"propensity": propensity, "response": response}
     defaults = [role for role, text in given.items() if text is None and role in models]
     groupings = {role: model.groupings for role, model in models.items()}
-    table.notes += grouping_notes(groupings, defaults, cluster)
+    if not described:  # a population says itself which groups the question is about
+        table.notes += grouping_notes(groupings, defaults, cluster)
 
-    built: dict[str, Built] = {}
-    for role, model in models.items():
-        if role in ("propensity", "selection") and (
-            model.terms,
-            model.intercept,
-            model.groupings,
-        ) == (
-            y_model.terms,
-            y_model.intercept,
-            y_model.groupings,
-        ):
-            built[role] = built["outcome"]
-            table.warnings += model.warnings
-            continue
-        # An arm without missing outcomes is always observed, and has no part in the response model.
-        fitted_on = np.isin(group, group[own & ~observed]) if role == "response" else None
-        model = with_indicators(model, indicators, columns)
-        built[role] = build(model, columns, rows, arms, fitted_on=fitted_on)
+    # An arm without missing outcomes is always observed, and has no part in the response model.
+    at_risk = np.isin(group, group[own & ~observed]) if "response" in models else None
+    built = _build_each(table, models, columns, indicators, rows, arms, at_risk)
     designs = {role: each.design for role, each in built.items()}
     mine, beyond = rows[own], len(rows) - own.sum()
     known = None if known_propensity is None else read_known(sampled, known_propensity, mine, arms)
@@ -161,6 +147,29 @@ def prepare(
         elif unused := [x for x in (*left.columns, treatment) if x in described.reference.table]:
             table.notes.append(f"The population's own values of {listing(unused)} were not used.")
     return replace(sample, **_findings(table, columns, built, treatment))
+
+
+def _build_each(
+    table: Table,
+    models: Mapping[str, Formula],
+    columns: Mapping[str, Column],
+    indicators: Mapping[str, str],
+    rows: np.ndarray,
+    arms: Arms | None,
+    at_risk: np.ndarray | None,
+) -> dict[str, Built]:
+    """Return each model's design. One with the y-model's terms shares its matrix."""
+    built: dict[str, Built] = {}
+    shapes = {role: (x.terms, x.intercept, x.groupings) for role, x in models.items()}
+    for role, model in models.items():
+        if role in ("propensity", "selection") and shapes[role] == shapes["outcome"]:
+            built[role] = built["outcome"]
+            table.warnings += model.warnings
+            continue
+        marked = with_indicators(model, indicators, columns)
+        fitted_on = at_risk if role == "response" else None
+        built[role] = build(marked, columns, rows, arms, fitted_on=fitted_on)
+    return built
 
 
 def only_grouped(models: Collection[Formula]) -> set[str]:
