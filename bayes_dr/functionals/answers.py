@@ -13,6 +13,7 @@ from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import working
 from bayes_dr.errors import InputError
 from bayes_dr.frequentist.grouped import Partition
 from bayes_dr.frequentist.tape import Node
@@ -45,18 +46,19 @@ def with_asked(
         raise InputError(
             "A total needs the population's size. Give the Population `weights`, or census=True."
         )
-    engine: Bayesian | Frequentist = (
-        Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity)
-        if fit.posterior
-        else Frequentist(sample, method, settings, cache)
-    )
-    parts, wanted = _partitions(sample), targets(sample, settings)
-    rows = [engine.rows(target) for target in wanted]
-    if settings.q:
-        asked = _quantiles(sample, settings, engine, parts)
-    else:
-        asked = engine.estimate(partial(_means, sample, settings, parts))
-        asked = _bounded(sample, settings, asked, fit, rows[0]) if fit.posterior else asked
+    with working(settings.cores, False):
+        engine: Bayesian | Frequentist = (
+            Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity)
+            if fit.posterior
+            else Frequentist(sample, method, settings, cache)
+        )
+        parts, wanted = _partitions(sample), targets(sample, settings)
+        rows = [engine.rows(target) for target in wanted]
+        if settings.q:
+            asked = _quantiles(sample, settings, engine, parts)
+        else:
+            asked = engine.estimate(partial(_means, sample, settings, parts))
+            asked = _bounded(sample, settings, asked, fit, rows[0]) if fit.posterior else asked
     warnings, notes = checks.remarks(sample, settings, asked, rows, parts)
     return replace(
         fit,

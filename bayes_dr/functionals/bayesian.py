@@ -13,13 +13,14 @@ whole does. Any other value is widened to Student's interval for the domain's de
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayes_dr.bayes.averaging import floors, odds
 from bayes_dr.bayes.linearisation import through_fit
+from bayes_dr.bayes.sums import FEW_DRAWS
 from bayes_dr.core.asked import cells, degrees, shown, targets
 from bayes_dr.core.estimands import Estimand, clipped
 from bayes_dr.core.estimate import Estimate
@@ -28,6 +29,7 @@ from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.quantities import critical_value
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
 from bayes_dr.frequentist.grouped import Partition, Slopes, gradients
 from bayes_dr.frequentist.tape import Node
@@ -35,8 +37,9 @@ from bayes_dr.functionals.rows import Formula, Rows
 from bayes_dr.variance.adjustments import widen
 from bayes_dr.variance.design import design_covariance
 
-_MOST_CELLS = 20_000_000  # of draws × rows; beyond it, a correction's small remainder takes fewer
-_FEWEST_DRAWS = 250
+# Beyond so many draws × rows, fewer draws of the y-model are used, each several times over.
+_MOST_CELLS = 4_000_000
+_FEWEST_UNCORRECTED = 1000  # since the y-model's part is then most of the spread
 
 
 class Bayesian:
@@ -113,18 +116,27 @@ class Bayesian:
     def _modelled(self, found: list[tuple[Node, Partition]], k: int) -> np.ndarray:
         """Return what each draw of the y-model adds to each value, (draws, k)."""
         sample, settings, count = self._sample, self._settings, self._count
-        few = max(_MOST_CELLS // sample.n, _FEWEST_DRAWS) if self._corrects else count
-        some = np.arange(few := min(few, count)) * count // few
+        few = max(_MOST_CELLS // sample.n, FEW_DRAWS if self._corrects else _FEWEST_UNCORRECTED)
+        few = count if sample.survey and not self._corrects else min(few, count)
+        some = np.arange(few) * count // few
         family, surface = family_of(settings.family, sample), self._fit.sampled.surface
+
+        def of_tile(arm: int, slopes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            means = family.mean(surface.predictor(sample, arm, some, rows))
+            return np.asarray(means @ slopes[:, rows].T)
+
         sums = np.zeros((few, k))
         for target in targets(sample, settings):
-            if (m := self.rows(target).prediction) is None:
-                continue
-            slopes = Slopes.joined([gradients(*block, m) for block in found]).dense()
-            moved = np.flatnonzero(slopes.any(axis=1))
-            for rows in blocks(np.flatnonzero(slopes.any(axis=0)), few):
-                means = family.mean(surface.predictor(sample, target.arm, some, rows))
-                sums[:, moved] += means @ slopes[np.ix_(moved, rows)].T
+            if (m := self.rows(target).prediction) is not None:
+                slopes = Slopes.joined([gradients(*block, m) for block in found])
+                moved = np.flatnonzero(
+                    abs(slopes.direct).sum(axis=1) + np.abs(slopes.mix) @ slopes.shared.any(axis=1)
+                )
+                own = slopes.dense(moved)
+                tiles = [*blocks(np.flatnonzero(own.any(axis=0)), few, wide=True)]
+                sums[:, moved] += sum(
+                    each(partial(of_tile, target.arm, own), tiles, len(tiles) > 2)
+                )
         return (sums - sums.mean(axis=0))[np.arange(count) * few // count]
 
 
