@@ -46,9 +46,11 @@ def with_asked(
         raise InputError(
             "A total needs the population's size. Give the Population `weights`, or census=True."
         )
+    # Post-stratifying by a column with varying intercepts asks for its groups to be pooled.
+    pooled = population and sample.domains and {*sample.domains.by} & {*sample.outcome.groupings}
     with working(settings.cores, False):
         engine: Bayesian | Frequentist = (
-            Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity)
+            Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity and not pooled)
             if fit.posterior
             else Frequentist(sample, method, settings, cache)
         )

@@ -125,7 +125,7 @@ class Bayesian:
             means = family.mean(surface.predictor(sample, arm, some, rows))
             return np.asarray(means @ slopes[:, rows].T)
 
-        sums = np.zeros((few, k))
+        sums, unseen = np.zeros((few, k)), np.zeros(k)
         for target in targets(sample, settings):
             if (m := self.rows(target).prediction) is not None:
                 slopes = Slopes.joined([gradients(*block, m) for block in found])
@@ -133,11 +133,26 @@ class Bayesian:
                     abs(slopes.direct).sum(axis=1) + np.abs(slopes.mix) @ slopes.shared.any(axis=1)
                 )
                 own = slopes.dense(moved)
+                unseen[moved] += 0 if settings.q else _lost_variance(self.rows(target), own)
                 tiles = [*blocks(np.flatnonzero(own.any(axis=0)), few, wide=True)]
                 sums[:, moved] += sum(
                     each(partial(of_tile, target.arm, own), tiles, len(tiles) > 2)
                 )
-        return (sums - sums.mean(axis=0))[np.arange(count) * few // count]
+        noise = settings.rng("few residuals").standard_normal((count, k)) * np.sqrt(unseen)
+        return (sums - sums.mean(axis=0))[np.arange(count) * few // count] + noise
+
+
+def _lost_variance(rows: Rows, slopes: np.ndarray) -> np.ndarray:
+    """Return what the sandwich misses of each value, given its slopes in the predictions, (k, n).
+
+    A mean of r residuals takes one of them to centre, so one residual alone shows no variance at
+    all. That part, 1/r of the whole, is put back at the variance of all the arm's residuals.
+    """
+    assert rows.prediction is not None
+    own = slopes[:, rows.seen]
+    squares, sums = np.einsum("kr,kr->k", own, own), own.sum(axis=1)
+    variance = np.var((rows.y - rows.prediction.value)[rows.seen])
+    return np.asarray(variance * squares**2 / np.where(sums, sums, 1) ** 2)
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:

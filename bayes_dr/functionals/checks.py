@@ -49,6 +49,12 @@ def remarks(
         return warnings, notes
     regression = modelled[0].standing is None
     used = {each.name for each in sample.covariates if each.in_outcome or not regression}
+    used |= {*sample.outcome.groupings}
+    if regression and (shrunk := {*sample.domains.by} & {*sample.outcome.groupings}):
+        notes.append(
+            f"The subgroups of {listing(sorted(shrunk))} are partially pooled: each is drawn toward "
+            "what the covariates predict, the more so the fewer outcomes it has."
+        )
     if absent := [name for name in sample.domains.by if name not in used]:
         said = f"The models do not include {listing(absent)}"
         if regression:

@@ -174,6 +174,14 @@ def test_few_or_no_respondents_are_named():
         bd.mean(table, FORMULA, method="aipw", by="g", estimand="nonrespondents")
 
 
+def test_one_respondent_does_not_give_a_posterior_of_no_spread():
+    """Ten alike rows of which one responds: its residual, of SD 1, decides nine tenths of them."""
+    table = nonresponse(400).assign(g=0)
+    few = pd.DataFrame({"y": [10.5, *[np.nan] * 9], "x1": 0.0, "x2": 0.0, "g": 1})
+    fit = bd.mean(pd.concat([table, few]), FORMULA, by="g", **QUICK)
+    assert fit.groups()["se"][1] == pytest.approx(0.9, rel=0.2)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
