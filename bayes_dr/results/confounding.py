@@ -1,5 +1,6 @@
 """How strong an unmeasured confounder must be to change an answer."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -98,12 +99,12 @@ class Confounding(Omission):
         return plot_contours(
             ax,
             height,
-            self._scenarios(0),
+            [each for each in self._scenarios(0) if each.cf_d < 1],
             threshold=threshold,
             robustness=share,
             labels=(
-                f"Strength with {self._selection} (cf_d)",
-                f"Strength with {self._analysis.sample.outcome_name} (cf_y)",
+                f"{self._strengths['cf_d']} (cf_d)",
+                f"{self._strengths['cf_y']} (cf_y)",
                 f"{what} {self._subject(0)}, estimated at {text.number(fit.estimate, fit.se)}",
             ),
         )
@@ -117,6 +118,11 @@ class Confounding(Omission):
         if sample.treatment is None:
             return "responding"
         return sample.treatment + " and being observed" * (not sample.observed.all())
+
+    @property
+    def _strengths(self) -> dict[str, str]:
+        outcome = self._analysis.sample.outcome_name
+        return {"cf_y": f"Strength with {outcome}", "cf_d": f"Strength with {self._selection}"}
 
     def _subject(self, j: int) -> str:
         sample = self._analysis.sample
@@ -178,12 +184,12 @@ def answer(found: Confounding) -> str:
     return text.paragraphs(
         *(hanging("", found._sentence(j)) for j in range(len(found._bounds))),
         aligned(verdicts, 1) if verdicts[1:] else "",
-        aligned(cells_of(found), 1 + several),
+        aligned(cells_of(found, _number), 1 + several),
         text.remarks("Notes", found.notes),
     )
 
 
-def cells_of(found: Confounding) -> list[list[str]]:
+def cells_of(found: Confounding, number: Callable[[float, float], str]) -> list[list[str]]:
     """Return the table of bounds as text, under a header. Each quantity starts with the fit's."""
     level, tidy = found._analysis.settings.level, found.tidy()
     limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
@@ -193,7 +199,7 @@ def cells_of(found: Confounding) -> list[list[str]]:
         own = tidy.loc[tidy["quantity"] == fit.name, ["confounder", "cf_y", "cf_d", *_ENDS]]
         none = "none", 0, 0, fit.estimate, fit.estimate, fit.low, fit.high
         for label, cf_y, cf_d, *ends in [none, *own.to_numpy()]:
-            shown = (_number(end, fit.se) for end in ends)
+            shown = (number(end, fit.se) for end in ends)
             rows.append([name, label, _percent(cf_y), _percent(cf_d), *shown])
     return rows if len(found._bounds) > 1 else [row[1:] for row in rows]
 

@@ -1,13 +1,13 @@
 """The report's sections on what the data cannot check: unmeasured confounding and missingness."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.results import confounding, sensitivity
+from bayes_dr.results import confounding, sensitivity, text
 
 _MOST_ROWS = 7
 
@@ -17,9 +17,15 @@ class Section(NamedTuple):
 
     sentence: str
     table: list[list[str]]  # the header first
-    draw: Callable[[Any], Any] | None  # on one matplotlib axes
-    caption: str
-    remarks: list[str]
+    draw: Callable[[Any], Any] | None = None  # on one matplotlib axes
+    caption: str = ""
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @property
+    def remarks(self) -> list[str]:
+        """The warnings, then the notes."""
+        return [*self.warnings, *self.notes]
 
 
 def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
@@ -29,16 +35,20 @@ def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
     except InputError as error:
         if benchmark is not None:
             raise
-        return Section(str(error), [], None, "", [])
+        return Section(str(error), [])
     sentence = found.sentence
     if found.e_value and len(analysis.sample.labels) == 2:
         sentence += f" The E-value is {found.e_value:.2f}"
         sentence += f" ({x:.2f} for the interval)." if (x := found.e_value_interval) else "."
-    caption = "Each line joins the confounders that could move the answer equally far."
+    caption = (
+        "A confounder's strength is the share that it would account for, of the variation in the "
+        "outcome or in the weights. Each line joins those that could move the answer equally far."
+    )
     if found.robustness_value:
         caption += " Only those beyond the solid red line could explain it away."
-    remarks = [*found.warnings, *found.notes]
-    return Section(sentence, confounding.cells_of(found), found.plot, caption, remarks)
+    header, *rows = confounding.cells_of(found, text.number)
+    table = [[found._strengths.get(cell, cell) for cell in header], *rows]
+    return Section(sentence, table, found.plot, caption, found.warnings, found.notes)
 
 
 def sensitivity_section(analysis: Analysis) -> Section:
@@ -49,7 +59,7 @@ def sensitivity_section(analysis: Analysis) -> Section:
         reason = str(error)
         if analysis.sample.observed.all():
             reason = f"No value of {analysis.sample.outcome_name} is missing."
-        return Section(reason, [], None, "", [])
+        return Section(reason, [])
     header, *rows = sensitivity.cells_of(found)
     shifts = list(dict.fromkeys(row[0] for row in rows))
     shown = {shifts[round(place)] for place in np.linspace(0, len(shifts) - 1, _MOST_ROWS)}

@@ -22,6 +22,7 @@ Numbers = float | Sequence[float] | np.ndarray
 _TIMES = (1, 2, 3)
 _SHARES = (0.01, 0.03, 0.1)
 _LARGEST_ERROR = 0.25  # of S, as a share of it
+_FAINT = 0.005  # a posterior's cf_y varies by about 0.002 between seeds
 _MOST_COEFFICIENTS = 0.1  # for each outcome
 
 
@@ -102,6 +103,12 @@ class Omission:
         for j, bound in enumerate(self._bounds):
             own = _weight_warnings(bound)
             own += [w for each in self._benchmarks[j] for w in _doubts(each, self._times)]
+            own += [
+                f"The benchmark {each.label!r} has cf_y = {each.cf_y:.2g}, which is near the Monte "
+                "Carlo error of a posterior, so its bounds vary with the seed. Compare with 'aipw'."
+                for each in self._benchmarks[j]
+                if self._analysis.estimate.posterior and 0 < each.cf_y < _FAINT
+            ]
             where = f"For {bound.fit.name}: " * (len(self._bounds) > 1)
             found += [where + warning for warning in own]
         return found

@@ -72,10 +72,11 @@ def plot_contours(
     # Contours crowd toward the axes, and so does the grid.
     cf_d, cf_y = np.meshgrid(*np.outer(reach[::-1], np.linspace(0, 0.9995, 80) ** 2))
     surfaces = np.ma.masked_invalid(height(cf_y, cf_d))
-    low, high = np.quantile(surfaces[0].compressed(), [0.02, 0.98])
-    levels = MaxNLocator(8).tick_values(low, high)
+    inner = surfaces[0, 15:72, 15:72].compressed()  # away from the edges, where no label fits
+    inner = inner if inner.size else surfaces[0].compressed()
+    levels = MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(inner.min(), inner.max())
     levels = levels[~np.isclose(levels, np.nan if threshold is None else threshold, atol=0)]
-    levels = levels[(surfaces[0].min() < levels) & (levels < surfaces[0].max())]
+    levels = levels[(inner.min() < levels) & (levels < inner.max())]
     grey = {"colors": canvas.GREY, "linewidths": 0.7, "linestyles": "-"}
     ax.clabel(ax.contour(cf_d, cf_y, surfaces[0], levels, **grey), fmt="%g", fontsize="small")
     for surface, subject, dashes in zip(surfaces, ("bound", "interval"), ("-", "--"), strict=False):
@@ -89,9 +90,15 @@ def plot_contours(
     for name, y, x in points:
         ax.plot(x, y, "o", color=canvas.BLUE, clip_on=False)
         if len(points) <= _MOST_NAMED and sum(other[0] == name for other in points) == 1:
-            words = {"color": canvas.BLUE, "size": "small", "parse_math": False, "va": "center"}
+            words: dict[str, Any] = {
+                "color": canvas.BLUE,
+                "size": "small",
+                "parse_math": False,
+                "va": "center",
+            }
             side = -1 if x > 0.8 * reach[1] else 1
             words |= {"ha": "left" if side > 0 else "right", "textcoords": "offset points"}
+            words["bbox"] = {"color": "white", "alpha": 0.8, "pad": 0.5}
             name = name if len(name) <= 28 else f"{name[:27]}…"
             ax.annotate(name, (x, y), (6 * side, 0), **words).set_in_layout(False)
     ax.set(xlim=(0, reach[1]), ylim=(0, reach[0]))
