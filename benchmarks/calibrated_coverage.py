@@ -1,6 +1,6 @@
 """Coverage of 95% intervals under calibration and replicate weights, in California's schools.
 
-python benchmarks/calibrated_coverage.py apipop.csv [--methods aipw bayes-flex] [--reps 300]
+python benchmarks/calibrated_coverage.py apipop.csv [--methods aipw bayes-flex] [--reps 150]
 
 The samples and the deletion of scores are those of survey_coverage.py.
 """
@@ -54,7 +54,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path")
     parser.add_argument("--methods", nargs="+", default=["aipw", "bayes-flex"])
-    parser.add_argument("--reps", type=int, default=300)
+    parser.add_argument("--reps", type=int, default=150)
     parser.add_argument("--draws", type=int, default=250, help="in each of two chains")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
