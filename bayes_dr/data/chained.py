@@ -8,6 +8,7 @@ the outcome have a regression of their own, without it, so no outcome is imputed
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import helmert
@@ -15,7 +16,10 @@ from scipy.special import ndtri
 
 from bayes_dr.data.odds_ratio import OddsRatio
 
-_WARM_UP, _SWEEPS = 5, 3  # before the first table, and for each
+# What an equation does with its parameters: learn their scales too, draw them anew, or keep them
+Work = Literal["learn", "follow", "keep"]
+
+_WARM_UP, _SWEEPS = 5, 2  # before the first table, and in each after its parameters are drawn
 _CUTS = 16  # of a numeric column, at even steps in rank and as many in value
 _MOST_DUMMIES = 25  # a factor with more levels predicts by its groups' means
 _MOST_SLOPES = 240  # beyond it, a regression loses its interactions, and then features
@@ -168,15 +172,18 @@ class _Equation:
         self._crossed = True
 
     def draw(
-        self, sources: Sequence[np.ndarray], learn: bool, rng: np.random.Generator
+        self, sources: Sequence[np.ndarray], work: Work, rng: np.random.Generator
     ) -> np.ndarray:
         """Return a donor for each gap, given the row that each variable takes its value from."""
         if self._model is None:
-            self._model = self._start(self._covariates(sources))
+            self._model, work = self._start(self._covariates(sources)), "follow"
         elif not self._fixed:
             z = self._predict_from(self._covariates(sources))
-            self._model.learn(z, 1) if learn else self._model.follow(z)
-        classes = self._model.draw(self._new, rng)
+            if work != "keep":
+                self._model.learn(z, 1) if work == "learn" else self._model.follow(z)
+        if work != "keep":
+            self._theta = self._model.parameters(rng)
+        classes = self._model.draw(self._theta, self._new, rng)
         first = np.cumsum(self._counts) - self._counts
         return self._by_class[first[classes] + rng.integers(self._counts[classes])]
 
@@ -265,11 +272,11 @@ class _Column:
             if b.any()
         ]
 
-    def fill(self, sources: Sequence[np.ndarray], learn: bool, rng: np.random.Generator) -> None:
+    def fill(self, sources: Sequence[np.ndarray], work: Work, rng: np.random.Generator) -> None:
         """Draw new sources for the gaps, in place."""
         own = sources[self._target]
         for equation in self._equations:
-            own[equation.gaps] = equation.draw(sources, learn, rng)
+            own[equation.gaps] = equation.draw(sources, work, rng)
         if self._units is not None:
             own[self._gaps] = own[self._speaker[self._gaps]]
 
@@ -288,10 +295,14 @@ def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[list[
         sources[j][gaps[j]] = rng.choice(np.flatnonzero(~gaps[j]), gaps[j].sum())
     afresh = [_Column(problem, j, every[: every.index(j)], gaps[j] & several) for j in order]
     sweep = [_Column(problem, j, [i for i in every if i != j], gaps[j]) for j in order]
+
+    def fill(columns: list[_Column], work: Work) -> None:
+        for column in columns:
+            column.fill(sources, work, rng)
+
     chained = len(order) > 1
-    for column in (afresh + sweep * _WARM_UP) * chained:
-        column.fill(sources, True, rng)
+    fill((afresh + sweep * _WARM_UP) * chained, "learn")
     for _ in range(m):
-        for column in afresh + sweep * (_SWEEPS if chained else 1):
-            column.fill(sources, False, rng)
+        fill(sweep + afresh, "follow")
+        fill(sweep * _SWEEPS * chained, "keep")
         yield [source.copy() for source in sources]

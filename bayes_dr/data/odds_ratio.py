@@ -67,8 +67,8 @@ class OddsRatio:
         """Move to the mode for predictors that are much like the last, with their curvature."""
         self._climb(z, like_before=True)
 
-    def draw(self, new: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return a class for each row of predictors, under one draw of the parameters."""
+    def parameters(self, rng: np.random.Generator) -> np.ndarray:
+        """Return one draw from the normal approximation about the mode."""
         k = len(self._counts)
         change = solve_triangular(
             self._drawing_root, rng.standard_normal(len(self._theta)), check_finite=False
@@ -83,6 +83,10 @@ class OddsRatio:
         for _ in range(4):
             factors = wanted / (chances @ (1 / (factors @ chances)) + 1e-100)
         theta[:k] += np.log(factors)
+        return theta
+
+    def draw(self, theta: np.ndarray, new: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return a class for each row of predictors, under these parameters."""
         logits = self._logits(theta, new)
         below = np.exp(logits - logits.max(axis=0)).cumsum(axis=0)
         return (below < rng.random(len(new)) * below[-1]).sum(axis=0)
@@ -102,8 +106,8 @@ class OddsRatio:
         return _Point(theta, chances, height - np.log(totals).sum() - penalty)
 
     def _climb(self, z: np.ndarray, *, like_before: bool = False) -> None:
-        """Take Newton's steps. With `like_before`, the first two use the curvature in hand."""
-        stale, k, last = 2 * like_before, len(self._counts), np.zeros(len(self._theta))
+        """Take Newton's steps. With `like_before`, the first few use the curvature in hand."""
+        stale, k, last = 5 * like_before, len(self._counts), np.zeros(len(self._theta))
 
         def step_at(point: _Point) -> np.ndarray | None:
             nonlocal stale

@@ -33,7 +33,7 @@ def test_with_two_classes_the_draws_are_those_of_a_logistic_regression():
     model = OddsRatio(event, np.array([[-0.5], [0.5]]), np.zeros((1, 2), int), np.array([100.0]))
     model.learn(z, 1)
     new = np.tile([1.0, 0.5], (20_000, 1))
-    shares = np.array([model.draw(new, rng).mean() for _ in range(200)])
+    shares = np.array([model.draw(model.parameters(rng), new, rng).mean() for _ in range(200)])
     exact = sm.GLM(event, sm.add_constant(z), sm.families.Binomial()).fit()
     expected = exact.get_prediction([1, 1, 0.5])
     error = expected.se_mean[0]
