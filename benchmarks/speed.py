@@ -3,8 +3,9 @@
     python -m venv .venv-peers && .venv-peers/bin/pip install '.[peers]'
     python benchmarks/speed.py DATA --peers .venv-peers/bin/python
 
-DATA is the folder with cattaneo2.csv, nhefs.csv and acic2016/. Each job is a process of its own,
-so its peak memory is its own. Run it on an idle machine.
+DATA is the folder with cattaneo2.csv, nhefs.csv, rhc.csv and acic2016/. Each job is a process of
+its own, so its peak memory is its own. Run it on an idle machine. `--only defaults` is the
+comparison with DoubleML, which is the parts rhc, 10k, 100k, 1m and growth.
 """
 
 import argparse
@@ -16,10 +17,15 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain
 from pathlib import Path
 
 JOBS = Path(__file__).with_name("speed_jobs.py")
 STUDY_REPS = 400
+THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
+UNLIMITED = ("default", "doubleml")  # jobs that take the cores as they would for a user
+FLEX = "bayes-flex"
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,8 @@ Row = tuple[str, Timing, str, Timing, str]
 
 def measure(python: str, data: str, job: str, *arguments: object) -> Timing:
     """Run a job. Its time and memory are those that it reports, or else the whole process's."""
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    limits = {} if job in UNLIMITED else dict.fromkeys(THREADS, "1")
+    environment = {key: value for key, value in os.environ.items() if key not in THREADS} | limits
     command = [python, "-W", "ignore", str(JOBS), job, json.dumps([data, *arguments])]
     start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as process:
@@ -56,6 +63,48 @@ def measure(python: str, data: str, job: str, *arguments: object) -> Timing:
 
 def faster(work: str, ours: Timing, peer: str, theirs: Timing) -> Row:
     return work, ours, peer, theirs, f"{theirs.seconds / ours.seconds:.1f}× as fast"
+
+
+@cache
+def once(measure: Measure, job: str, *arguments: object) -> Timing:
+    return measure(job, *arguments)
+
+
+def named(table: str, n: int) -> str:
+    return {"rhc": "RHC", "normal": f"{n:,} rows × 20", "ks": f"Kang–Schafer, {n:,} rows"}[table]
+
+
+def against_doubleml(
+    table: str, n: int, methods: tuple[str, ...], ours: Measure, peers: Measure
+) -> Iterator[Row]:
+    theirs = once(peers, "doubleml", table, n)
+    for method in methods:
+        own = once(ours, "default", table, n, method)
+        ratio = f"{own.seconds / theirs.seconds:.1f}× the time"
+        yield f"`{method}`, {named(table, n)}", own, "DoubleML", theirs, ratio
+
+
+def tenfold(work: str, large: Timing, small: Timing) -> Row:
+    ratio = (
+        f"{large.seconds / small.seconds:.1f}× the time, "
+        f"{large.megabytes / small.megabytes:.1f}× the memory"
+    )
+    return work, large, "a tenth of the rows", small, ratio
+
+
+def grown(table: str, n: int, ours: Measure) -> Row:
+    timings = (once(ours, "default", table, rows, FLEX) for rows in (n, n // 10))
+    return tenfold(f"`{FLEX}`, {named(table, n)}", *timings)
+
+
+def million(ours: Measure, peers: Measure) -> Iterator[Row]:
+    yield from against_doubleml("normal", 10**6, (FLEX,), ours, peers)
+    yield grown("normal", 10**6, ours)
+
+
+def growth(ours: Measure, peers: Measure) -> Iterator[Row]:
+    for table, n in (("normal", 10**5), ("normal", 20_000), ("ks", 20_000), ("ks", 200_000)):
+        yield grown(table, n, ours)
 
 
 def aipw(ours: Measure, peers: Measure) -> Iterator[Row]:
@@ -107,21 +156,9 @@ def flex(ours: Measure, peers: Measure) -> Iterator[Row]:
 
 
 def scale(ours: Measure, peers: Measure) -> Iterator[Row]:
-    for method in ("bc-ols", "bayes-spline", "bayes-flex"):
-        timings = {power: ours("scale", method, 10**power) for power in (4, 5, 6)}
-        for power in (5, 6):
-            large, small = timings[power], timings[power - 1]
-            growth = (
-                f"{large.seconds / small.seconds:.1f}× the time, "
-                f"{large.megabytes / small.megabytes:.1f}× the memory"
-            )
-            yield (
-                f"`{method}`, {10**power:,} rows × 20",
-                large,
-                "a tenth of the rows",
-                small,
-                growth,
-            )
+    for n in (10**5, 10**6):
+        timings = (once(ours, "scale", rows) for rows in (n, n // 10))
+        yield tenfold(f"`bc-ols`, {n:,} rows × 20", *timings)
 
 
 def start(ours: Measure, peers: Measure) -> Iterator[Row]:
@@ -135,19 +172,28 @@ def start(ours: Measure, peers: Measure) -> Iterator[Row]:
 
 def main() -> None:
     every = (aipw, tables, workers, nhefs, replicate, flex, scale, start)
-    parts = {part.__name__: part for part in every}
+    defaults = {
+        "rhc": partial(against_doubleml, "rhc", 0, (FLEX,)),
+        "10k": partial(against_doubleml, "normal", 10**4, (FLEX,)),
+        "100k": partial(against_doubleml, "normal", 10**5, (FLEX, "bayes-spline", "bayes-dr")),
+        "1m": million,
+        "growth": growth,
+    }
+    parts = defaults | {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=["defaults", *parts], default=list(parts))
     given = parser.parse_args()
 
     def runner(python: str) -> Measure:
         return lambda job, *arguments: measure(python, given.data, job, *arguments)
 
     print("| work | bayes_dr | against | its figures | ratio |\n|---|---|---|---|---|")
-    for name in given.only:
-        for row in parts[name](runner(sys.executable), runner(given.peers)):
+    ours, peers = runner(sys.executable), runner(given.peers)
+    chosen = [defaults if name == "defaults" else [name] for name in given.only]
+    for name in chain(*chosen):
+        for row in parts[name](ours, peers):
             print("|", " | ".join(map(str, row)), "|", flush=True)
 
 

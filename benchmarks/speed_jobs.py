@@ -15,6 +15,7 @@ NHEFS = (
 )
 WRONG = "y ~ x1 + x2 + x3 + x4"
 QUIET = {"random_seed": 1, "progressbar": False}
+ALONE = QUIET | {"cores": 1}
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> dict:
@@ -44,6 +45,60 @@ def estimand(fit: Any) -> Any:
     """Return a fit's draws. This imports ArviZ, which the fit itself does not."""
     group = fit.idata.posterior
     return group["effect" if "effect" in group else "mu"].to_numpy()
+
+
+def effect_table(data: str, name: str, n: int) -> Any:
+    """Return a table of y, the treatment t and the covariates. The simulated effect is 1."""
+    import numpy as np
+    import pandas as pd
+
+    if name == "rhc":
+        table = read(data, "rhc")
+        covariates = table[["sex", "age", "edu", "race", "carcinoma"]]
+        return covariates.assign(t=(table["rhc"] == "Yes") * 1, y=table["death_d30"])
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((20, n))
+    t = (rng.logistic(size=n) < 0.6 * x[0] - 0.4 * x[1]) * 1
+    y = t + x[0] + np.sin(x[1]) + 0.5 * x[2] * x[3] + rng.standard_normal(n)
+    return pd.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"t": t, "y": y})
+
+
+def after_imports(fit: Callable[[Any], Any], table: Any) -> dict:
+    """Time a fit, after one to a few rows has loaded what it needs."""
+    fit(table[:200])
+    return timed(lambda: fit(table))
+
+
+def default(data: str, name: str, n: int, method: str) -> dict:
+    """Fit with every argument at its default, but for the seed and the progress bar."""
+    import bayes_dr as bd
+
+    options = {"method": method, **QUIET} | ({"family": "bernoulli"} if name == "rhc" else {})
+
+    def fit(table: Any) -> list[float]:
+        if name == "ks":
+            found = bd.mean(table, WRONG, **options)
+        else:
+            found = bd.effect(table, "y ~ .", treatment="t", **options)
+        return [found.estimate, found.se]
+
+    return after_imports(
+        fit, bd.kang_schafer(n, 1) if name == "ks" else effect_table(data, name, n)
+    )
+
+
+def doubleml(data: str, name: str, n: int) -> dict:
+    import pandas as pd
+    from doubleml import DoubleMLData, DoubleMLIRM
+    from lightgbm import LGBMClassifier, LGBMRegressor
+
+    def fit(table: Any) -> list[float]:
+        outcome = (LGBMClassifier if name == "rhc" else LGBMRegressor)(verbose=-1)
+        coded = DoubleMLData(pd.get_dummies(table, drop_first=True, dtype=float), "y", "t")
+        found = DoubleMLIRM(coded, outcome, LGBMClassifier(verbose=-1)).fit()
+        return [float(found.coef[0]), float(found.se[0])]
+
+    return after_imports(fit, effect_table(data, name, n))
 
 
 def aipw(data: str) -> dict:
@@ -117,7 +172,7 @@ def tables_loop(data: str, formulas: bool, workers: int) -> dict:
 def study(data: str, reps: int, workers: int) -> dict:
     import bayes_dr as bd
 
-    options = {"methods": ["ols", "wls", "bayes-dr"], "workers": workers, "draws": 250, **QUIET}
+    options = {"methods": ["ols", "wls", "bayes-dr"], "workers": workers, "draws": 250, **ALONE}
     return timed(lambda: len(bd.simulate("kang-schafer", 1000, reps, **options).tidy()))
 
 
@@ -147,7 +202,7 @@ def nhefs_causalpy(data: str, draws: int) -> dict:
 def replicate(data: str) -> dict:
     import bayes_dr as bd
 
-    cell = {"outcome_model": "wrong", "propensity_model": "wrong", **QUIET}
+    cell = {"outcome_model": "wrong", "propensity_model": "wrong", **ALONE}
     bd.simulate("kang-schafer", 1000, 2, ["bayes-dr"], **cell)
     found = timed(lambda: len(bd.simulate("kang-schafer", 1000, 10, ["bayes-dr"], **cell).tidy()))
     return found | {"seconds": found["seconds"] / 10}
@@ -193,7 +248,7 @@ def flex(data: str, name: str) -> dict:
     table, options = flex_problem(data, name)
     fit = bd.effect if options else bd.mean
     bd.mean(bd.kang_schafer(50, 1), WRONG, draws=10, **QUIET)  # imports
-    return per_effective_draws(lambda: fit(table, "y ~ .", **options, **QUIET), estimand)
+    return per_effective_draws(lambda: fit(table, "y ~ .", **options, **ALONE), estimand)
 
 
 def bart(data: str, name: str) -> dict:
@@ -210,8 +265,7 @@ def bart(data: str, name: str) -> dict:
     )
 
 
-def scale(data: str, method: str, n: int) -> dict:
-    """Bayesian methods keep 4 × 100 draws here; their time is about proportional to that."""
+def scale(data: str, n: int) -> dict:
     import numpy as np
     import pandas as pd
 
@@ -221,11 +275,8 @@ def scale(data: str, method: str, n: int) -> dict:
     table = pd.DataFrame(rng.standard_normal((n, 20)), columns=[f"x{j}" for j in range(20)])
     y = table["x0"] + np.sin(table["x1"]) + rng.standard_normal(n)
     table["y"] = y.where(rng.logistic(size=n) < 0.5 + 0.5 * table["x0"])
-    options = {"method": method, **QUIET} | ({} if method == "bc-ols" else {"draws": 100})
-    bd.mean(table[:200], "y ~ x0", **options)  # imports
-    return timed(
-        lambda: bd.mean(table, "y ~ .", **options).estimate, 3 if method == "bc-ols" else 1
-    )
+    bd.mean(table[:200], "y ~ x0", method="bc-ols")  # imports
+    return timed(lambda: bd.mean(table, "y ~ .", method="bc-ols").estimate, 3)
 
 
 def start_libraries(data: str) -> dict:

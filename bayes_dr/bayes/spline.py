@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 _INTERVALS = 10
+_CELLS = 2**15  # which stay in the processor's cache
 _KNOT_QUANTILES = {
     "quintiles": (0.2, 0.4, 0.6, 0.8),
     "linear": (0.25, 0.5, 0.75),
@@ -48,12 +49,14 @@ class Basis:
         """Return each draw's spline, (draws, rows), from its η and its (draws, k) coefficients."""
         free, curved = np.split(coefficients, [len(self.kept)], axis=1)
         total = np.einsum("drk,dk->dr", self._free(eta), free)
-        if self.curves.size:
-            left, share = self._locate(eta)
-            values = (curved @ self.curves.T).ravel()
-            left += len(self.knots) * np.arange(len(eta))[:, None]
-            low = values[left]
-            total += low + share * (values[left + 1] - low)
+        values, step = curved @ self.curves.T, max(_CELLS // max(eta.shape[1], 1), 1)
+        for start in range(0, len(eta) if self.curves.size else 0, step):
+            draws = slice(start, start + step)
+            left, share = self._locate(eta[draws])
+            left += len(self.knots) * np.arange(len(left))[:, None]
+            share *= np.diff(values[draws].ravel()).take(left)
+            share += values[draws].take(left)
+            total[draws] += share
         return total
 
     def _free(self, eta: np.ndarray) -> np.ndarray:
@@ -63,9 +66,13 @@ class Basis:
 
     def _locate(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the knot left of η, and how far η is toward the next. Flat beyond the ends."""
-        position = np.interp(eta, self.knots, np.arange(len(self.knots), dtype=float))
-        left = np.minimum(position.astype(np.intp), len(self.knots) - 2)
-        return left, position - left
+        share, passed = np.clip(eta, *self.knots[[0, -1]]), np.zeros(eta.shape, np.int8)
+        for knot in self.knots[1:-1]:  # for so few, quicker than a search
+            passed += (share >= knot).view(np.int8)
+        left = passed.astype(np.intp)
+        share -= self.knots.take(left)
+        share /= np.diff(self.knots).take(left)
+        return left, share
 
 
 def raw_columns(kind: str, eta: Any, knots: np.ndarray, xp: Any = np) -> Any:

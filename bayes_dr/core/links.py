@@ -40,9 +40,10 @@ def cdf(eta: np.ndarray, link: str, nu: Degrees = 4.0) -> np.ndarray:
 def log_cdf(eta: np.ndarray, link: str, nu: Degrees = 4.0) -> np.ndarray:
     """Return the log of `cdf`, finite however far η lies in the tail."""
     if link == "logit":
-        tail = np.asarray(np.copysign(eta, -1.0))
-        np.log1p(np.exp(tail, out=tail), out=tail)
-        return np.subtract(np.minimum(eta, 0), tail, out=tail)
+        value = np.asarray(np.negative(eta, dtype=float))
+        if not value.max(initial=0) < 700:  # where its exponential would overflow
+            return special.log_expit(eta)
+        return np.negative(np.log1p(np.exp(value, out=value), out=value), out=value)
     if link == "probit":
         return special.log_ndtr(eta)
     probability = cdf(eta, link, nu)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -22,7 +22,7 @@ from bayes_dr.progress import track
 T = TypeVar("T")
 
 _TILE = 2048
-_KEPT_CELLS = 20_000_000
+_KEPT_CELLS = 40_000_000
 _MOST_PASSES = 40
 _SMALLEST_GAIN = 0.1  # in log posterior
 _SMALLEST_MOVE = 2e-3  # squared, in posterior SDs of the surface
@@ -35,6 +35,7 @@ class _Kernel(NamedTuple):
     relevance: np.ndarray
     whiten: np.ndarray  # (points, points), or no columns if the form has no process
     paired: int | None  # the draw of π that is its input, or None for the mean
+    kept: Sequence[np.ndarray] = ()  # each tile's design, if there will be many passes
 
 
 class _Sums(NamedTuple):
@@ -110,7 +111,7 @@ class Conditional:
 
     @cached_property
     def _kept_columns(self) -> list[tuple[Columns, np.ndarray]]:
-        cells = len(self.rows) * len(self.outcomes.prior.places.features)
+        cells = len(self.rows) * (len(self.outcomes.prior.places.features) + len(self.points))
         return list(each(self._make_columns, self._tiles)) if cells < _KEPT_CELLS else []
 
     def _kernel(self, places: Places, theta: np.ndarray, paired: int | None) -> _Kernel:
@@ -119,26 +120,28 @@ class Conditional:
         return _Kernel(relevance, whiten, paired)
 
     def _design(
-        self, index: int, kernel: _Kernel, sites: Sites, further: Sequence[int] = ()
+        self, index: int, kernel: _Kernel, further: Sequence[int] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a tile's design and y, (columns, rows), and π's columns under `further` draws."""
-        tile, (relevance, whiten, paired) = self._tiles[index], kernel
+        """Return a tile's design, (columns, rows), and π's columns under `further` draws.
+
+        The design is the caller's to change, and has one more column at the end, for y.
+        """
+        tile, (relevance, whiten, paired, kept) = self._tiles[index], kernel
+        none = np.empty((0, 0, tile.stop - tile.start))
+        if kept:
+            return kept[index].copy(), none
         own, eta = self._kept_columns[index] if self._kept_columns else self._make_columns(tile)
-        column = self.outcomes.arm[tile.start]
-        of_pi = self.terms.of_propensity(
-            column, eta.mean(axis=0) if paired is None else eta[paired]
-        )
-        parts = [own.features.T, of_pi.features.T]
+        of_pi = partial(self.terms.of_propensity, self.outcomes.arm[tile.start])
+        features, inputs = of_pi(eta.mean(axis=0) if paired is None else eta[paired])
+        parts = [own.features.T, features.T]
         if whiten.size:
-            inputs = np.hstack([own.inputs, of_pi.inputs]) * relevance
+            inputs = np.hstack([own.inputs, inputs]) * relevance
             parts.append(multiply(whiten.T, matern(self.points * relevance, inputs)))
         others = [*zip(self.outcomes.members, self._levels, strict=True)][1:]
         parts += [np.arange(count)[:, None] == codes[tile] for codes, count in others]
         design = np.empty((sum(map(len, parts)) + 1, eta.shape[1]))
-        np.concatenate([*parts, sites.y[None, tile]], out=design)
-        if not further:
-            return design, np.empty((0, *parts[1].shape))
-        return design, self.terms.of_propensity(column, eta[list(further)]).features.mT
+        np.concatenate(parts, out=design[:-1])
+        return design, of_pi(eta[list(further)]).features.mT if further else none
 
     def _root_weight(self, theta: np.ndarray, sites: Sites) -> np.ndarray:
         sigma = scales(theta, self.outcomes.prior.places.noise)[self.sample.group[self.rows]]
@@ -149,8 +152,9 @@ class Conditional:
         self, kernel: _Kernel, root_weight: np.ndarray, sites: Sites, further: Sequence[int] = ()
     ) -> _Sums:
         def of_tile(index: int) -> tuple[np.ndarray, _Sums]:
-            design, others = self._design(index, kernel, sites, further)
+            design, others = self._design(index, kernel, further)
             tile = self._tiles[index]
+            design[-1] = sites.y[tile]
             design *= root_weight[tile]
             others = np.multiply(others, root_weight[tile], order="C")
             flat = others.reshape(-1, others.shape[-1])
@@ -207,11 +211,11 @@ class Conditional:
         sums = self._sums(kernel, root_weight, sites)
         return self._solve(places, theta, kernel, sums, root_weight**2)
 
-    def _belief(self, fit: Gaussian, kernel: _Kernel, sites: Sites) -> Belief:
+    def _belief(self, fit: Gaussian, kernel: _Kernel) -> Belief:
         unroot = invert(fit.root.copy())
 
         def of_tile(index: int) -> tuple[np.ndarray, np.ndarray]:
-            design, level, variance = self._design(index, kernel, sites)[0][:-1], 0.0, 0.0
+            design, level, variance = self._design(index, kernel)[0][:-1], 0.0, 0.0
             design *= fit.sizes[:, None]
             if groups := fit.groups:
                 codes = self.outcomes.members[0, self._tiles[index]]
@@ -249,17 +253,17 @@ class Conditional:
         """
         outcomes, theta, sites = self.outcomes, theta.copy(), sites or self.outcomes.first_sites()
         kernel, before = self._kernel(places, theta, None), np.full(len(self.rows), np.inf)
-        _ = self._kept_columns  # before any thread asks for them
+        exact = outcomes.family is GAUSSIAN
+        if self._kept_columns:
+            made = each(partial(self._design, kernel=kernel), range(len(self._tiles)))
+            kernel = kernel._replace(kept=[design for design, _ in made])
         for _ in range(_MOST_PASSES):
-            belief = self._belief(self._fit(places, theta, kernel, sites), kernel, sites)
-            earlier = theta.copy()
-            done = self._refit_noise(theta, belief) < _SMALLEST_GAIN
-            done |= self.terms.shared and np.abs(theta - earlier).max() < _SLIGHT * (
-                outcomes.family is GAUSSIAN
-            )
+            belief = self._belief(self._fit(places, theta, kernel, sites), kernel)
+            earlier, gain = theta.copy(), self._refit_noise(theta, belief)
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
-            if done and (outcomes.family is GAUSSIAN or moved < _SMALLEST_MOVE):
+            slight = self.terms.shared and np.abs(theta - earlier).max() < _SLIGHT
+            if (exact and slight) or (gain < _SMALLEST_GAIN and (exact or moved < _SMALLEST_MOVE)):
                 return theta, sites, True
             before = belief.mean
         return theta, sites, False

@@ -15,7 +15,7 @@ averages three `forms`, which switch some of the scales off. `models.flex` is th
 
 The shortcut integrates f out (`evidence`, with the stand-ins of `likelihood`), approximates the
 scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a few dozen draws of
-the scales and π (`conditional`).
+the scales and π (`conditional`). With many rows, a form's sets share the basis of the process.
 
 The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
 Gaussian and Bernoulli families. The others take the bounded correction of `averaging`. So do

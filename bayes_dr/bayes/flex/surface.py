@@ -43,28 +43,31 @@ class FlexSurface:
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Return the linear predictor, (draws, rows)."""
-        terms, column = self.terms, sample.arms.index(arm)
+        terms, column, unit = self.terms, sample.arms.index(arm), self.base.unit
         own = terms.of_covariates(sample, arm, rows)
-        width, coefficients = own.features.shape[1], self.coefficients[as_run(draws)]
-        total = coefficients[:, :width] @ own.features.T
         eta = log_odds(terms.selection, sample, terms.paired, rows)
         central = terms.of_propensity(column, eta.mean(axis=0))
         selected = terms.of_propensity(column, eta) if self.carried else None
+        fixed = self.base.origin + unit * (sample.outcome.at(arm)[rows] @ terms.shift)
+        width, member = own.features.shape[1], self.member[draws]
+        total = self.coefficients[as_run(draws), :width] @ (unit * own.features.T)
 
-        member = self.member[draws]
+        for form in np.unique(self.form[member]) if terms.shared else ():
+            mine = np.flatnonzero(self.form[member] == form)
+            given = unit * self.heights[as_run(draws[mine])], self.relevance[member[mine[0]]]
+            total[as_run(mine)] += self.process(np.hstack([own.inputs, central.inputs]), *given)
         for index in np.unique(member):
-            mine = as_run(np.flatnonzero(member == index))
-            features = selected.features[index] if selected else central.features
-            total[mine] += coefficients[mine, width:] @ features.T
-        kernels = self.form[member] if terms.shared else member
-        for kernel, first in zip(*np.unique(kernels, return_index=True), strict=True):
-            mine, index = np.flatnonzero(kernels == kernel), member[first]
-            of_pi = selected.inputs[index] if selected and not terms.shared else central.inputs
-            given = self.heights[as_run(draws[mine])], self.relevance[index]
-            total[as_run(mine)] += self.process(np.hstack([own.inputs, of_pi]), *given)
-        total *= self.base.unit
-        fixed = self.base.origin + self.base.unit * (sample.outcome.at(arm)[rows] @ terms.shift)
-        total += fixed + added(self.intercepts, sample.outcome, draws, rows)
+            mine, relevance = np.flatnonzero(member == index), self.relevance[index]
+            features, inputs = (each[index] for each in selected) if selected else central
+            run, columns = as_run(draws[mine]), [fixed[None], features.T]
+            values = [np.ones((len(mine), 1)), unit * self.coefficients[run, width:]]
+            if not terms.shared and self.heights[run].any():
+                inputs = np.hstack([own.inputs, inputs])
+                columns.append(matern(self.points * relevance, inputs * relevance))
+                values.append(unit * self.heights[run])
+            total[as_run(mine)] += np.hstack(values) @ np.vstack(columns)
+        if self.intercepts:
+            total += added(self.intercepts, sample.outcome, draws, rows)
         return bent(total, self.knee)
 
     def combined(self, mix: Callable[[np.ndarray], np.ndarray], like: np.ndarray) -> "FlexSurface":

@@ -117,7 +117,8 @@ class Terms:
         inverse, last = np.zeros(across.shape), across[-len(self.eta_scores) :]
         bounded = 1 / (cdf(across[column], "logit") + self.floor[column])
         inverse[column] = (bounded - self.inverse_center[column]) * self.inverse_scale[column]
-        scores = [scorer(values) for scorer, values in zip(self.eta_scores, last, strict=True)]
+        # Transposed, a row's draws lie together, and each is found in the table near the last.
+        scores = [scorer(x.T).T for scorer, x in zip(self.eta_scores, last, strict=True)]
         curves = [curve(s, scorer.waves) for scorer, s in zip(self.eta_scores, scores, strict=True)]
         features = np.concatenate([inverse, *curves])
         return Columns(np.moveaxis(features, 0, -1), np.stack(scores, axis=-1))
