@@ -22,11 +22,6 @@ class Section(NamedTuple):
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
 
-    @property
-    def remarks(self) -> list[str]:
-        """The warnings, then the notes."""
-        return [*self.warnings, *self.notes]
-
 
 def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
     """Return how strong a confounder must be. A benchmark that cannot be used is an error."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
+from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import COMPARED_BY_DEFAULT, METHODS, Method, check_sample
@@ -58,6 +59,8 @@ def write_report(
     others = [method for method in others if method.label != analysis.method.label]
     if methods is None and analysis.sample.groupings:  # which the others would refuse
         others = [method for method in others if METHODS[method.name].bayesian]
+    if methods is None and only_totals(analysis.sample):  # where another would stand in for it
+        others = [method for method in others if not METHODS[method.name].chooses_family]
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
         subject = Subject(analysis, _answers(analysis, others), units, rows, benchmark)
         filled = {name: list(section(subject)) for name, section in SECTIONS.items()}

@@ -176,7 +176,7 @@ def comparison(subject: Subject) -> Iterator[Block]:
     table.attrs["question"] = capital(text.axis_name(sample, settings))
     height = 1.6 + len(set(names)) * max(0.5, 0.18 * len(own))
     caption = "Each method's estimate and interval."
-    drawn = picture(caption, partial(forest, table, lines=3), height, units=subject.units_of())
+    drawn = picture(caption, partial(forest, table), height, units=subject.units_of())
     yield from (Table(header, cells, 1 + several, bold=len(own)), drawn)
     for method, said in {a.method: a.warnings for a in answers[len(own) :] if a.warnings}.items():
         yield Group([Items(said)], f"Warnings of {headline.method_name(method)}")
@@ -200,12 +200,14 @@ def _departure(section: departures.Section) -> Iterator[Block]:
         yield Words(f"This was not computed. {section.sentence}", "quiet")
         return
     yield Words(section.sentence)
+    if section.warnings:
+        yield Items(section.warnings, warned=True)
     yield picture(section.caption, section.draw, 4)
     header, *rows = section.table
     names = ["Standard error" if name == "se" else capital(name) for name in header]
     yield Group([Table(names, rows, 1 + ("quantity" in header))], "The figures")
-    if section.remarks:
-        yield Group([Items(section.remarks)], "Notes on this analysis")
+    if section.notes:
+        yield Group([Items(section.notes)], "Notes on this analysis")
 
 
 def assumptions(subject: Subject) -> Iterator[Block]:

@@ -90,12 +90,16 @@ def set_title(ax: Any, title: str) -> None:
     ax.set_title(title, parse_math=False, size="medium", loc="left", pad=pad)
 
 
-def ticks(axis: Any, names: Iterable[str], width: int = 32, lines: int = 1, **text: Any) -> None:
+def ticks(axis: Any, names: Iterable[str], width: int = 32, **text: Any) -> None:
     """Name the positions 0, 1, 2, … of an axis."""
-    shown = [
-        textwrap.fill(_short(name, width * lines), width, break_on_hyphens=False) for name in names
-    ]
+    shown = [_short(name, width) for name in names]
     axis.set_ticks(range(len(shown)), shown, parse_math=False, **text)
+
+
+def wrapped_ticks(axis: Any, names: Iterable[str]) -> None:
+    """Name them in up to about three lines each."""
+    shown = [textwrap.fill(_short(name, 84), 28, break_on_hyphens=False) for name in names]
+    axis.set_ticks(range(len(shown)), shown, parse_math=False, size="small")
 
 
 def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:

@@ -9,11 +9,10 @@ from bayes_dr.errors import InputError
 from bayes_dr.results.plots import canvas
 
 
-def forest(table: pd.DataFrame, ax: Any = None, *, lines: int = 1) -> Any:
+def forest(table: pd.DataFrame, ax: Any = None) -> Any:
     """Draw each method's estimate and interval, and return the axes.
 
-    Each contrast has its own colour and marker. A hollow marker is a fit with warnings. A
-    method's name may take so many `lines`.
+    Each contrast has its own colour and marker. A hollow marker is a fit with warnings.
     """
     fitted = table[table["error"] == ""]
     if fitted.empty:
@@ -36,7 +35,7 @@ def forest(table: pd.DataFrame, ax: Any = None, *, lines: int = 1) -> Any:
         canvas.rule(panel, x=float(scale != "difference"), dashed=True)
         if scale != "difference":
             canvas.ratio_axis(panel)
-    canvas.ticks(panel.yaxis, methods, 40 if lines == 1 else 28, lines, size="small")
+    canvas.wrapped_ticks(panel.yaxis, methods)
     panel.set_ylim(len(methods) - 0.4, -0.6)
     level = table.attrs.get("level")
     said = [f"{100 * level:g}% intervals" if level and fitted["low"].notna().any() else ""]

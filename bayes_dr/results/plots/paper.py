@@ -147,7 +147,8 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     for panel, each in zip(axes, arms, strict=True):
         eta, rows = models.eta(each.index), some_rows(each.seen, models.settings)
         x, y = eta[rows], models.residuals(each)[np.searchsorted(np.flatnonzero(each.seen), rows)]
-        entries, distinct = [], len(np.unique(x.round(9)))
+        entries: list[tuple[Any, ...]] = []
+        distinct = len(np.unique(x.round(9)))
         if text.is_binary(sample):  # whose residuals lie in two bands
             binned = distinct >= _FEWEST_FOR_A_CURVE
             entries.append((_means(panel, x.round(9), y, 1, binned=binned), "means"))
