@@ -94,10 +94,10 @@ class Population:
             if census and name != "weights" and value is not None:
                 raise InputError(f"A `census` has no sampling error, so leave out `{name}`.")
         table = open_table(data, na_values)
-        for role, name in columns.items():
+        for role, column in columns.items():
             try:
-                if name is not None:
-                    table.position(name)
+                if column is not None:
+                    table.position(column)
             except InputError as error:
                 raise InputError(f"In the Population's data (`{role}`): {error}") from None
         self.data = table.snapshot()

@@ -31,7 +31,7 @@ def replicate_columns(table: Table, replicates: Any, weights: str | None) -> lis
         return []
     if isinstance(replicates, str):
         names = _matching(replicates, [name for name in table.names if name != weights])
-    elif isinstance(replicates, Iterable) and np.ndim(replicates) < 2:
+    elif isinstance(replicates, Iterable) and getattr(replicates, "ndim", 1) == 1:
         names = list(replicates)
     else:
         raise InputError("`replicates` must name columns of the table, as in 'rw1..rw80'.")

@@ -30,7 +30,8 @@ def margins(
 ) -> Margins:
     """Return these rows of the columns that a population has totals for, or `only` of some."""
     assert population.totals is not None
-    size, found = population.size, {}
+    size = population.size
+    found: dict[str, tuple[np.ndarray, float]] = {}
     for name, total in population.totals.items():
         if only is not None and name not in only:
             continue
@@ -138,7 +139,7 @@ def _independent(
         center = np.r_[0, x[:, 1:].mean(axis=0)]
         x, wanted = x - center, wanted - center
     scale = np.where(np.ptp(matrix, axis=0) > 0, np.sqrt((x**2).mean(axis=0)), 1)
-    x, wanted = np.linalg.qr(x / scale / np.sqrt(len(x)), mode="r"), wanted / scale
+    x, wanted = np.asarray(np.linalg.qr(x / scale / np.sqrt(len(x)), mode="r")), wanted / scale
     basis, reached, kept = np.empty((len(x), 0)), np.empty(0), []
     for j, column in enumerate(x.T):
         along = basis.T @ column
