@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from bayes_dr.core.design import Design, bars
 from bayes_dr.core.families import GAUSSIAN, Family
@@ -107,13 +107,19 @@ def left_out(
     """Return draws of some rows' means, (draws, rows), each centred as if its row were not fitted.
 
     An intercept follows the few rows of its group, so their residuals understate the error in a
-    row without an outcome. A Gaussian row's leverage takes it out. For the others importance
-    weights do, which cannot carry a mean beyond its draws, and so take an outlier only partly out.
+    row without an outcome. A Gaussian row's leverage takes it out. For the others, importance
+    weights take out the quadratic that best fits the row's log-likelihood in the draws' normal
+    scores, which is what a variational fit put in. The likelihood itself would take out too much.
+    Weights cannot carry a mean beyond its draws, and so take an outlier only partly out.
     """
     means = family.mean(predictor)
     center = means.mean(axis=0)
     if family is GAUSSIAN:
         leverage = weights * means.var(axis=0) / np.mean(noise["sigma"] ** 2, axis=0)
         return means - (y - center) * (1 / (1 - np.minimum(leverage, _LARGEST_LEVERAGE)) - 1)
-    importance = softmax(-weights * family.log_density(y, predictor, noise), axis=0)
-    return means + (importance * means).sum(axis=0) - center
+    ranked, z = np.sort(predictor, axis=0), ndtri((np.arange(len(means)) + 0.5) / len(means))
+    typical = {name: np.atleast_2d(values).mean(axis=0)[None] for name, values in noise.items()}
+    powers = np.column_stack([np.ones_like(z), z, -(z**2) / 2])
+    _, slope, leverage = np.linalg.pinv(powers) @ (weights * family.log_density(y, ranked, typical))
+    importance = softmax(-powers[:, 1:] @ [slope, leverage.clip(0, _LARGEST_LEVERAGE)], axis=0)
+    return means + (importance * family.mean(ranked)).sum(axis=0) - center
