@@ -94,6 +94,7 @@ class Sample:
     ] = ()  # if covariates were imputed, every table; this is the first
     # For each imputed column, (2, gaps): the rows of `table` with a gap, and those that fill them
     donors: dict[str, np.ndarray] = field(default_factory=dict)
+    shifts: dict[str, np.ndarray] = field(default_factory=dict)  # (gaps,) added to some of those
     population: Reference | None = None
     selection: Design | None = None  # for being in the sample; only for an effect in a `population`
 
