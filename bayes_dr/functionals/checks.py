@@ -52,8 +52,8 @@ def remarks(
     used |= {*sample.outcome.groupings}
     if regression and (shrunk := {*sample.domains.by} & {*sample.outcome.groupings}):
         notes.append(
-            f"The subgroups of {listing(sorted(shrunk))} are partially pooled: each is drawn toward "
-            "what the covariates predict, the more so the fewer outcomes it has."
+            f"The subgroups of {listing(sorted(shrunk))} are partially pooled: each is drawn "
+            "toward what the covariates predict, the more so the fewer outcomes it has."
         )
     if absent := [name for name in sample.domains.by if name not in used]:
         said = f"The models do not include {listing(absent)}"
