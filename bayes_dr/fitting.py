@@ -54,7 +54,7 @@ class Analysis:
         return [
             replace(
                 self,
-                sample=replace(table, table=filled(self.sample.table, table.donors)),
+                sample=replace(table, table=filled(self.sample.table, table.donors, table.shifts)),
                 settings=table_settings(self.settings, j, len(tables)),
                 estimate=estimate,
             )

@@ -8,7 +8,8 @@ With `--time`, it gives the CPU time of the default method with imputation over 
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     confounder: Callable[[np.ndarray], np.ndarray] = lambda u: u  # from a standard normal
     mean: Callable[..., np.ndarray] = lambda t, x, z: t + x + z / 2
     formula: str = "y ~ x + z"
+    noise: float = 1.0  # the outcome's SD about its mean
     factor: bool = False
     binary: bool = False
     both: bool = False  # whether z, and the outcome, have gaps too
@@ -39,6 +41,7 @@ CASES = {
     "modified": Case(mean=lambda t, x, z: t * (1 + x) + x + z / 2),
     "quadratic": Case(mean=lambda t, x, z: t + x + x**2 / 2 + z / 2, formula="y ~ x + I(x**2) + z"),
     "binary": Case(mean=lambda t, x, z: expit(t + x + z / 2 - 0.5), binary=True),
+    "tight": Case(noise=0.05),
     "several": Case(both=True),
 }
 
@@ -49,7 +52,7 @@ def draw(case: Case, n: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd
     x = case.confounder(u)
     t = rng.binomial(1, expit(0.8 * x + 0.4 * z))
     mean = case.mean(t, x, z)
-    y = rng.binomial(1, mean) if case.binary else rng.normal(mean)
+    y = rng.binomial(1, mean) if case.binary else rng.normal(mean, case.noise)
     full = pd.DataFrame({"y": y, "t": t, "x": x.astype(str) if case.factor else x, "z": z})
     lost = {"x": expit((y - y.mean()) / y.std() - 0.8)}
     if case.both:
@@ -67,24 +70,25 @@ def fit(case: Case, table: pd.DataFrame, policy: str, **options: Any) -> bd.Resu
     return bd.effect(table, case.formula, treatment="t", progressbar=False, **options)
 
 
-def measure(case: Case, arguments: argparse.Namespace) -> list[list[str]]:
-    """Return each policy's bias, its Monte Carlo error, the SD, the mean SE and the coverage."""
-    rng, found = np.random.default_rng(arguments.seed), []
+def replicates(case: Case, n: int, method: str, seed: int) -> Iterator[list[tuple]]:
+    """Yield, for one sample after another, each policy's error, its SE, and whether it covers."""
+    rng = np.random.default_rng(seed)
     truth = draw(case, 2_000_000, rng)[2]
-    for rep in range(arguments.reps):
-        full, gappy, _ = draw(case, arguments.n, rng)
-        options = {"method": arguments.method, "random_seed": rep}
+    for rep in count():
+        full, gappy, _ = draw(case, n, rng)
         fits = [
-            fit(case, full if policy == "no gaps" else gappy, policy, **options)
-            for policy in arguments.policies
+            fit(
+                case, full if policy == "no gaps" else gappy, policy, method=method, random_seed=rep
+            )
+            for policy in POLICIES
         ]
-        found.append(
-            [(x.estimate - truth, x.se, x.interval[0] < truth < x.interval[1]) for x in fits]
-        )
+        yield [(x.estimate - truth, x.se, x.interval[0] < truth < x.interval[1]) for x in fits]
+
+
+def summarised(found: list[list[tuple]]) -> list[list[str]]:
+    """Return each policy's bias, its Monte Carlo error, the SD, the mean SE and the coverage."""
     rows = []
-    for policy, (error, se, covered) in zip(
-        arguments.policies, np.transpose(found, (1, 2, 0)), strict=True
-    ):
+    for policy, (error, se, covered) in zip(POLICIES, np.transpose(found, (1, 2, 0)), strict=True):
         figures = error.mean(), error.std() / len(error) ** 0.5, error.std(ddof=1), se.mean()
         rows.append([policy, *(f"{x:.3f}" for x in figures), f"{covered.mean():.1%}"])
     return rows
@@ -106,7 +110,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method", default="aipw")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=[*CASES])
-    parser.add_argument("--policies", nargs="+", choices=POLICIES, default=POLICIES)
     parser.add_argument("--reps", type=int, default=200)
     parser.add_argument("--n", type=int, default=500)
     parser.add_argument("--time", type=int, nargs="+", metavar="N")
@@ -118,7 +121,8 @@ def main() -> None:
             rows = [[str(n), *cost(CASES[name], n, arguments.seed)] for n in arguments.time]
         else:
             header = ["gaps", "bias", "±", "SD", "mean SE", "coverage"]
-            rows = measure(CASES[name], arguments)
+            each = replicates(CASES[name], arguments.n, arguments.method, arguments.seed)
+            rows = summarised([*islice(each, arguments.reps)])
         print(f"{name}\n{aligned([header, *rows], 1)}\n", flush=True)
 
 

@@ -1,19 +1,21 @@
 """Chained equations (van Buuren 2007): a donor row for every gap, in each of several tables.
 
-Each column with gaps is drawn in turn by `odds_ratio`, given the other columns, the arm, and the
-outcome. Slopes may differ between the arms, as far as the arms' sizes can show it. Rows that lack
-the outcome have a regression of their own, without it, so no outcome is imputed here.
+Each column with gaps is drawn in turn, given the other columns, the arm, and the outcome: by
+`odds_ratio`, or by `residual_draws` if those all but determine it. Slopes may differ between the
+arms, as far as the arms' sizes can show it. Rows that lack the outcome have a regression of their
+own, without it, so no outcome is imputed here.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import helmert
 from scipy.special import ndtri
 
+from bayes_dr.data import residual_draws
 from bayes_dr.data.odds_ratio import OddsRatio
 
 # What an equation does with its parameters: learn their scales too, draw them anew, or keep them
@@ -29,6 +31,16 @@ _ENOUGH = 200  # rows without the outcome, for their regression to need no other
 _GUESSES = np.array([2.5, 0.7, 0.2, 0.4, 0.15, 0.07])
 
 
+class Filling(NamedTuple):
+    """The row that each of some rows takes its value from, and what is added to that."""
+
+    sources: np.ndarray
+    shifts: np.ndarray
+
+
+State = Sequence[Filling]  # of every row of every variable
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """A column, and the functions of it alone that the formulas use."""
@@ -36,6 +48,7 @@ class Variable:
     values: np.ndarray  # (n,) with NaN in the gaps; for a factor, the positions of its levels
     factor: bool = False
     terms: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (terms, rows with it)
+    dated: bool = False
 
     @cached_property
     def known(self) -> np.ndarray:
@@ -53,6 +66,13 @@ class Variable:
     def discrete(self) -> bool:
         """Whether the order of its values says nothing."""
         return self.factor or self.codes.max() < 2
+
+    @property
+    def smooth(self) -> bool:
+        """Whether it is a plain number, with no heap, that may take values between its own."""
+        counts = np.bincount(self.codes[self.known])
+        plain = not (self.factor or self.dated or len(self.terms))
+        return plain and len(counts) > 2 * _CUTS and counts.max() < 0.1 * counts.sum()
 
     @cached_property
     def grouping(self) -> bool:
@@ -169,33 +189,54 @@ class _Equation:
         self._cells = (cells - cells[donors].mean(axis=0)) / 2
         self._key = np.hstack([2 * self._cells, self._y, _products(self._cells, self._y)])
         self._model: OddsRatio | None = None
+        self._tight: bool | None = None
         self._crossed = True
 
-    def draw(
-        self, sources: Sequence[np.ndarray], work: Work, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Return a donor for each gap, given the row that each variable takes its value from."""
+    def draw(self, state: State, work: Work, rng: np.random.Generator) -> Filling:
+        """Return a donor and a shift for each gap, given the other variables as they now are."""
+        if self._tight is None:
+            self._tight = self._is_tight(state)
+        if self._tight:
+            z, own = (
+                self._predict_from(self._covariates(state)),
+                self._problem.variables[self._target],
+            )
+            chosen, shifts = residual_draws.draw(z, own.values[self._donors], self._new, rng)
+            return Filling(self._donors[chosen], shifts)
         if self._model is None:
-            self._model, work = self._start(self._covariates(sources)), "follow"
+            self._model, work = self._start(self._covariates(state)), "follow"
         elif not self._fixed:
-            z = self._predict_from(self._covariates(sources))
+            z = self._predict_from(self._covariates(state))
             if work != "keep":
                 self._model.learn(z, 1) if work == "learn" else self._model.follow(z)
         if work != "keep":
             self._theta = self._model.parameters(rng)
         classes = self._model.draw(self._theta, self._new, rng)
         first = np.cumsum(self._counts) - self._counts
-        return self._by_class[first[classes] + rng.integers(self._counts[classes])]
+        chosen = self._by_class[first[classes] + rng.integers(self._counts[classes])]
+        return Filling(chosen, np.zeros(len(chosen)))
 
-    def _covariates(self, sources: Sequence[np.ndarray]) -> np.ndarray:
+    def _is_tight(self, state: State) -> bool:
         variables, own = self._problem.variables, self._problem.variables[self._target]
-        coded = {j: variables[j].coding[sources[j]] for j in self._given}
+        if not own.smooth or self._units is not None:
+            return False
+        whole = np.all([own.known, *(variables[j].known for j in self._given)], axis=0)[
+            self._donors
+        ]
+        z = self._predict_from(self._covariates(state))
+        return residual_draws.is_tight(z[whole], own.values[self._donors][whole])
+
+    def _covariates(self, state: State) -> np.ndarray:
+        variables, own = self._problem.variables, self._problem.variables[self._target]
+        coded = {j: variables[j].coding[state[j].sources] for j in self._given}
+        for j in (j for j in self._given if state[j].shifts.any()):
+            coded[j][:, 0] += state[j].shifts / np.nanstd(variables[j].values)
         columns = [np.empty((len(self._y), 0)), *coded.values()]
         for j in self._given:
             if self._units is not None and j in self._problem.clusters:
                 columns[1 + self._given.index(j)] = columns[0]
             elif variables[j].grouping:
-                codes = variables[j].codes[sources[j]]
+                codes = variables[j].codes[state[j].sources]
                 columns.append(_of_others(codes, own.coding, own.known))
                 columns.append(_of_others(codes, self._y, self._problem.outcome.known))
                 columns.append(_of_others(codes, self._cells, np.ones(len(codes), bool)))
@@ -272,17 +313,17 @@ class _Column:
             if b.any()
         ]
 
-    def fill(self, sources: Sequence[np.ndarray], work: Work, rng: np.random.Generator) -> None:
-        """Draw new sources for the gaps, in place."""
-        own = sources[self._target]
+    def fill(self, state: State, work: Work, rng: np.random.Generator) -> None:
+        """Draw the gaps anew, in place."""
+        sources, shifts = state[self._target]
         for equation in self._equations:
-            own[equation.gaps] = equation.draw(sources, work, rng)
+            sources[equation.gaps], shifts[equation.gaps] = equation.draw(state, work, rng)
         if self._units is not None:
-            own[self._gaps] = own[self._speaker[self._gaps]]
+            sources[self._gaps] = sources[self._speaker[self._gaps]]
 
 
-def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[list[np.ndarray]]:
-    """Yield, for each table and variable, the row that each row takes its value from.
+def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[dict[int, Filling]]:
+    """Yield each table's filling of the gaps of each variable that has any.
 
     Two columns that nearly determine each other would hold each other still. So each table starts
     a row's several gaps afresh, every one from the columns that are filled before it.
@@ -290,19 +331,19 @@ def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[list[
     gaps = np.array([~variable.known for variable in problem.variables])
     every, several = np.argsort(gaps.sum(axis=1), kind="stable").tolist(), gaps.sum(axis=0) > 1
     order = [j for j in every if gaps[j].any()]
-    sources = [np.arange(gaps.shape[1]) for _ in every]
+    state = [Filling(np.arange(gaps.shape[1]), np.zeros(gaps.shape[1])) for _ in every]
     for j in order:
-        sources[j][gaps[j]] = rng.choice(np.flatnonzero(~gaps[j]), gaps[j].sum())
+        state[j].sources[gaps[j]] = rng.choice(np.flatnonzero(~gaps[j]), gaps[j].sum())
     afresh = [_Column(problem, j, every[: every.index(j)], gaps[j] & several) for j in order]
     sweep = [_Column(problem, j, [i for i in every if i != j], gaps[j]) for j in order]
 
     def fill(columns: list[_Column], work: Work) -> None:
         for column in columns:
-            column.fill(sources, work, rng)
+            column.fill(state, work, rng)
 
     chained = len(order) > 1
     fill((afresh + sweep * _WARM_UP) * chained, "learn")
     for _ in range(m):
         fill(sweep + afresh, "follow")
         fill(sweep * _SWEEPS * chained, "keep")
-        yield [source.copy() for source in sources]
+        yield {j: Filling(*(part[gaps[j]] for part in state[j])) for j in order}

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.data import chained, limits
-from bayes_dr.data.chained import Problem, Variable
+from bayes_dr.data.chained import Filling, Problem, Variable
 from bayes_dr.data.columns import Column, count_rows, gaps, select
 from bayes_dr.data.expressions import block
 from bayes_dr.data.formulas import Atom, Formula
@@ -57,13 +57,16 @@ def prepare_imputed(
     holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
     _refuse(holes, columns, rows, left, models.values(), options)
 
-    def completed(sources: Mapping[str, np.ndarray]) -> Sample:
-        donors = {name: rows[[np.flatnonzero(h), sources[name][h]]] for name, h in holes.items()}
-        sample = prepare(filled(frame, donors), outcome, **options)
-        return replace(sample, table=frame, donors=donors)
+    def completed(drawn: Mapping[str, Filling]) -> Sample:
+        donors = {name: np.array([rows[h], rows[drawn[name].sources]]) for name, h in holes.items()}
+        shifts = {name: drawn[name].shifts for name in holes if drawn[name].shifts.any()}
+        sample = prepare(filled(frame, donors, shifts), outcome, **options)
+        return replace(sample, table=frame, donors=donors, shifts=shifts)
 
     # Any donors will do for learning the outcomes, the arms and the design.
-    rough = completed({k: rng.choice(np.flatnonzero(~h), len(h)) for k, h in holes.items()})
+    rough = completed(
+        {k: Filling(rng.choice(np.flatnonzero(~h), h.sum()), np.zeros(1)) for k, h in holes.items()}
+    )
     if m * rough.outcome.matrix.size > limits.DESIGN_CELLS:
         raise InputError(
             f"{m:,} tables of {rough.n:,} rows pass the limit of {limits.DESIGN_CELLS:,} cells in "
@@ -71,8 +74,9 @@ def prepare_imputed(
         )
     doubts = _few_donors(holes, rough)
     with threadpool_limits(1, "blas"):
-        drawn = list(chained.donors(_problem(rough, columns, rows, models.values()), m, rng))
-    each = [completed(dict(zip(columns, sources, strict=False))) for sources in drawn]
+        tables = chained.donors(_problem(rough, columns, rows, models.values()), m, rng)
+        drawn = [{[*columns][j]: filling for j, filling in x.items()} for x in tables]
+    each = list(map(completed, drawn))
     doubts += _at_the_edge(holes, columns, drawn)
     return replace(
         each[0],
@@ -82,8 +86,10 @@ def prepare_imputed(
     )
 
 
-def filled(table: pd.DataFrame, donors: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Return a table with the cells of its gaps copied from their donors, whatever their type."""
+def filled(
+    table: pd.DataFrame, donors: Mapping[str, np.ndarray], shifts: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """Return a table with each gap copied from its donor, whatever its type, and any shift added."""
     source, copy = Table(table), table.copy(deep=False)
     copy.attrs = deepcopy(table.attrs)
     for name, (rows, donor) in donors.items():
@@ -91,7 +97,15 @@ def filled(table: pd.DataFrame, donors: Mapping[str, np.ndarray]) -> pd.DataFram
         taken[rows], column = donor, table.iloc[:, position]
         if column.dtype.kind not in "biuf":  # it may be text only for a word that marks its gaps
             column = source.blanking(taken != np.arange(len(table))).series(name)
-        copy.isetitem(position, column.iloc[taken].set_axis(table.index))
+        column = column.iloc[taken].set_axis(table.index)
+        if name in shifts:
+            column = (
+                column if column.dtype.kind in "iuf" else pd.to_numeric(column, errors="coerce")
+            )
+            moved = column.iloc[rows].to_numpy(float) + shifts[name]
+            column = column.copy()
+            column.iloc[rows] = pd.Series(moved).astype(column.dtype).array
+        copy.isetitem(position, column)
         copy.attrs.get("bayes_dr", {}).get("doubts", {}).pop(name, None)
     return copy
 
@@ -171,22 +185,22 @@ def _few_donors(holes: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
 
 
 def _at_the_edge(
-    holes: Mapping[str, np.ndarray], columns: Mapping[str, Column], drawn: list[list[np.ndarray]]
+    holes: Mapping[str, np.ndarray], columns: Mapping[str, Column], drawn: list[dict[str, Filling]]
 ) -> list[str]:
     """Warn if the gaps seem to hide values beyond the observed ones, which no donor can give."""
     found = []
-    for j, (name, column) in enumerate(columns.items()):
-        if name not in holes or column.levels:
+    for name in holes:
+        if (column := columns[name]).levels:
             continue
         seen = np.sort(column.values[~holes[name]])
-        imputed = np.array([column.values[sources[j][holes[name]]] for sources in drawn])
+        imputed = np.array([column.values[x[name].sources] + x[name].shifts for x in drawn])
         for side, sign, edge in ("below", -1, seen[:3][-1]), ("above", 1, seen[-3:][0]):
             theirs, share = (np.mean(sign * x >= sign * edge) for x in (seen, imputed))
             if theirs < 0.05 and share > max(0.15, 5 * theirs) and imputed.shape[1] >= 10:
                 found.append(
-                    f"{share:.0%} of the values imputed for {name!r} are among the most extreme "
+                    f"{share:.0%} of the values imputed for {name!r} are as extreme as the last "
                     f"{theirs:.1%} of the observed ones. The true values may lie {side} all that "
-                    "were observed, which imputations never do, so some confounding may remain."
+                    "were observed, where imputing is guesswork, so some confounding may remain."
                 )
     return found
 
@@ -231,7 +245,7 @@ def _variable(column: Column, atoms: list[Atom], rows: np.ndarray) -> Variable:
         return Variable(values, factor=True)
     blocks = [block(atom, {column.name: select(column, known)}, rows[known], {}) for atom in atoms]
     terms = [part.column(j) for part in blocks for j in range(min(len(part.names), 12))]
-    return Variable(values, terms=np.reshape(terms, (-1, known.sum())))
+    return Variable(values, terms=np.reshape(terms, (-1, known.sum())), dated=column.dated)
 
 
 def _account(holes: Mapping[str, np.ndarray], sample: Sample, m: int) -> str:

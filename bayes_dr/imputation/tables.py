@@ -108,7 +108,7 @@ def _count(analysis: Analysis, m: int | None, lacking: bool) -> int:
 def _with_gaps(sample: Sample) -> pd.DataFrame:
     """Return the table with the imputed cells blank, whatever code marked them."""
     assert sample.table is not None
-    table = filled(sample.table, sample.donors)
+    table = filled(sample.table, sample.donors, sample.shifts)
     for name, (rows, _) in sample.donors.items():
         view = Table(table).blanking(np.isin(np.arange(len(table)), rows))
         table.isetitem(view.position(name), view.series(name))

@@ -16,7 +16,7 @@ def impute(table, formula, m=3, **options):
 
 
 def tables(sample):
-    return [filled(sample.table, each.donors) for each in sample.completed]
+    return [filled(sample.table, each.donors, each.shifts) for each in sample.completed]
 
 
 def study(n=200, seed=0):
@@ -135,6 +135,26 @@ def test_columns_that_determine_each_other_still_vary_between_tables():
     drawn = np.array([x[lost][["a", "b"]] for x in tables(impute(table, "y ~ a + b", m=6))])
     assert (drawn.sum(axis=2) == 1).mean() > 0.97
     assert (drawn[1:] != drawn[:-1]).mean() > 0.25
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float64", "Int16", object])
+def test_a_number_that_others_determine_is_recovered_in_its_own_type(dtype):
+    table, rng = study()
+    table = table.assign(a=(40 * table.x).round(), b=(40 * table.z).round())
+    total, lost = table.a + table.b, rng.random(200) < 0.3
+    lost[[total.argmin(), total.argmax()]] = False
+    gappy = table.assign(total=total.mask(lost).astype(dtype))
+    for each in tables(impute(gappy, "y ~ a + b + total", treatment="t")):
+        np.testing.assert_array_equal(each.total.astype(float), total)
+        assert each.total.dtype == (float if dtype is object else dtype)
+
+
+def test_a_tight_fit_reaches_beyond_the_observed_values():
+    table, rng = study(400)
+    table["y"] = table.x + table.z + 0.01 * rng.normal(size=400)
+    lost = table.x > 1.5
+    drawn = tables(impute(table.assign(x=table.x.mask(lost)), "y ~ x + z", treatment="t"))[0]
+    assert 0.005 < np.sqrt(np.mean((drawn.x - table.x)[lost] ** 2)) < 0.025  # near 0.01 √2
 
 
 def test_rare_levels_stay_rare_among_many():

@@ -46,7 +46,9 @@ def _values(sample: Sample, name: str) -> tuple[Column, np.ndarray, np.ndarray]:
     unread[np.setdiff1d(sample.rows[sample.own], sample.donors[name][0])] = False
     factor = any(x.name == name and x.levels for x in sample.covariates)
     column = Table(sample.table).blanking(unread).column(name, factor=factor, words=True)
-    imputed = np.array([column.values[each.donors[name][1]] for each in sample.completed])
+    imputed = np.array(
+        [column.values[x.donors[name][1]] + x.shifts.get(name, 0) for x in sample.completed]
+    )
     return select(column, ~unread), column.values[~unread], imputed
 
 
