@@ -66,7 +66,7 @@ def _impute(
     if departure:
         scale, after = departure.family, departure.family.linked(own) + departure.shift
         before, after = (np.average(x, weights=weights) for x in (own, scale.mean(after)))
-        goal = float(scale.mean(scale.linked(mean) + scale.linked(after) - scale.linked(before)))
+        goal = float(scale.mean(scale.linked(np.array([mean, after, before])) @ [1, 1, -1]))
         _check_reach(sample.outcome_name, support, mean, goal)
 
     if family.binary or len(support.levels) == 2:  # then a row's mean says all

@@ -44,7 +44,7 @@ class Confounding(Omission):
             for each in self._benchmarks[j]
         ]
         columns = ["quantity", "benchmark", *Benchmark._fields[1:], "times_needed"]
-        return pd.DataFrame(rows, columns=columns).astype({"times_needed": float})
+        return pd.DataFrame(rows, columns=columns)
 
     @property
     def sentence(self) -> str:

@@ -1,10 +1,12 @@
 """The report's sections on what the data cannot check: unmeasured confounding and missingness."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_dr.core.families import BERNOULLI, FAMILIES
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import confounding, sensitivity, text
@@ -48,6 +50,11 @@ def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
 
 def sensitivity_section(analysis: Analysis) -> Section:
     """Return how the answer moves if the missing outcomes differ from their predictions."""
+    settings = analysis.settings
+    takes_logits = FAMILIES[settings.family].binary or analysis.estimate.posterior is None
+    if text.is_binary(analysis.sample) and takes_logits:  # so that no shift leaves the range
+        settings = replace(settings, family=BERNOULLI.name, choose_family=False)
+        analysis = replace(analysis, settings=settings)
     try:
         found = sensitivity.Sensitivity(analysis, None, None, "missing", None, None)
     except InputError as error:

@@ -44,7 +44,7 @@ class Sensitivity(Sweep):
             middle, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
             supposing = departing(f"an amount drawn from {self._prior!r}")
             return f"If {supposing}, {subject} would be {middle} (interval {low} to {high})."
-        if (point := self.tipping_point) is not None:
+        if threshold is not None and (point := self.tipping_point) is not None:
             fit = self._quantities(self._analysis.estimate)[0]
             change = "no longer include" if fit.low <= threshold <= fit.high else "include"
             return (

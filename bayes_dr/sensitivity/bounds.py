@@ -137,13 +137,11 @@ def moments_of(analysis: Analysis) -> list[Moments]:
     residual, found = sample.weights * _squared_residuals(analysis), []
     for signs in _signs(analysis):
         used = [arms[target.arm] for target, sign in zip(targets, signs, strict=True) if sign]
+        seen = np.array([arm.seen for arm in used])
+        alpha, members = np.array([arm.stands_for for arm in used]), used[0].members
+        realised = sample.weights * (seen * alpha).sum(axis=0) ** 2
         found.append(
-            Moments(
-                used[0].members,
-                sum(residual * arm.seen for arm in used),
-                sum(arm.members * arm.stands_for for arm in used),
-                sum(sample.weights * (arm.seen * arm.stands_for) ** 2 for arm in used),
-            )
+            Moments(members, residual * seen.any(axis=0), members * alpha.sum(axis=0), realised)
         )
     return found
 

@@ -152,10 +152,10 @@ class Omission:
         most = np.nanmax([self._range[1], fit.estimate, fit.high])
         return np.clip([lower, upper, low, high], least, most)
 
-    def _times_needed(self, j: int, benchmark: Benchmark) -> float | None:
+    def _times_needed(self, j: int, benchmark: Benchmark) -> float:
         """Return the multiple of a benchmark that could bring the estimate to the threshold."""
         if (share := self._robustness[j][0]) is None:
-            return None
+            return np.nan
         return omitted.multiple(float(omitted.strength(share, share)), *benchmark[1:3])
 
 
@@ -208,7 +208,7 @@ def _measure(
         short = benchmarks.refitted(table, names)
         values = reported(short.sample, short.settings, short.estimate.means).values()
         each = zip(full, moments_of(short), values, strict=True)
-        found.append([(*omitted.gains(a, b), value) for a, b, value in each])
+        found.append([(*omitted.gains(a, b), float(value)) for a, b, value in each])
     return [Benchmark(label, *row) for row in np.mean(found, axis=0).tolist()]
 
 

@@ -56,6 +56,8 @@ def as_ratios(analysis: Analysis, threshold: float | None) -> tuple[list[np.ndar
             return [], "There is no E-value, since an arm has too few events for a risk ratio."
     elif settings.scale == "odds-ratio":
         return [], "There is no E-value for the odds ratio of an outcome that is not 0 or 1."
+    elif settings.scale == "ratio" and y.min() < 0:
+        return [], "There is no E-value for the ratio of an outcome that can be below 0."
     rows = estimand_rows(sample, settings, estimate)
     values = np.array([[row.estimate, row.low, row.high, threshold] for row in rows])
     whose = "" if sample.treatment else " among nonrespondents"

@@ -22,13 +22,13 @@ from bayes_dr.variance.design import design_covariance
 
 def completer(
     analysis: Analysis, shift: Any, tilt: Any, arms: Any
-) -> Callable[..., Iterator[np.ndarray]]:
-    """Return what draws the outcomes for these arguments of `Result.imputations`."""
+) -> Callable[..., Iterator[np.ndarray]] | None:
+    """Return what draws the outcomes under the departure of `Result.imputations`, if it has one."""
     form, given = sweep.form_of(shift, tilt), shift if tilt is None else tilt
     if given is None:
         if arms is not None:
             raise InputError("`arms` says where a departure applies. Give a `shift` or a `tilt`.")
-        return completed_outcomes
+        return None
     if analysis.sample.observed.all():
         raise InputError(
             f"`{form}` moves missing outcomes, and no value of {analysis.sample.outcome_name!r} is "

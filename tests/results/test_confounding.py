@@ -11,7 +11,7 @@ import bayes_dr as bd
 from bayes_dr.results.departures import confounding_section, sensitivity_section
 from bayes_dr.sensitivity import benchmarks, omitted
 from bayes_dr.sensitivity.e_values import e_values, risk_ratio
-from tests.populations import FORMULA, nonresponse, trial
+from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUICK = {"draws": 250, "chains": 2, "random_seed": 1, "progressbar": False}
 ENDS = ["lower_bound", "upper_bound", "low", "high"]
@@ -468,3 +468,11 @@ def test_balancing_weights_and_targeting_leave_the_width_alone():
         for fit in (aipw(trial()), *fits)
     ]
     np.testing.assert_allclose(widths[1:], [widths[0]] * 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"method": "aipw"}, QUICK])
+def test_a_report_shifts_a_binary_outcome_in_log_odds(options):
+    table = with_family(nonresponse(), "bernoulli")
+    section = sensitivity_section(bd.mean(table, FORMULA, **options)._analysis)
+    assert "log odds of y" in section.sentence and not section.warnings
+    assert table["y"].sum() / 400 < float(section.table[1][2]) < table["y"].mean() - 0.1

@@ -74,7 +74,7 @@ def plot_contours(
     surfaces = np.ma.masked_invalid(height(cf_y, cf_d))
     inner = surfaces[0, 15:72, 15:72].compressed()  # away from the edges, where no label fits
     inner = inner if inner.size else surfaces[0].compressed()
-    levels = MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(inner.min(), inner.max())
+    levels = np.array(MaxNLocator(7).tick_values(inner.min(), inner.max()))
     levels = levels[~np.isclose(levels, np.nan if threshold is None else threshold, atol=0)]
     levels = levels[(inner.min() < levels) & (levels < inner.max())]
     grey = {"colors": canvas.GREY, "linewidths": 0.7, "linestyles": "-"}
