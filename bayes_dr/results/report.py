@@ -55,18 +55,26 @@ def write_report(
     if not isinstance(rows, bool):
         raise InputError(f"`rows` is {rows!r}. Give True or False.")
     title, units = _words("title", title, "Quitting and weight"), _words("units", units, "kg")
-    others = refit.listed(COMPARED_BY_DEFAULT if methods is None else methods)
+    others = _usual(analysis) if methods is None else refit.listed(methods)
     others = [method for method in others if method.label != analysis.method.label]
-    if methods is None and analysis.sample.groupings:  # which the others would refuse
-        others = [method for method in others if METHODS[method.name].bayesian]
-    if methods is None and only_totals(analysis.sample):  # where another would stand in for it
-        others = [method for method in others if not METHODS[method.name].chooses_family]
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
         subject = Subject(analysis, _answers(analysis, others), units, rows, benchmark)
         filled = {name: list(section(subject)) for name, section in SECTIONS.items()}
         page = _render("report.html", analysis, title=title, sections=filled)
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)
+
+
+def _usual(analysis: Analysis) -> list[Method]:
+    """Return the methods that are compared by default, but for those that would add nothing."""
+    sample, own, found = analysis.sample, analysis.method, []
+    for method in refit.listed(COMPARED_BY_DEFAULT):
+        entry = METHODS[method.name]
+        alias = method.name == own.name and not (own.options or analysis.settings.weighting)
+        refused = sample.groupings and not entry.bayesian
+        replaced = only_totals(sample) and entry.chooses_family
+        found += [] if alias or refused or replaced else [method]
+    return found
 
 
 def _words(argument: str, given: object, example: str) -> str:

@@ -17,7 +17,7 @@ import bayes_dr as bd
 from bayes_dr.cli import main
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics.refit import settings_for
-from bayes_dr.results import sections
+from bayes_dr.results import report, sections
 from bayes_dr.results.text import number
 from tests.diagnostics.cases import CASES, OUTCOME, TREATMENT, case
 from tests.populations import FORMULA, nonresponse, trial
@@ -140,6 +140,12 @@ def test_a_population_known_by_its_totals_has_no_made_up_figures(written):
     assert population["mean_before"].tolist() == pytest.approx([0.3, -0.1])
     assert population["sd_before"].isna().all() and found.balance["ks_after"].isna().all()
     assert "Totals do not show" in written(fit, methods=[])
+
+
+def test_the_fit_is_not_compared_with_itself_under_another_name():
+    fit = bd.mean(nonresponse(200), FORMULA, method="aipw")
+    names = [method.name for method in report._usual(fit._analysis)]
+    assert "wls" in names and "bc-ols" not in names
 
 
 def test_rows_appear_only_if_asked(written):
