@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from bayes_dr.bayes.intercepts import LEVEL
-from bayes_dr.core.posterior import Stage, within_sets
+from bayes_dr.core.posterior import Stage, Variable, within_sets
 
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400
@@ -38,13 +38,18 @@ def bfmi(energy: np.ndarray, chains: int) -> np.ndarray:
     return array_stats.bfmi(energy.reshape(chains, -1))
 
 
+def by_level(variable: Variable) -> bool:
+    """Return whether these are varying intercepts."""
+    return bool(variable.dims) and variable.dims[-1].endswith(LEVEL)
+
+
 def columns(stage: Stage) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the label and the draws of each scalar parameter, but for varying intercepts.
 
     Among thousands of those, some would fail any check by chance. Their SD speaks for them.
     """
     for name, variable in stage.variables.items():
-        if variable.dims and variable.dims[-1].endswith(LEVEL):
+        if by_level(variable):
             continue
         flat = variable.values.reshape(len(variable.values), -1)
         axes = zip(variable.dims, variable.values.shape[1:], strict=True)

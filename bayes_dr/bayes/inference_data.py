@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.bayes.choices import choices
+from bayes_dr.bayes.convergence import by_level
 from bayes_dr.bayes.given import modelled
 from bayes_dr.bayes.prior_draws import draw_prior
 from bayes_dr.bayes.samplers.nuts import quietly
@@ -62,9 +62,8 @@ def outcome_inference_data(
 
     stages = {"estimand": estimands, **posterior.stages}
     others = surface.other_variables(sample, settings, stages["outcome"])
-    stages["outcome"] = replace(stages["outcome"], variables=stages["outcome"].variables | others)
     y = sample.y[rows].astype(np.int64 if family.whole else float)
-    return _assemble(stages, sample, settings, "y", y, rows, pointwise)
+    return _assemble(stages, sample, settings, "y", y, rows, pointwise, others)
 
 
 def propensity_inference_data(sample: Sample, settings: Settings, fitted: ChoiceDraws) -> Any:
@@ -77,8 +76,8 @@ def propensity_inference_data(sample: Sample, settings: Settings, fitted: Choice
             density[:, rows] = fitted.log_likelihood(sample, every, rows)
         return {"log_likelihood": density}
 
-    stages = {"propensity": fitted.stage}
-    return _assemble(stages, sample, settings, "t", sample.group, np.arange(sample.n), pointwise)
+    stages, rows = {"propensity": fitted.stage}, np.arange(sample.n)
+    return _assemble(stages, sample, settings, "t", sample.group, rows, pointwise, {})
 
 
 def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
@@ -180,17 +179,21 @@ def _assemble(
     observed: np.ndarray,
     positions: np.ndarray,
     pointwise: Callable[[], dict[str, np.ndarray]],
+    latent: Mapping[str, Variable],
 ) -> Any:
+    """`latent` variables are there for PyMC, which reads every free variable from ``posterior``."""
     import xarray as xr
 
     az, shape, rows = import_arviz(), (settings.chains, settings.draws), sample.rows[positions]
     every = stages.values()
+    shown = {key: variable for stage in every for key, variable in stage.variables.items()}
     posterior = _dataset(
-        {key: variable for stage in every for key, variable in stage.variables.items()},
+        {**shown, **latent},
         {dim: labels for stage in every for dim, labels in stage.coords.items()},
         *shape,
     )
     posterior.attrs = {f"{role}_sampler": stage.sampler for role, stage in stages.items()}
+    posterior.attrs["var_names"] = [key for key, v in shown.items() if not by_level(v)]
 
     # A draw is divergent if any stage's is. ArviZ reads one energy: the first stage's that has any.
     stats = {"diverging": np.zeros(np.prod(shape), dtype=bool)}

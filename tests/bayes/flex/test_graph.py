@@ -15,6 +15,7 @@ from bayes_dr.bayes.inference_data import import_arviz
 from bayes_dr.bayes.models.flex import flex_model
 from tests.bayes import grid
 from tests.bayes.grid import QUIET, in_python
+from tests.bayes.grouped import grouped
 
 FLEX = {"method": "bayes-flex", "n": 60}
 OLD_FILES = Path(__file__).parents[2] / "results" / "fixtures" / "format-1"
@@ -110,6 +111,19 @@ def test_arviz_summarises_every_variable(noise):
     table = bd.kang_schafer(80, 1, noise=noise)
     fit = bd.mean(table, "y ~ z1 + z2 + z3 + z4", draws=100, chains=2, **QUIET)
     assert not import_arviz().summary(fit.idata, round_to="none").isna().any(axis=None)
+
+
+def test_var_names_leave_out_the_long_vectors_and_nothing_else():
+    table = grouped(80, 20)
+    idata = bd.mean(table, "y ~ x + (1 | g)", draws=50, chains=2, **QUIET).idata
+    names = idata.posterior.var_names
+    assert set(idata.posterior.data_vars) - {*names, "form"} == {
+        "standard",
+        "process",
+        "set",
+        "1|g",
+    }
+    assert import_arviz().summary(idata, var_names=names).index[0] == "mu"
 
 
 def test_arvizs_monte_carlo_error_is_the_spread_between_seeds():
