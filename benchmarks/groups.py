@@ -44,7 +44,8 @@ def measure(
         fit = bd.mean(sample, formula, random_seed=rep, **options)
         empty = (sample.groupby("dnum")["api00"].count() == 0).mean()
         covered = fit.interval[0] < truth < fit.interval[1]
-        found.append((fit.estimate - truth, fit.se, covered, empty, bool(fit.warnings)))
+        warned = any("cluster='dnum'" in warning for warning in fit.warnings)
+        found.append((fit.estimate - truth, fit.se, covered, empty, warned))
     error, se, covered, empty, warned = np.transpose(found)
     figures = error.mean(), np.sqrt(np.mean(error**2)), se.mean() / error.std(ddof=1)
     shares = (f"{100 * share.mean():.0f}%" for share in (covered, empty, warned))
@@ -57,6 +58,9 @@ def main() -> None:
     parser.add_argument("--reps", type=int, default=100)
     parser.add_argument("--draws", type=int, default=500, help="in each of two chains")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--rows", type=int, nargs="+", default=range(4), help="of the table, from 0"
+    )
     arguments = parser.parse_args()
     schools = pd.read_csv(arguments.path, usecols=["api00", "meals", "ell", "stype", "dnum"])
     smaller = schools[schools.groupby("dnum")["dnum"].transform("size") <= 50]
@@ -67,8 +71,9 @@ def main() -> None:
         "60 districts, as clusters": (smaller, districts, GROUPED, whole),
         "60 districts, not as clusters": (smaller, districts, GROUPED, {}),
     }
-    header = ["sample", "coverage", "bias", "RMSE", "SE/SD", "empty districts", "warned"]
-    rows = [[name, *measure(*study, arguments)] for name, study in studies.items()]
+    header = ["sample", "coverage", "bias", "RMSE", "SE/SD", "empty districts", "told to cluster"]
+    wanted = [list(studies)[row] for row in arguments.rows]
+    rows = [[name, *measure(*studies[name], arguments)] for name in wanted]
     print(Table(header, rows, labels=1).markdown())
 
 

@@ -39,12 +39,11 @@ def sampling_warnings(
     sample: Sample, settings: Settings, estimate: Estimate, modelled: np.ndarray
 ) -> list[str]:
     """Return a warning for the grouping that matters most. `modelled` is that of `Means`."""
-    designs, survey = (
-        filter(None, (sample.outcome, sample.propensity, sample.response)),
-        sample.survey,
-    )
+    designs = filter(None, (sample.outcome, sample.propensity, sample.response))
     groupings = {name: codes for design in designs for name, codes in design.groupings.items()}
-    if not groupings or settings.finite_sample or (survey and survey.clustered):
+    survey = sample.survey
+    settled = settings.finite_sample or sample.population or (survey and survey.clustered)
+    if settled or not groupings:
         return []
     assert estimate.covariance is not None
     influence, arms = estimate.influence, len(sample.arms)
