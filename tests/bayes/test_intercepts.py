@@ -15,7 +15,7 @@ from bayes_dr.bayes.flex.evidence import Batch, Evidence
 from bayes_dr.bayes.intercepts import left_out
 from bayes_dr.bayes.models.flex import flex_model
 from bayes_dr.bayes.samplers.nuts import Chains
-from bayes_dr.core.families import GAUSSIAN, STUDENT
+from bayes_dr.core.families import GAMMA, GAUSSIAN, STUDENT
 from bayes_dr.data.prepare import prepare
 from bayes_dr.diagnostics.checks import SIGNIFICANCE
 from tests.bayes import grid
@@ -137,6 +137,18 @@ def test_a_row_left_out_is_predicted_from_the_rest_of_its_group(family):
     draws = np.tile(stats.norm(y.sum() / 4, 0.5).ppf((np.arange(4000) + 0.5) / 4000), (3, 1)).T
     found = left_out(family, y, np.ones(3), draws, {"sigma": np.ones((4000, 1)), "df": 1e6})
     np.testing.assert_allclose(found.mean(axis=0), (y.sum() - y) / 3, atol=0.01)
+
+
+def test_a_row_left_out_of_a_variational_fit_has_its_prior_mean():
+    """The log of its mean is Normal(0, 0.5) a priori. It is 1.2, from a gamma of shape 2."""
+    y, center, variance = np.array([1.2]), 0.0, 0.25
+    for _ in range(50):
+        curvature = 2 * y * np.exp(variance / 2 - center)
+        variance = 1 / (4 + curvature)
+        center = variance * (curvature * (1 + center) - 2)
+    draws = stats.norm(center, variance**0.5).ppf((np.arange(4000)[:, None] + 0.5) / 4000)
+    found = left_out(GAMMA, y, np.ones(1), draws, {"shape": np.full((4000, 1), 2.0)})
+    assert found.mean() == pytest.approx(np.exp(0.25 / 2), abs=0.01)
 
 
 def test_a_right_propensity_corrects_a_line_that_weights_would_bend():
