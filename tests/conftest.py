@@ -1,13 +1,31 @@
+import gc
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from tests.stacks import on_both
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(20_000)  # at the default, collections take a tenth of Numba's time to compile
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "stacks: could tell the stacks apart (see tests/stacks.py)")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Begin with the files that have slow tests, so that workers end together on quick ones."""
+    slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: -slow[item.path])
+    for item in filter(on_both, items):
+        item.add_marker("stacks")
 
 
 @pytest.fixture(autouse=True)
