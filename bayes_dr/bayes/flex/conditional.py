@@ -206,19 +206,32 @@ class Conditional:
         mean = cho_solve((root.T, False), pull, check_finite=False)
         return Gaussian(mean, root, groups, sizes, kernel.whiten, ends)
 
-    def _fit(self, places: Places, theta: np.ndarray, kernel: _Kernel, sites: Sites) -> Gaussian:
+    def _fit(
+        self, places: Places, theta: np.ndarray, kernel: _Kernel, sites: Sites
+    ) -> tuple[Gaussian, np.ndarray]:
+        """Return the posterior, and the rows' weights in it."""
         root_weight = self._root_weight(theta, sites)
-        sums = self._sums(kernel, root_weight, sites)
-        return self._solve(places, theta, kernel, sums, root_weight**2)
+        sums, weight = self._sums(kernel, root_weight, sites), root_weight**2
+        return self._solve(places, theta, kernel, sums, weight), weight
 
-    def _belief(self, fit: Gaussian, kernel: _Kernel) -> Belief:
+    def _belief(self, kernel: _Kernel, fit: Gaussian, weight: np.ndarray) -> Belief:
+        """Return the posterior at each row.
+
+        Gaussian noise feels the variances through the sum of the leverages, which is known. So
+        many such rows share that equally.
+        """
         unroot = invert(fit.root.copy())
+        even = self.terms.shared and self.outcomes.family is GAUSSIAN and not fit.groups
+        leverage = (len(unroot) - np.vdot(unroot, unroot)) / len(weight)
 
         def of_tile(index: int) -> tuple[np.ndarray, np.ndarray]:
-            design, level, variance = self._design(index, kernel)[0][:-1], 0.0, 0.0
+            tile, design = self._tiles[index], self._design(index, kernel)[0][:-1]
+            if even:
+                return (fit.mean * fit.sizes) @ design, leverage / weight[tile]
             design *= fit.sizes[:, None]
+            level = variance = np.zeros(1)
             if groups := fit.groups:
-                codes = self.outcomes.members[0, self._tiles[index]]
+                codes = self.outcomes.members[0, tile]
                 design -= groups.slopes[codes].T
                 level, variance = groups.level[codes], groups.variance[codes]
             mean, spread = fit.mean @ design + level, multiply(unroot, design)
@@ -258,7 +271,7 @@ class Conditional:
             made = each(partial(self._design, kernel=kernel), range(len(self._tiles)))
             kernel = kernel._replace(kept=[design for design, _ in made])
         for _ in range(_MOST_PASSES):
-            belief = self._belief(self._fit(places, theta, kernel, sites), kernel)
+            belief = self._belief(kernel, *self._fit(places, theta, kernel, sites))
             earlier, gain = theta.copy(), self._refit_noise(theta, belief)
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
@@ -278,7 +291,7 @@ class Conditional:
 
         def alone(paired: int) -> Gaussian:
             theta = sets[paired]
-            return self._fit(places, theta, self._kernel(places, theta, paired), sites)
+            return self._fit(places, theta, self._kernel(places, theta, paired), sites)[0]
 
         if not self.terms.shared:
             return each(alone, list(sets))
