@@ -180,7 +180,7 @@ def method_name(method: Method) -> str:
     """Return a method in words, and then by its label.
 
     >>> method_name(Method("ols"))
-    'regression (ols)'
+    'regression adjustment (ols)'
     """
     title = METHODS[method.name].title
     return f"{title[:-1]}; {method.label})" if title[-1] == ")" else f"{title} ({method.label})"
