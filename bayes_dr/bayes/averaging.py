@@ -168,8 +168,10 @@ class _Terms:
 
         def watched(j: int, at: np.ndarray) -> Watched:
             values = m[:, at] * plain[:, at].mean(axis=0)
-            if sample.treatment or self.noisy[j]:
+            if self.noisy[j] or (sample.treatment and not sample.population):
                 return Watched(at, values, variance(at))
+            if sample.treatment:  # the spread of m between rows cancels in a contrast
+                return Watched(at, values, np.zeros(len(at)))
             center = values.mean(axis=0)
             return Watched(at, values, (center - center.sum() / max(len(at), 1)) ** 2)
 
