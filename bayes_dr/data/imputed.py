@@ -15,6 +15,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.data import chained, limits
 from bayes_dr.data.chained import Filling, Problem, Variable
 from bayes_dr.data.columns import Column, count_rows, gaps, select
+from bayes_dr.data.domains import with_domains
 from bayes_dr.data.expressions import block
 from bayes_dr.data.formulas import Atom, Formula
 from bayes_dr.data.missing import Unfilled
@@ -31,9 +32,13 @@ _NUMBER = re.compile(r"[-+]?\d[\d,.]*(e[-+]?\d+)?")
 
 
 def prepare_imputed(
-    data: Any, outcome: str, *, rng: np.random.Generator, m: int | None = None, **options: Any
-) -> Sample:
-    """Return the first of `m` completed samples, holding them all. The rest is as in `prepare`."""
+    data: Any, outcome: str, *, rng: np.random.Generator, m: int | None = None, by: Any = None,
+    subset: Any = None, **options: Any,
+) -> Sample:  # fmt: skip
+    """Return the first of `m` completed samples, holding them all. The rest is as in `prepare`.
+
+    The rows of `by` and `subset` inform the imputations, which would otherwise blur them.
+    """
     m = TABLES if m is None else m
     if isinstance(m, bool) or not isinstance(m, Integral) or not 2 <= m <= _MOST_TABLES:
         raise InputError(f"`m` is {m!r}. Give a whole number of tables from 2 to {_MOST_TABLES:,}.")
@@ -53,7 +58,8 @@ def prepare_imputed(
     roles = [options.get(key) for key in ("propensity", "response", "treatment", *_DESIGN)]
     elsewhere = {"selection": options.get("selection"), "transported": "population" in options}
     left, models = parse_models(whole, outcome, *roles, options.get("replicates"), **elsewhere)
-    columns, rows = _own_columns(columns, rows, whole.length, options.get("treatment"))
+    own, treatment = rows < whole.length, str(options.get("treatment"))  # without a population's
+    columns, rows = {k: select(x, own) for k, x in columns.items() if k != treatment}, rows[own]
     holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
     _refuse(holes, columns, rows, left, models.values(), options)
 
@@ -72,6 +78,7 @@ def prepare_imputed(
             f"{m:,} tables of {rough.n:,} rows pass the limit of {limits.DESIGN_CELLS:,} cells in "
             "their models. Lower `m`, or use fewer terms."
         )
+    rough = with_domains(rough, frame, outcome, by, subset, options.get("na_values"))
     doubts = _few_donors(holes, rough)
     with threadpool_limits(1, "blas"):
         tables = chained.donors(_problem(rough, columns, rows, models.values()), m, rng)
@@ -89,7 +96,7 @@ def prepare_imputed(
 def filled(
     table: pd.DataFrame, donors: Mapping[str, np.ndarray], shifts: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
-    """Return a table with each gap copied from its donor, whatever its type, and any shift added."""
+    """Return a table with each gap copied from its donor, whatever its type, plus any shift."""
     source, copy = Table(table), table.copy(deep=False)
     copy.attrs = deepcopy(table.attrs)
     for name, (rows, donor) in donors.items():
@@ -124,21 +131,6 @@ def merged(each: Iterable[Iterable[str]]) -> list[str]:
                 count = sum(shape in other for other in shapes)
                 found.append(f"In {count} of the {len(tables)} imputed tables: {text}")
     return found
-
-
-def _own_columns(
-    columns: Mapping[str, Column], rows: np.ndarray, length: int, treatment: object
-) -> tuple[dict[str, Column], np.ndarray]:
-    """Return the covariates and the rows, without those of another population."""
-    own = rows < length
-    covariates = {name: x for name, x in columns.items() if name != str(treatment)}
-    for name, column in covariates.items():
-        if len(lacking := rows[gaps(column) & ~own]):
-            raise InputError(
-                f"Column {name!r} is missing in {count_rows(lacking - length)} of the population. "
-                "Only the sample's gaps are imputed, from its outcomes. Fill in the population's."
-            )
-    return {name: select(column, own) for name, column in covariates.items()}, rows[own]
 
 
 def _refuse(
@@ -208,7 +200,7 @@ def _at_the_edge(
 def _problem(
     sample: Sample, columns: Mapping[str, Column], rows: np.ndarray, models: Iterable[Formula]
 ) -> Problem:
-    """Return the formulas' columns, followed by what the design says of each row."""
+    """Return the formulas' columns, followed by what the design and the question say of each row."""
     terms, names, own = {term for model in models for term in model.terms}, [*columns], sample.own
     atoms = sorted({atom for term in terms for atom in term if atom.code}, key=lambda a: a.text)
     variables = [
@@ -222,6 +214,8 @@ def _problem(
     numbers, factors = [sample.known_propensity, sample.variance, sample.weights], []
     if survey := sample.survey:
         factors = [survey.stratum[survey.unit][own], survey.unit[own]]
+    if domains := sample.domains:
+        factors.append((domains.inside if domains.codes is None else domains.codes + 1)[own] * 1)
     variables += [Variable(np.log(x[own])) for x in numbers if x is not None and np.ptp(x[own])]
     for codes in factors:
         taken = [variables[j].codes for j in range(len(variables)) if variables[j].factor]

@@ -64,8 +64,9 @@ def resolve_gaps(
         )
     if policy == "impute":
         error = Unfilled(
-            f"Covariates are missing: {counts}. They are imputed only for an analysis of an "
-            "outcome, such as `effect`. Choose missing_covariates='indicator' or 'drop'."
+            f"Covariates are missing: {counts}. They are imputed only in a table that has an "
+            "outcome to learn from. Fill them in, or choose missing_covariates='indicator' or "
+            "'drop'."
         )
         error.table, error.columns, error.rows = table, columns, rows
         raise error

@@ -18,7 +18,7 @@ def _decomposed(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_tight(z: np.ndarray, x: np.ndarray) -> bool:
-    """Return whether there are rows enough to show that predictors, (rows, p), leave little of x."""
+    """Return whether enough rows show that predictors, (rows, p), leave little of x."""
     if len(x) < max(4 * z.shape[1], 30):
         return False
     basis, x = _decomposed(z - z.mean(axis=0))[0], x - x.mean()

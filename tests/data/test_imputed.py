@@ -55,6 +55,15 @@ def test_each_arm_has_its_own_slope_and_the_outcome_informs_it():
         assert fit.scale == pytest.approx(0.5, abs=0.09)
 
 
+def test_subgroups_inform_the_imputations():
+    """Without them, the high outcomes of one subgroup would be put down to x."""
+    table, rng = study(2000)
+    table = table.assign(g=np.arange(2000) % 2, y=table.y + 2 * (np.arange(2000) % 2))
+    lost = rng.random(2000) < 0.4
+    drawn = tables(impute(table.assign(x=table.x.mask(lost)), "y ~ x + z", by="g"))[0][lost]
+    assert abs(np.ptp(drawn.groupby("g").x.mean())) < 0.3  # SE 0.08; it would be 0.6
+
+
 def test_lacking_the_outcome_informs_a_covariate():
     table, rng = study(3000)
     seen, lost = rng.random(3000) < expit(1.5 * table.x), rng.random(3000) < 0.4

@@ -113,7 +113,7 @@ def test_without_gaps_it_is_the_plain_fit_and_the_error_offers_it():
     assert effect(whole, method="aipw", **IMPUTE).interval == effect(whole, method="aipw").interval
     with pytest.raises(bd.InputError, match="missing_covariates='impute'"):
         effect(study(), method="aipw")
-    with pytest.raises(bd.InputError, match="only for an analysis of an outcome"):
+    with pytest.raises(bd.InputError, match="only in a table that has an outcome"):
         bd.propensity(study(), "t ~ x", missing_covariates="impute")
     with pytest.raises(bd.InputError, match="cannot follow imputed"):
         effect(study(), method="bayes-dr", propensity_draws=np.full((2, 50, 300), 0.5), **IMPUTE)

@@ -75,4 +75,6 @@ def _curves(panel: Any, column: Column, seen: np.ndarray, imputed: np.ndarray) -
         return panel.step(x, ranks / len(values), where="post", **style)[0]
 
     lines = [draw(values, color=ORANGE, alpha=0.5, linewidth=0.7) for values in imputed]
+    if column.dated:
+        panel.tick_params(axis="x", labelrotation=45, labelsize="small")
     return draw(seen, color=BLUE, linewidth=2), lines[0]
