@@ -48,7 +48,8 @@ def assemble(
     if columns.get("missing_covariates") == "impute":
         from bayes_dr.data.imputed import prepare_imputed
 
-        sample = prepare_imputed(table, outcome, rng=settings.rng("covariates"), m=m, **columns)
+        rng = settings.rng("covariates")
+        sample = prepare_imputed(table, outcome, rng=rng, m=m, by=by, subset=subset, **columns)
     elif m is not None:
         raise InputError("`m` counts imputed tables, so it needs missing_covariates='impute'.")
     else:

@@ -99,7 +99,7 @@ def test_every_method_takes_a_weight_of_zero_as_the_limit_of_small_ones(method):
     if options:  # other estimators of the same mean, which differ by less than its error
         assert fit.estimate == pytest.approx(limit.estimate, abs=limit.se / 2)
         assert fit.se == pytest.approx(limit.se, rel=4 / np.sqrt(2 * 200))
-    elif method in ("strat-pi", "strat-pi-m", "pi-cov"):  # whose classes count the rows
+    elif method in ("strat-pi", "strat-pi-m", "pi-cov", "tmle"):  # classes, or y's range, of rows
         without = bd.mean(data[data.w > 0], "y ~ x", method=method, **DESIGN)
         assert fit.estimate == pytest.approx(without.estimate)
         assert fit.se != pytest.approx(without.se)
