@@ -129,12 +129,18 @@ def _in_domain(sample: Sample, settings: Settings, asked: Estimate, domain: int)
     own = degrees(sample, domain) if domain or (sample.domains and sample.domains.subset) else None
     fewest = min(filter(None, (own, asked.degrees)), default=None)
     z, first = critical_value(sample, settings.level, fewest), len(sample.labels) - 1
+    ratio = settings.scale != "difference"
     found: tuple[list[Quantity], list[Quantity]] = [], []
     for j, positions in enumerate(cells(sample, settings)[..., domain]):
         with np.errstate(all="ignore"):
             rows = _of_arms(sample, settings, part(asked, positions), z)
         for i, row in enumerate(rows):
-            name = row.name
+            name, compared = row.name, (0, i + 1) if i < first and ratio else ()
+            if not all(
+                _has_ratio(sample, settings.scale, a, rows[first + a].estimate) for a in compared
+            ):
+                unknown = None if row.draws is None else np.full(len(row.draws), np.nan)
+                row = Quantity(name, np.nan, np.nan, np.nan, np.nan, unknown)
             if settings.q and sample.treatment and i < first:
                 name += f"[q={settings.q[j]:g}]"
             elif settings.functional != "mean":
@@ -178,16 +184,14 @@ def _of_arms(sample: Sample, settings: Settings, estimate: Estimate, z: float) -
             with np.errstate(over="ignore"):
                 low, high = (value * np.exp(np.array([-z, z]) * found.se / value)).tolist()
             found = replace(found, low=low, high=high)
-        if ratio and not _has_ratio(estimate.means[[0, arm]], settings.scale):
-            unknown = None if found.draws is None else np.full(len(found.draws), np.nan)
-            found = Quantity(name, np.nan, np.nan, np.nan, np.nan, unknown)
         contrasts.append(found)
     return contrasts + means
 
 
-def _has_ratio(values: np.ndarray, scale: str) -> bool:
-    upper = np.inf if scale == "ratio" else 1 - _ROUNDING
-    return bool(_ROUNDING * values.max() < values.min() and values.max() < upper)
+def _has_ratio(sample: Sample, scale: str, arm: int, value: float) -> bool:
+    """Return whether an arm's value lies within the range of a ratio by more than rounding."""
+    least = _ROUNDING * np.abs(sample.y[sample.seen(arm)]).mean()
+    return bool(least < value < (np.inf if scale == "ratio" else 1 - _ROUNDING))
 
 
 def combined(
@@ -239,8 +243,8 @@ def contrast_warnings(sample: Sample, settings: Settings, estimate: Estimate) ->
         return []
     upper, needs = (np.inf, "above 0") if settings.scale == "ratio" else (1, "between 0 and 1")
     outcomes = [sample.y[sample.seen(arm)] for arm in sample.arms]
-    for label, mean, y in zip(sample.labels, estimate.means, outcomes, strict=True):
-        if not _ROUNDING * np.abs(y).mean() < mean < upper - _ROUNDING:
+    for arm, (label, mean) in enumerate(zip(sample.labels, estimate.means, strict=True)):
+        if not _has_ratio(sample, settings.scale, arm, mean):
             edge = f", which is {round(mean)} but for rounding" if 0 < mean < upper else ""
             raise InputError(
                 f"The {settings.scale} needs each arm's mean to be {needs}, but that of "
