@@ -90,7 +90,8 @@ def prepare(
         columns = read_covariates(table, models.values(), treatment)
     columns, rows, indicators = resolve_gaps(table, columns, treatment, missing_covariates)
     own = rows < whole.length
-    if described and (lost := whole.length - own.sum() - np.count_nonzero(sampled.outside)):
+    blank = 0 if sampled.outside is None else sampled.outside.sum()
+    if described and (lost := whole.length - own.sum() - blank):
         table.warnings[-1] = (  # in place of what is said of dropping rows from a single table
             f"Dropped {lost:,} rows of the sample for missing values. The rest stand for the "
             "population, so having no gaps counts as part of being in the sample."
