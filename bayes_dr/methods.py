@@ -130,7 +130,7 @@ METHODS = {
         "regression tuned by inverse probability weights (targeted maximum likelihood)",
         True,
         True,
-        {"targeting": one_of("weight", "covariate")},
+        {"targeting": one_of("covariate", "weight")},
         weighting="pop",
         alters_predictions=True,
     ),

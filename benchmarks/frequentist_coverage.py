@@ -42,7 +42,7 @@ VARIANTS = [
     "ipw-pop(weighting=cbps)",
     "ipw-pop(weighting=tilting)",
     "tmle",
-    "tmle(targeting=covariate)",
+    "tmle(targeting=weight)",
 ]
 # The paper's y is almost free of noise, which hides what the y-model's fit adds to the variance.
 POPULATIONS = {

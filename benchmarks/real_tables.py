@@ -27,7 +27,7 @@ import bayes_dr as bd
 
 REFERENCES = ("full", "ols", "wls")
 RIVALS = {kind: f"ipw(weighting={kind})" for kind in ("entropy", "cbps", "tilting")}
-RIVALS |= {"tmle": "tmle"}
+RIVALS |= {f"tmle by {form}": f"tmle(targeting={form})" for form in ("weight", "covariate")}
 COLUMNS = ["estimate", "se", "low", "high", "warned", "family"]
 
 

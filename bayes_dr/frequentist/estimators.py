@@ -173,7 +173,7 @@ def inv_pi_cov(p: Population) -> Parts:
     return _averaged(p, predict(p, Variant(key, terms=terms)))
 
 
-def tmle(p: Population, targeting: str = "weight") -> Parts:
+def tmle(p: Population, targeting: str = "covariate") -> Parts:
     """Average the predictions m* of targeted maximum likelihood, which stay in the range of y.
 
     They satisfy Σ t (y - m*) / π̂ = 0 (van der Laan and Rubin 2006).

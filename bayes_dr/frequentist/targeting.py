@@ -13,8 +13,8 @@ _MARGIN = 0.0005  # of the outcome's range, as in R's tmle
 def targeted(p: Population, prediction: Node, targeting: str) -> Node:
     """Return m* = expit(logit m + ε h), on the scale on which the observed y runs from 0 to 1.
 
-    ε solves Σ t (y - m*) / π̂ = 0. It is a logistic regression with h = 1 and the weights 1/π̂, or
-    with h = 1/π̂ and no weights (Gruber and van der Laan 2010).
+    ε solves Σ t (y - m*) / π̂ = 0. It is a logistic regression with h = 1/π̂ and no weights, or
+    with h = 1 and the weights 1/π̂ (Gruber and van der Laan 2010).
     """
     context, rows, inverse = p.context, np.flatnonzero(p.seen), p.inverse
     observed, y = p.y[context.sample.observed & context.present], p.y[rows]

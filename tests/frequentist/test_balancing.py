@@ -144,7 +144,7 @@ def test_the_sandwich_of_a_mean(method, kind):
     check_influence(prepare(nonresponse(bend=1), FORMULA), method, weighting=kind)
 
 
-@pytest.mark.parametrize("method", ["tmle", "tmle(targeting=covariate)"])
+@pytest.mark.parametrize("method", ["tmle", "tmle(targeting=weight)"])
 @pytest.mark.parametrize("estimand", ["ate", "att", "ato"])
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", "poisson"])
 def test_the_sandwich_of_tmle(method, estimand, family):
@@ -159,7 +159,7 @@ def test_tmle_is_one_logistic_step_and_says_what_it_clipped():
     start, weight, y = plain["prediction"], plain["weight"], table["y"].fillna(0)
     eta = logit(start.clip(0.0005, 0.9995))
     step = root(lambda e: weight @ (y - expit(eta + e[0])), [0.0], tol=1e-13).x
-    fit = bd.mean(table, FORMULA, method="tmle")
+    fit = bd.mean(table, FORMULA, method="tmle(targeting=weight)")
     np.testing.assert_allclose(fit.rows()["prediction"], expit(eta + step[0]), 1e-7)
     np.testing.assert_allclose(fit.predict(table)["prediction"], expit(eta + step[0]), 1e-7)
     assert fit.estimate == pytest.approx(expit(eta + step[0]).mean())
