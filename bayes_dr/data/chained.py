@@ -89,7 +89,7 @@ class Variable:
         codes, x = self.codes[self.known], self.values[self.known]
         counts = np.bincount(codes)
         if self.discrete:
-            levels = [] if self.grouping else np.argsort(counts)[:-1]
+            levels = np.argsort(counts)[: 0 if self.grouping else -1]
             columns = 2.0 * np.equal.outer(codes, levels)
         else:
             scores = ndtri((np.cumsum(counts) - counts / 2) / len(x))[codes]

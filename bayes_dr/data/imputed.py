@@ -200,7 +200,7 @@ def _at_the_edge(
 def _problem(
     sample: Sample, columns: Mapping[str, Column], rows: np.ndarray, models: Iterable[Formula]
 ) -> Problem:
-    """Return the formulas' columns, followed by what the design and the question say of each row."""
+    """Return the formulas' columns, then what the design and the question say of each row."""
     terms, names, own = {term for model in models for term in model.terms}, [*columns], sample.own
     atoms = sorted({atom for term in terms for atom in term if atom.code}, key=lambda a: a.text)
     variables = [

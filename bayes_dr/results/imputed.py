@@ -68,7 +68,8 @@ def inference_data(analysis: Analysis, estimands: Stage) -> Any:
                 else:
                     kept.values[np.divmod(mine, draws)] = given.values[np.divmod(theirs, count)]
     if others:
-        idata["sample_stats"]["table"] = ("chain", "draw"), whose.reshape(chains, draws)
+        stats = idata["sample_stats"]
+        stats["table"] = stats["diverging"].copy(data=whose.reshape(chains, draws))
     return idata
 
 

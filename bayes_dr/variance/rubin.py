@@ -109,7 +109,7 @@ def of_estimand(sample: Sample, settings: Settings, each: Sequence[Estimate]) ->
     if each[0].estimands:
         rows = [estimand_rows(sample, settings, one) for one in each]
         names = [row.name for row in rows[0]]
-        values, errors = np.moveaxis([[(x.estimate, x.se) for x in own] for own in rows], -1, 0)
+        values, errors = np.array([[(x.estimate, x.se) for x in own] for own in rows]).T.mT
         found = rubin(values, errors**2, df)
     else:
         found, names = _of_means(each, df), [f"coefficient {j}" for j in range(len(each[0].means))]
