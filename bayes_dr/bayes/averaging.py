@@ -170,7 +170,8 @@ class _Terms:
             values = m[:, at] * plain[:, at].mean(axis=0)
             if self.noisy[j] or (sample.treatment and not sample.population):
                 return Watched(at, values, variance(at))
-            if sample.treatment:  # the spread of m between rows cancels in a contrast
+            # The spread of m between rows cancels in a contrast, and may under calibration.
+            if sample.treatment or (sample.survey and not sample.survey.plain):
                 return Watched(at, values, np.zeros(len(at)))
             center = values.mean(axis=0)
             return Watched(at, values, (center - center.sum() / max(len(at), 1)) ** 2)

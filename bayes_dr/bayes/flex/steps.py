@@ -98,10 +98,30 @@ class _Residuals:
         sums = each(_batch_sums, list(zip(self._precisions, *parts, strict=True)))
         surprising, leverage, information, nonzero, not_one = np.sum(list(sums), axis=0)
         noise = np.maximum(np.outer([0, 1], surprising / leverage), surprise.mean() + 1e-300)
+        return self._factors(self.alpha @ columns, information, np.minimum(nonzero, not_one), noise)
+
+    def _factors(
+        self, pull: np.ndarray, information: np.ndarray, rows: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
         gain = self._variance * np.maximum(information, 0) / noise
-        score = self._variance * (self.alpha @ columns / noise) ** 2
-        enough = np.minimum(nonzero, not_one) >= _FEWEST_ROWS
-        return np.where(enough, (score / (1 + gain) - np.log1p(gain)) / 2, -np.inf)
+        score = self._variance * (pull / noise) ** 2
+        return np.where(rows >= _FEWEST_ROWS, (score / (1 + gain) - np.log1p(gain)) / 2, -np.inf)
+
+    def best_of(self, column: np.ndarray, rows: np.ndarray, values: np.ndarray) -> int:
+        """Return which has most evidence, of the columns that have other `values` in these rows."""
+        common = column.copy()
+        common[rows] = 0
+        weighted, starts = self._times(common), [0, *self._ends]
+        information = common @ weighted + 2 * weighted[rows] @ values
+        parts = (np.split(x, np.searchsorted(rows, self._ends)) for x in (rows, values))
+        for precision, start, own, part in zip(self._precisions, starts, *parts, strict=True):
+            information += np.vecdot(part.T, part.T @ precision[np.ix_(own - start, own - start)])
+        others = np.delete(column, rows)
+        counts = [(others != value).sum() + (values != value).sum(axis=0) for value in (0, 1)]
+        diagonal = np.concatenate([precision.diagonal() for precision in self._precisions])
+        pull = self.alpha @ common + self.alpha[rows] @ values
+        noise = np.mean(self.alpha**2 / diagonal) + 1e-300
+        return int(self._factors(pull, information, np.minimum(*counts), noise).argmax())
 
     def add(self, column: np.ndarray) -> None:
         """Put a column into the model, all but unshrunk, so that no near copy of it can gain."""
@@ -174,7 +194,7 @@ def find_steps(
     `precisions` are those of consecutive batches of `y` under a model that has the known steps.
     `height` is the prior SD of a step. The first inputs mark the `arms`, if there are several.
     """
-    splits, steps = _splits(inputs), list(known)
+    splits, steps, inputs = _splits(inputs), list(known), np.asfortranarray(inputs)
     if not len(splits):
         return known
     residuals, candidates = _Residuals(precisions, y, height), _Candidates(inputs, splits)
@@ -191,7 +211,10 @@ def find_steps(
         step = shortlist[np.where(wary > 0, plain, -np.inf).argmax()]
         for place in np.flatnonzero(step[: _depth(step), 2]):
             nearby = _moved(step, int(place), inputs)
-            step = nearby[residuals.log_bayes_factors(step_values(nearby, inputs))[0].argmax()]
+            x, cuts = inputs[:, int(step[place, 0])], nearby[:, place, 1]
+            rows = np.flatnonzero((x > cuts.min()) & (x <= cuts.max()))  # which the cut may pass
+            column = step_values(step[None], inputs)[:, 0]
+            step = nearby[residuals.best_of(column, rows, step_values(nearby, inputs[rows]))]
         steps.append(step)
         residuals.add(step_values(step[None], inputs)[:, 0])
         candidates.adopt(_relatives(step))

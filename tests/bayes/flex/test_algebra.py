@@ -11,7 +11,7 @@ from bayes_dr.bayes.flex.kernel import choose_points, matern, whitener
 from bayes_dr.bayes.flex.learning import Mode, propose
 from bayes_dr.bayes.flex.reporting import error_of_sets
 from bayes_dr.bayes.flex.scores import score
-from bayes_dr.bayes.flex.steps import find_steps
+from bayes_dr.bayes.flex.steps import _Residuals, find_steps
 from bayes_dr.bayes.flex.terms import DEPTH, Columns, step_values
 
 PLACES = Places(
@@ -137,6 +137,18 @@ def test_leaving_a_row_out_is_conditioning_on_the_others(problem):
 def search(x, y):
     precision = np.linalg.inv(np.eye(len(y)) + 25 + x @ x.T)
     return find_steps(x, y, [precision], 1.0, NO_STEPS)
+
+
+def test_columns_that_differ_in_a_few_rows_are_ranked_as_whole_ones_are():
+    rng = np.random.default_rng(4)
+    precisions = [np.linalg.inv(np.cov(rng.standard_normal((n, 40)))) for n in (20, 25, 15)]
+    for _ in range(30):
+        residuals = _Residuals(precisions, rng.standard_normal(60), 1.0)
+        column, rows = rng.standard_normal(60), np.sort(rng.choice(60, 12, replace=False))
+        whole = np.tile(column[:, None], 40)
+        whole[rows] = rng.standard_normal((12, 40))
+        best = residuals.log_bayes_factors(whole)[0].argmax()
+        assert residuals.best_of(column, rows, whole[rows]) == best
 
 
 def test_steps_recover_a_jump_and_a_corner():
