@@ -43,7 +43,7 @@ def degrees(sample: Sample, domain: int) -> float:
     rows = domain_rows(sample, domain)
     if sample.survey:
         return sample.survey.degrees_within(rows)
-    seen = min(np.count_nonzero(rows & sample.seen(arm)) for arm in sample.arms)
+    seen = min(int(np.count_nonzero(rows & sample.seen(arm))) for arm in sample.arms)
     return max(seen - 1, 1) if seen else np.inf  # then the y-model speaks, and it saw every row
 
 

@@ -68,10 +68,9 @@ def gradients(sample: Sample, settings: Settings, means: np.ndarray) -> dict[str
 
 def critical_value(sample: Sample, level: float, degrees: float | None = None) -> float:
     """Return the normal quantile of an interval, or Student's with `degrees` or a design's."""
-    upper, degrees = (
-        (1 + level) / 2,
-        degrees or (sample.survey and sample.survey.degrees_of_freedom),
-    )
+    upper = (1 + level) / 2
+    if degrees is None and sample.survey:
+        degrees = sample.survey.degrees_of_freedom
     return float(stdtrit(degrees, upper) if degrees else ndtri(upper))
 
 

@@ -75,7 +75,8 @@ class Frequentist:
 def _apart(values: Node, groups: Partition, weights: Node) -> list[Node]:
     """Return each group's value, with derivatives that are computed together when first needed."""
     slopes = cache(lambda: gradients(values, groups, weights).dense())
-    return [
-        Node(value, (weights, lambda g, j=j: g * slopes()[j]))
-        for j, value in enumerate(values.value)
-    ]
+
+    def pull(j: int, slope: float) -> np.ndarray:
+        return np.asarray(slope * slopes()[j])
+
+    return [Node(value, (weights, partial(pull, j))) for j, value in enumerate(values.value)]

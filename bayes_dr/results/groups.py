@@ -108,16 +108,16 @@ class Groups:
             return np.atleast_2d(np.cov([row.draws for row in flat if row.draws is not None]))
         if asked.covariance is None:
             return np.full((len(flat), len(flat)), np.nan)
-        blocks = cells(sample, settings)[..., 1:].transpose(2, 0, 1).reshape(-1, len(sample.arms))
-        slopes = np.zeros((len(blocks), len(flat) // len(blocks), len(asked.means)))
-        for own, arms in zip(slopes, blocks, strict=True):
+        each = cells(sample, settings)[..., 1:].transpose(2, 0, 1).reshape(-1, len(sample.arms))
+        slopes = np.zeros((len(each), len(flat) // len(each), len(asked.means)))
+        for own, arms in zip(slopes, each, strict=True):
             means = part(asked, arms).means
             with np.errstate(all="ignore"):
                 found = [*gradients(sample, settings, means).values()] if sample.treatment else 1
             own[:, arms] = np.nan_to_num(found, posinf=0, neginf=0)
-        slopes = slopes.reshape(len(flat), -1)
+        rows = slopes.reshape(len(flat), -1)
         defined = np.where(np.isnan([row.estimate for row in flat]), np.nan, 1)
-        return np.asarray(slopes @ asked.covariance @ slopes.T * np.outer(defined, defined))
+        return np.asarray(rows @ asked.covariance @ rows.T * np.outer(defined, defined))
 
     def _on_scale(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the estimates and their covariance, in logs if they are ratios."""
