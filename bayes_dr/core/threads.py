@@ -16,7 +16,8 @@ from typing import TypeVar
 
 from bayes_dr.progress import one_bar
 
-T, U = TypeVar("T"), TypeVar("U")
+T = TypeVar("T")
+U = TypeVar("U")
 
 _MOST_THREADS = 8  # by default: more would wait on each other
 _cores: ContextVar[int] = ContextVar("cores", default=1)

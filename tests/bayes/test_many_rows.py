@@ -74,7 +74,7 @@ def test_sums_from_some_rows_match_those_from_all(many, question, options):
     gaps = (ours - theirs).mean(axis=0) / theirs.std(axis=0)
     np.testing.assert_allclose(gaps, 0, atol=SD_ERROR * np.sqrt(2))
     # Each draw stays that of its own draw of the models. The error is of the variance allowed.
-    error = (some.modelled - every.modelled).var(axis=0)
+    error = ((some.modelled - every.modelled) ** 2).mean(axis=0)
     assert (error < 4 * sums.TOLERANCE * every.population.var(axis=0)).all()
 
 
