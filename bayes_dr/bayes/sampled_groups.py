@@ -27,7 +27,7 @@ def understatement(parts: np.ndarray, codes: np.ndarray, variance: float) -> flo
     2.0
     """
     sizes, squares = np.bincount(codes), np.bincount(codes, parts) ** 2
-    degrees = max(np.count_nonzero(sizes) - 1, 1)
+    degrees = max(int(np.count_nonzero(sizes)) - 1, 1)
     between = judged = squares.sum() * (1 + 1 / degrees)
     if np.median(sizes[sizes > 0]) == 1:
         judged -= squares[sizes.argmax()] - np.sum(parts[codes == sizes.argmax()] ** 2)
