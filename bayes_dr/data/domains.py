@@ -152,8 +152,10 @@ def _subgroups(
                 "subgroup is unknown. Give the gaps a level of their own, such as 'unknown', or "
                 f'leave those rows out with subset="{column.name}.notna()".'
             )
-    joint = np.column_stack([column.values for column in columns])
-    _, first, found = np.unique(joint, axis=0, return_index=True, return_inverse=True)
+    found = np.zeros(len(rows), int)
+    for column in columns:  # numbered afresh each time, so that the codes cannot overflow
+        joint = found * len(column.levels) + column.values
+        _, first, found = np.unique(joint, return_index=True, return_inverse=True)
     if len(first) > MOST_SUBGROUPS or (len(first) > 20 and 2 * len(first) > len(rows)):
         raise InputError(
             f"`by` {listing(names)} makes {len(first):,} subgroups of {len(rows):,} rows, which is "
@@ -161,7 +163,7 @@ def _subgroups(
             "cut a number into bands, or choose some with `subset`."
         )
     codes = np.full(len(domains.inside), -1)
-    codes[domains.inside] = found.ravel()
+    codes[domains.inside] = found
     levels = zip(*(_levels(table, column, rows, first) for column in columns), strict=True)
     return replace(domains, by=tuple(names), levels=tuple(levels), codes=codes)
 

@@ -70,7 +70,7 @@ def prepare(
         selection=selection, transported=population is not None,
     )  # fmt: skip
     treatment = None if treatment is None else str(treatment)
-    y_model, y = models["outcome"], read_outcome(table, left)
+    y = read_outcome(table, left)
     for role, model in models.items():
         if model.columns >= set(left.columns):
             raise InputError(
