@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
+from bayes_dr.configuration import check_sample, configure, unknown_argument
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.priors import Prior, check_keys
 from bayes_dr.core.sample import Sample
@@ -26,10 +27,7 @@ from bayes_dr.methods import (
     Method,
     as_method,
     as_methods,
-    check_sample,
-    configure,
     own_options,
-    unknown_argument,
 )
 from bayes_dr.questions import DATA_OPTIONS, assemble, configure_question
 from bayes_dr.results.call import call_text

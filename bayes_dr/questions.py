@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_dr.arguments import flag
+from bayes_dr.configuration import configure
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.domains import with_domains
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.methods import Method, configure
+from bayes_dr.methods import Method
 
 # The options that describe the data, rather than the fit
 DATA_OPTIONS = (

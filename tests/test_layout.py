@@ -11,8 +11,9 @@ PACKAGE = Path(bayes_dr.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     "__main__", "cli", "__init__", "simulation", "api", "questions", "results", "storage",
-    "sensitivity", "imputation", "fitting", "functionals", "diagnostics", "methods", "arguments",
-    "bayes", "frequentist", "variance", "data", "core", "output", "progress", "errors",
+    "sensitivity", "imputation", "fitting", "functionals", "diagnostics", "configuration",
+    "methods", "arguments", "bayes", "frequentist", "variance", "data", "core", "output",
+    "progress", "errors",
 ]  # fmt: skip
 
 

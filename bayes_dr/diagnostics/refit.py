@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
+from bayes_dr.configuration import configure
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import OWN, Settings
-from bayes_dr.methods import METHODS, Method, as_methods, configure
+from bayes_dr.methods import METHODS, Method, as_methods
 
 
 def listed(methods: str | Method | Sequence[str | Method]) -> list[Method]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from bayes_dr.configuration import check_sample
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
@@ -18,7 +19,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
-from bayes_dr.methods import METHODS, Method, check_sample
+from bayes_dr.methods import METHODS, Method
 from bayes_dr.questions import assemble
 from bayes_dr.simulation import stacking
 from bayes_dr.simulation.estimators import Fit, Function

@@ -14,11 +14,12 @@ import pandas as pd
 
 from bayes_dr import __version__
 from bayes_dr.arguments import at_least, flag
+from bayes_dr.configuration import check_sample
 from bayes_dr.core.settings import OWN, Settings
 from bayes_dr.data.population import Population
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.methods import Method, check_sample, own_options
+from bayes_dr.methods import Method, own_options
 from bayes_dr.progress import track
 from bayes_dr.questions import DATA_OPTIONS, configure_question
 from bayes_dr.simulation import engines, scenarios
