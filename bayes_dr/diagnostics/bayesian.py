@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_dr import methods
 from bayes_dr.bayes import checks, convergence
 from bayes_dr.bayes.selection import fit_selection
+from bayes_dr.configuration import check_sample
 from bayes_dr.core.families import Family, family_of
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.quantities import gradients, reported
@@ -149,7 +150,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
         name, options = methods.parse_call(str(link))
         method = Method("bayes-dr", link=name, **options)
         settings = settings_for(method, sample, models.settings)
-        methods.check_sample(sample, [method], [settings])
+        check_sample(sample, [method], [settings])
         fitted = fit_selection(sample, settings, models.cache).fitted["propensity"]
         each[link] = checks.propensity_loo(sample, settings, fitted, rows), fitted.warnings
     return _ranked("link", each, sample.weights[rows])
@@ -165,7 +166,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
             )
         own = method.label == models.method.label
         plans[method] = models.settings if own else settings_for(method, sample, models.settings)
-        methods.check_sample(sample, [method], [plans[method]])
+        check_sample(sample, [method], [plans[method]])
         check_outcome(sample, plans[method].family)
     families = [family_of(settings.family, sample) for settings in plans.values()]
     if len({(family.whole, family.hurdle) for family in families}) > 1:
