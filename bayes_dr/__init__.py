@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bayes_dr.simulation.runner import simulate
     from bayes_dr.simulation.study import Study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Coefficients",

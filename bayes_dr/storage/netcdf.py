@@ -18,7 +18,7 @@ from bayes_dr.storage import format1
 from bayes_dr.storage.records import Encoder, decode
 
 FORMAT = "bayes-dr fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 

@@ -22,8 +22,15 @@ def fits():
     arms = trial(80).assign(y=lambda t: t.y.mask(t.index % 7 == 0))
     priors = {"sigma": bd.Prior("HalfNormal", sigma=3)}
     amounts = table.assign(y=np.exp(table.y) * (table.index % 4 > 0))
+    halves = table.assign(**{f"r{j}": table.w * (table.index % 6 != j) * 1.2 for j in range(6)})
+    totals = bd.Population(totals={"g": {"a": 20, "b": 30, "c": 40}})
+    design = {"weights": "w", "replicates": "r0..r5", "replicate_scale": 5 / 6, "calibrate": totals}
+    others = bd.Population(table[["x1", "g"]].assign(w=10), weights="w")
+    gaps = table.assign(x2=table.x2.mask(table.index % 9 == 0))
     return {
-        "survey": bd.mean(table, "y ~ x1 + g", method="bc-ols", weights="w", strata="g"),
+        "survey": bd.quantile(halves, "y ~ x1", method="bc-ols", by="g", **design),
+        "population": bd.total(table, "y ~ x1", population=others, method="bayes-dr", **SHORT),
+        "imputed": bd.mean(gaps, FORMULA, missing_covariates="impute", m=2, by="g", **SHORT),
         "spline": bd.effect(arms, "y ~ a + x1", treatment="a", method="bayes-spline", **SHORT),
         "prior": bd.mean(table, FORMULA, method="bayes-linear", priors=priors, **SHORT),
         "flex": bd.mean(table, "y ~ x1 + g", method="bayes-flex", **SHORT),
