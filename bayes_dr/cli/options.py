@@ -259,7 +259,8 @@ def given(flags: dict[str, Any]) -> dict[str, Any]:
     if design and "population" not in found:
         raise InputError(f"--population-{next(iter(design))} describes a file. Give --population.")
     if "population" in found:
-        table = bd.read(found["population"])
+        codes = {"na_values": found["na_values"]} if "na_values" in found else {}
+        table = bd.read(found["population"], **codes)
         totals = sorted(map(str, table)) == ["level", "total", "variable"]
         found["population"] = bd.Population(**{"totals" if totals else "data": table}, **design)
     if "calibrate" in found:

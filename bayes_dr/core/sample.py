@@ -37,6 +37,7 @@ class Domains:
     by: tuple[str, ...] = ()  # the columns
     levels: tuple[tuple[Any, ...], ...] = ()  # each subgroup's value in each of them
     codes: np.ndarray | None = None  # (n,) each row's subgroup, or -1 if it is not `inside`
+    columns: tuple[str, ...] = ()  # all that `subset` and `by` read
 
     @property
     def names(self) -> list[str]:

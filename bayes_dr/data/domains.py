@@ -1,24 +1,19 @@
 """The rows of `subset`, and the subgroups of `by`."""
 
-import ast
-import re
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.core.sample import Domains, Sample
-from bayes_dr.data.bars import STRING
-from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, label, listing, select
-from bayes_dr.data.formulas import parse_left, split
-from bayes_dr.data.outcome import left_column
-from bayes_dr.data.stacked import stacked
+from bayes_dr.data.columns import Column, count_rows, gaps, label, listing, select
+from bayes_dr.data.conditions import EXAMPLE, UNKNOWN, Condition
+from bayes_dr.data.formulas import Atom, parse_left, split
+from bayes_dr.data.stacked import compare_columns, stacked
 from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
 
 MOST_SUBGROUPS = 500
-_CONDITION = "a condition such as \"age >= 65 and sex == 'f'\", or the name of a yes/no column"
 
 
 def with_domains(
@@ -42,9 +37,11 @@ def with_domains(
     refused |= {sample.treatment: "treatment"} if sample.treatment else {}
     domains = Domains(np.ones(sample.n, bool))
     if subset is not None:
-        domains = Domains(_inside(table, subset, sample.rows, refused), " ".join(subset.split()))
+        domains = _subset(table, subset, sample.rows, refused)
     if by is not None:
         domains = _subgroups(table, by, sample.rows, domains, refused)
+    if sample.population:
+        table.warnings += _compared(table, domains, sample)
     return replace(
         sample,
         domains=domains,
@@ -54,85 +51,36 @@ def with_domains(
     )
 
 
-def _inside(table: Table, subset: Any, rows: np.ndarray, refused: dict[str, str]) -> np.ndarray:
+def _subset(table: Table, subset: Any, rows: np.ndarray, refused: dict[str, str]) -> Domains:
     if not isinstance(subset, str) or not subset.strip():
         raise InputError(
-            f"`subset` must be text: {_CONDITION}. To use a mask, add it to the table as a column."
+            f"`subset` must be text: {EXAMPLE}. To use a mask, add it to the table as a column."
         )
-    atom = parse_left(subset if subset in table.names else f"I({by_row(subset)})", table.names)
-    _refuse_roles("subset", atom.columns, refused)
-    column = left_column(table, atom)
-    if len(unknown := rows[gaps(column)[rows]]):
+    condition = Condition(subset, table)
+    _refuse_roles("subset", condition.columns, refused)
+    if len(unknown := rows[condition.truth[rows] == UNKNOWN]):
+        lacking = [x for x in condition.columns if gaps(table.column(x, words=True))[unknown].any()]
         raise InputError(
-            f"`subset` cannot tell whether {count_rows(unknown)} belong, since "
-            f"{listing(atom.columns)} is missing there. Fill that in, or say what they count as: "
-            f'"{atom.columns[0]}.notna() and ..." leaves them out.'
+            f"`subset` cannot tell whether {count_rows(unknown)} belong, since {listing(lacking)} "
+            f"is missing there. Fill that in, or leave those rows out with "
+            f'"{_known(lacking)} and (...)".'
         )
-    values = column.values[rows]
-    if column.levels:
-        meanings = [
-            TRUTH.get(text.strip().casefold(), column.codes.get(text)) for text in column.levels
-        ]
-        values = np.array(meanings, dtype=float)[values]
-    if not np.isin(values, (0, 1)).all():
-        raise InputError(f"`subset` is {subset!r}, which is not true or false. Give {_CONDITION}.")
-    if not values.any():
+    if not (inside := condition.truth[rows] == 1).any():
         raise InputError(f"No row has {subset}. Check the condition in `subset`.")
-    return np.asarray(values == 1)
+    return Domains(inside, " ".join(subset.split()), columns=tuple(condition.columns))
 
 
-def by_row(condition: str) -> str:
-    """Rewrite a condition, as pandas' `query` or R would take it, in operators on columns.
-
-    >>> by_row("18 <= age < 65 & not `home town` in ['a', 'b']")
-    "(18 <= age) & (age < 65) & ~`home town`.isin(['a', 'b'])"
-    """
-    quoted: list[str] = []
-    words = {"&": " and ", "|": " or ", "!": " not ", "~": " not "}
-
-    def plain(match: re.Match[str]) -> str:
-        if match[0][0] == "`":
-            quoted.append(match[0])
-            return f"_quoted{len(quoted) - 1}_"
-        return words.get(match[0][0], match[0])
-
-    text = re.sub(rf"`[^`]*`|{STRING}|&&?|\|\|?|~|!(?!=)", plain, condition).strip()
-    try:
-        code = ast.unparse(_ByRow().visit(ast.parse(f"({text})", mode="eval")))
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(
-            f"Cannot read `subset`, {condition!r}. Give {_CONDITION}. Test for equality with ==, "
-            "and put a name that has spaces in backticks."
-        ) from None
-    return re.sub(r"_quoted(\d+)_", lambda match: "".join(quoted[int(match[1]) :][:1]), code)
+def _known(names: list[str]) -> str:
+    """Return the condition that these columns are not missing."""
+    return " and ".join(f"{Atom(name, (name,)).spelt}.notna()" for name in names)
 
 
-class _ByRow(ast.NodeTransformer):
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        join = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return reduce(lambda a, b: ast.BinOp(a, join, b), map(self._truth, node.values))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Not):
-            return ast.UnaryOp(ast.Invert(), self._truth(node.operand))
-        return self.generic_visit(node)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        tests = map(self._test, sides, node.ops, sides[1:])
-        return reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), tests)
-
-    def _test(self, left: ast.expr, test: ast.cmpop, right: ast.expr) -> ast.expr:
-        if not isinstance(test, ast.In | ast.NotIn):
-            return ast.Compare(left, [test], [right])
-        among = ast.Call(ast.Attribute(left, "isin", ast.Load()), [right], [])
-        return among if isinstance(test, ast.In) else ast.UnaryOp(ast.Invert(), among)
-
-    def _truth(self, node: ast.expr) -> Any:
-        """A bare column is read as numbers, on which & and ~ do not work."""
-        if isinstance(node, ast.Name | ast.Attribute):
-            return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)])
-        return self.visit(node)
+def _compared(table: Table, domains: Domains, sample: Sample) -> list[str]:
+    """Check that columns which no model uses mean the same in a sample and in its population."""
+    names = set(domains.columns) - {covariate.name for covariate in sample.covariates}
+    columns = {name: select(table.column(name, words=True), sample.rows) for name in sorted(names)}
+    complete = {name: column for name, column in columns.items() if not gaps(column).any()}
+    return compare_columns(complete, {}, names, sample)
 
 
 def _subgroups(
@@ -150,7 +98,7 @@ def _subgroups(
             raise InputError(
                 f"Column {column.name!r} (by) is missing in {count_rows(missing)}, so their "
                 "subgroup is unknown. Give the gaps a level of their own, such as 'unknown', or "
-                f'leave those rows out with subset="{column.name}.notna()".'
+                f'leave those rows out with subset="{_known([column.name])}".'
             )
     found = np.zeros(len(rows), int)
     for column in columns:  # numbered afresh each time, so that the codes cannot overflow
@@ -165,7 +113,8 @@ def _subgroups(
     codes = np.full(len(domains.inside), -1)
     codes[domains.inside] = found
     levels = zip(*(_levels(table, column, rows, first) for column in columns), strict=True)
-    return replace(domains, by=tuple(names), levels=tuple(levels), codes=codes)
+    every = tuple(dict.fromkeys([*domains.columns, *names]))
+    return replace(domains, columns=every, by=tuple(names), levels=tuple(levels), codes=codes)
 
 
 def _levels(table: Table, column: Column, rows: np.ndarray, first: np.ndarray) -> list[Any]:

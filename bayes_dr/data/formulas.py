@@ -115,7 +115,7 @@ def parse_left(text: str, names: tuple[str, ...]) -> Atom:
     if (
         len(formula.atoms) != 1
         or formula.groupings
-        or any(t.kind is t.Kind.OPERATOR for t in tokenize(text))
+        or any(t.kind is t.Kind.OPERATOR for t in tokenize(re.sub(STRING, _escaped, text)))
     ):
         raise InputError(
             f"The left of the formula, {text!r}, must be one column or one expression. "
@@ -185,7 +185,7 @@ def _encode(match: re.Match[str], positions: dict[str, int]) -> str:
     """Return a piece of a formula with a placeholder for the column that it names, if any."""
     if (word := match["word"]) is None:
         if match["quoted"] is None and match["q"] is None:
-            return match[0]
+            return _escaped(match)
         name = match["quoted"] if match["q"] is None else ast.literal_eval(match["q"])
         if name not in positions:
             raise _unknown(name, positions)
@@ -203,6 +203,13 @@ def _encode(match: re.Match[str], positions: dict[str, int]) -> str:
     if _PLACEHOLDER.search(word):
         raise _unknown(word, positions)
     return match[0]
+
+
+def _escaped(string: re.Match[str]) -> str:
+    """Hide a string's brackets, as in the level '(6, 7]', which formulaic would try to pair."""
+    if string.string[: string.start()].endswith(("r", "R")) or "\\" in string[0]:
+        return string[0]
+    return re.sub(r"[][(){}]", lambda bracket: rf"\x{ord(bracket[0]):x}", string[0])
 
 
 def _decode(code: str, names: tuple[str, ...]) -> str:

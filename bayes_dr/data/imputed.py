@@ -223,6 +223,13 @@ def _problem(
         if 1 < count < len(codes) and not any(_same_groups(codes, x) for x in taken):
             clusters.append(len(variables))
             variables.append(Variable(codes.astype(float), factor=True))
+    if domains:  # whose slopes may differ, or else the gaps would make their effects seem to
+        same = (
+            j for j, x in enumerate(variables) if x.factor and _same_groups(factors[-1], x.codes)
+        )
+        gapped = [j for j, x in enumerate(variables) if not x.known.all()]
+        pairs = {tuple(sorted((j, g))) for g in [*same][:1] for j in gapped if j != g}
+        interactions = sorted({*interactions, *pairs})
     clusters += [j for j, x in enumerate(variables) if x.grouping and x.known.all()]
     arm = sample.group[own] * float(sample.treatment is not None)
     return Problem(variables, Variable(sample.y[own]), Variable(arm, True), interactions, clusters)

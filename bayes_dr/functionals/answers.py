@@ -138,11 +138,12 @@ def _quantiles(
     each = [(curve, q) for q in settings.q for arm in curves for curve in arm]
     inverse = partial(Distribution.inverse, interpolate=settings.interpolate)
     values = np.array([inverse(curve, q) for curve, q in each])
+    probes = np.array([curve.probe(q, c) for (curve, q), c in zip(each, values, strict=True)])
 
     def shares(rows_of: RowsOf) -> list[tuple[Node, Partition]]:
         return [
             (Shares(rows_of(target), groups).at(cuts), groups)
-            for by_arm in values[layout]
+            for by_arm in probes[layout]
             for target, by_domain in zip(wanted, by_arm, strict=True)
             for groups, cuts in zip(parts, np.split(by_domain, [1]), strict=False)
         ]
@@ -155,7 +156,7 @@ def _quantiles(
     # F may jump well past q at a value that many rows share, and it is q that is to be bracketed.
     centers = np.array([curve.share(c) for (curve, _), c in zip(each, values, strict=True)])
     levels = np.array([q for _, q in each])
-    centers = np.where(np.abs(centers - levels) > errors, levels, centers)
+    centers = np.where((np.abs(centers - levels) > errors) | (probes != values), levels, centers)
 
     def back(shifts: np.ndarray) -> np.ndarray:
         """Return the quantiles, (..., k), if F were lower by these shifts."""
@@ -165,7 +166,9 @@ def _quantiles(
     freedom = np.resize([degrees(sample, d) for d in range(layout.shape[2])], layout.size)
     usual, reach = (stdtrit(freedom, (1 + level) / 2) for level in (0.95, settings.level))
     ends = np.array([[-1], [1]]) * errors
-    warnings = checks.thin_tails(sample, settings, (centers + reach * ends).T)
+    spans = zip(each, (centers + reach * ends).T, strict=True)
+    past = np.array([curve.exceeded(*span) for (curve, _), span in spans])
+    warnings = checks.thin_tails(sample, settings, past)
     at = replace(at, means=values, how=how, warnings=(*at.warnings, *warnings))
     if isinstance(engine, Bayesian):
         assert at.draws is not None

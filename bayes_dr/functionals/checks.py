@@ -38,11 +38,18 @@ def remarks(
             warnings += _thin(sample, settings, rows, groups)
             if rows.prediction is not None and rows.standing is None:
                 warnings += _misfit(rows, groups)
-    notes, counted = [], sample.population or (sample.survey and sample.survey.size != sample.n)
+            elif rows.standing is not None and rows.own_in_groups:
+                warnings += _miscounted(rows, groups)
+    notes, counted = (
+        [],
+        sample.population or (sample.survey and sample.survey.size > 1.01 * sample.n),
+    )
     if settings.functional == "total" and not counted:
+        size = sample.survey.size if sample.survey else sample.n
         notes.append(
-            f"Each row counts as one member, so this is the total of {sample.n:,} such rows, with "
-            "the uncertainty of a sample. For a population's total, give `weights`."
+            f"The rows' weights count only {size:,.0f} members, so this is the total of so many, "
+            "with the uncertainty of a sample. For a population's total, give `weights` that add "
+            "up to its size."
         )
     modelled = [rows for rows in arms if not np.array_equal(rows.known.value, rows.members.value)]
     if not (sample.domains and modelled):
@@ -55,7 +62,7 @@ def remarks(
             f"The subgroups of {listing(sorted(shrunk))} are partially pooled: each is drawn "
             "toward what the covariates predict, the more so the fewer outcomes it has."
         )
-    if absent := [name for name in sample.domains.by if name not in used]:
+    if absent := [name for name in sample.domains.columns if name not in used]:
         said = f"The models do not include {listing(absent)}"
         if regression:
             warnings.append(
@@ -84,11 +91,12 @@ def _thin(sample: Sample, settings: Settings, rows: Rows, groups: Partition) -> 
     """Warn of groups whose outcomes are none, few, alike, in few clusters or very skewed."""
     weights, count = rows.weights(groups) * rows.seen, groups.add(1.0 * rows.seen)
     with np.errstate(invalid="ignore", divide="ignore"):
+        size = groups.add(rows.members.value) ** 2 / groups.add(rows.members.value**2)
         worth = groups.add(weights) ** 2 / groups.add(weights**2)
         means = np.nan_to_num(groups.add(weights * rows.y) / groups.add(weights))
         parts = weights * (rows.y - groups.spread(means))
-        spread = groups.add(parts**2) ** 0.5
-        skewness = groups.add(parts**3) / spread**3
+        spread, parts = groups.add(parts**2) ** 0.5, _parts(rows, weights, groups)
+        skewness = groups.add(parts**3) / groups.add(parts**2) ** 1.5
     pooled = rows.prediction is not None and rows.standing is None  # so it borrows from the others
     few = (worth < FEWEST_EFFECTIVE - 1e-9) & (not pooled or bool(settings.q))
     alike = ~few & (count > 0) & (spread <= 1e-12 * groups.add(np.abs(weights * rows.y)))
@@ -100,6 +108,13 @@ def _thin(sample: Sample, settings: Settings, rows: Rows, groups: Partition) -> 
         f"make them count as so few, {narrow} Merge small subgroups.": few,
         f"For {{names}}, the {rows.who} all have the same outcome, {narrow}": alike & (not pooled),
     }
+    if not (sample.population and sample.survey and sample.survey.fraction[-1] == 1):  # a census
+        said = (
+            f"For {{names}}, the rows that are averaged over count as fewer than {FEWEST_EFFECTIVE}"
+        )
+        found[f"{said}, {narrow}"] = (
+            (size < FEWEST_EFFECTIVE - 1e-9) & ~few & (count > 0) & (not pooled)
+        )
     if not settings.q and len(np.unique(rows.y[rows.seen])) > 2:
         heavy = (np.abs(skewness) > LARGEST_SKEWNESS) & ~few & ~alike & (count >= FEWEST_ROWS)
         found[
@@ -123,18 +138,44 @@ def _thin(sample: Sample, settings: Settings, rows: Rows, groups: Partition) -> 
     return [text for each, chosen in found.items() for text in _named(groups.names, chosen, each)]
 
 
+def _parts(rows: Rows, weights: np.ndarray, groups: Partition) -> np.ndarray:
+    """Return about each row's part in the error of its group's weighted mean."""
+    m = 0 if rows.prediction is None else rows.prediction.value
+    mass = weights if rows.prediction is None else rows.members.value
+    totals = mass * m + weights * (rows.y - m)
+    return np.asarray(totals - mass * groups.spread(groups.add(totals) / groups.add(mass)))
+
+
 def _misfit(rows: Rows, groups: Partition) -> list[str]:
-    """Warn where a regression's residuals do not average 0, allowing for the number of groups."""
+    """Warn where a regression's residuals do not average 0."""
     assert rows.prediction is not None
     residuals = rows.cases.value * rows.seen * (rows.y - rows.prediction.value)
-    limit = ndtri(1 - 0.01 / len(groups.names))
-    off = np.abs(groups.add(residuals)) > limit * groups.add(residuals**2) ** 0.5
+    off = _far_from_zero(residuals, groups)
     return _named(
         groups.names,
         off & (np.abs(residuals).max() > 1e-9 * np.abs(rows.y).max()),
         f"For {{names}}, the y-model misses the mean outcome of the {rows.who}, so the estimate "
         "there is biased. Give it terms for that, or use a doubly robust method.",
     )
+
+
+def _miscounted(rows: Rows, groups: Partition) -> list[str]:
+    """Warn where the weights of a method that takes them as they are do not add up to the size."""
+    assert rows.standing is not None
+    excess = rows.known.value + rows.standing.value - rows.members.value
+    return _named(
+        groups.names,
+        _far_from_zero(excess, groups),
+        f"For {{names}}, the weights of the {rows.who} do not add up to the number that they stand "
+        "for, so the π-model is wrong there and the estimate may be biased. Give `propensity` "
+        "terms for that, or use method='wls'.",
+    )
+
+
+def _far_from_zero(values: np.ndarray, groups: Partition) -> np.ndarray:
+    """Return in which groups the values do not average 0, allowing for the number of groups."""
+    limit = ndtri(1 - 0.005 / len(groups.names))
+    return np.asarray(np.abs(groups.add(values)) > limit * groups.add(values**2) ** 0.5)
 
 
 def _domains(sample: Sample) -> list[str]:
@@ -168,9 +209,9 @@ def _impossible(sample: Sample, settings: Settings, asked: Estimate) -> list[str
     )
 
 
-def thin_tails(sample: Sample, settings: Settings, shares: np.ndarray) -> list[str]:
-    """Warn where the interval of F, (k, 2), runs past all the outcomes."""
-    past = ((shares[:, 0] < 0) | (shares[:, 1] > 1 + 1e-9))[cells(sample, settings)].any(axis=1)
+def thin_tails(sample: Sample, settings: Settings, past: np.ndarray) -> list[str]:
+    """Warn of the values, (k,) bool, whose interval runs past all the outcomes."""
+    past = past[cells(sample, settings)].any(axis=1)
     return [
         sentence
         for q, chosen in zip(settings.q, past, strict=True)

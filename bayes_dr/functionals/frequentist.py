@@ -29,6 +29,13 @@ class Frequentist:
     settings: Settings
     cache: Cache
 
+    @property
+    def _known_to_pi(self) -> bool:
+        sample = self.sample
+        terms = "".join(sample.propensity.names if sample.propensity else ())
+        used = {each.name for each in sample.covariates if each.name in terms}
+        return sample.domains is None or set(sample.domains.columns) <= used
+
     def rows(self, target: Estimand, context: Context | None = None) -> Rows:
         """Return a target's rows, under the sample's own weights or those of a context."""
         context = context or Context(self.sample, self.settings, self.cache)
@@ -42,8 +49,9 @@ class Frequentist:
             p.y = np.ones(len(p.y))
             weights = ESTIMATORS[name](p, **options).total
             return rows(0 * p.members, weights, None, own=own, own_in_groups=True)
-        # A fit that balances the residuals of everyone does not balance those of a subgroup.
-        whole = entry.uses_propensity and "correction" not in entry.options
+        # A fit that balances the residuals of everyone does not balance those of a subgroup. Nor
+        # do a correction's weights add up to a subgroup's size, unless π knows of the subgroup.
+        whole = entry.uses_propensity and not ("correction" in entry.options and self._known_to_pi)
         standing = p.cases * p.odds if entry.uses_propensity else None
         return rows(p.known, standing, context.predictions[p.arm], own=own, own_in_groups=not whole)
 

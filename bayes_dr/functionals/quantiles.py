@@ -22,6 +22,7 @@ from bayes_dr.frequentist.regression import fitted_mean
 from bayes_dr.frequentist.tape import Node, solution
 from bayes_dr.functionals.rows import Rows
 
+_HEAP = 5  # rows with one value
 _SCORES = np.linspace(-3, 3, 25)
 _GRID = ndtr(np.linspace(-3.2, 3.2, 41))
 # Normal priors on a, b and d, which matter only where the data would send them to infinity
@@ -49,6 +50,22 @@ class Distribution:
     def share(self, values: np.ndarray) -> np.ndarray:
         """Return the share of members up to these values."""
         return np.asarray(np.append(0, self.shares)[self.values.searchsorted(values, "right")])
+
+    def probe(self, q: float, value: float) -> float:
+        """Return the cut at which F is to be measured for a quantile: as a rule, its value.
+
+        If F jumps from near q to far above it there, or to 1, it is the outcome before that.
+        """
+        if not (position := int(self.values.searchsorted(value))):
+            return value
+        over, under = self.share(np.asarray(value)) - q, q - self.shares[position - 1]
+        far = over > max(under, np.sqrt(q * (1 - q) / len(self.values)))
+        return float(self.values[position - 1]) if far or value == self.values[-1] else value
+
+    def exceeded(self, low: float, high: float) -> bool:
+        """Return whether these shares reach past an end that is not a value of many rows."""
+        rare = [np.count_nonzero(self.values == self.values[end]) < _HEAP for end in (0, -1)]
+        return bool((low < 0 and rare[0]) or (high > 1 + 1e-9 and rare[1]))
 
 
 class Shares:

@@ -64,6 +64,15 @@ def test_subgroups_inform_the_imputations():
     assert abs(np.ptp(drawn.groupby("g").x.mean())) < 0.3  # SE 0.08; it would be 0.6
 
 
+def test_a_slope_that_differs_by_subgroup_is_kept_by_the_imputations():
+    table, rng = study(2000)
+    sign = np.resize([1, -1], 2000)
+    table = table.assign(g=sign, y=2 * sign * table.x + rng.standard_normal(2000))
+    lost = rng.random(2000) < 0.4
+    drawn = tables(impute(table.assign(x=table.x.mask(lost)), "y ~ x + z", by="g"))[0][lost]
+    assert drawn.x.corr(drawn.y * drawn.g) == pytest.approx(2 / 5**0.5, abs=0.05)  # SE 0.01
+
+
 def test_lacking_the_outcome_informs_a_covariate():
     table, rng = study(3000)
     seen, lost = rng.random(3000) < expit(1.5 * table.x), rng.random(3000) < 0.4

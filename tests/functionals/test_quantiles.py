@@ -93,6 +93,13 @@ def test_a_count_s_interval_brackets_q_and_not_the_jump_past_it():
     assert (fit.estimate, fit.interval) == (3, (2, 3))
 
 
+def test_a_quantile_at_the_largest_value_keeps_its_uncertainty():
+    """89% are below the top, and a sample of 100 cannot tell that from 90%."""
+    table = pd.DataFrame({"y": np.repeat([1, 2, 3], [40, 49, 11])})
+    fit = bd.quantile(table, "y ~ 1", q=0.9, method="naive")
+    assert (fit.estimate, fit.interval, fit.warnings) == (3, (2, 3), [])
+
+
 def test_a_quantile_beyond_the_data_is_warned_of():
     fit = bd.quantile(nonresponse(100), FORMULA, q=[0.5, 0.01], method="aipw")
     assert ["beyond the 0.01 quantile" in text for text in fit.warnings] == [True]

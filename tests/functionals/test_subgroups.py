@@ -51,6 +51,15 @@ def test_each_subgroup_is_doubly_robust_by_itself(method):
     assert (error.abs() < 3 * found["se"]).all() and (found["se"] < 0.12).all()
 
 
+def test_a_subgroup_that_neither_model_knows_of_is_corrected_by_its_own_rate():
+    table = hidden_difference(4000)
+    table["y"] = table["y"].mask((table["g"] == "b") & (table.index % 3 > 0))
+    found = bd.mean(table, FORMULA, method="aipw", by="g").groups()
+    assert ((found["estimate"] - table.groupby("g")["full"].mean()).abs() < 3 * found["se"]).all()
+    fit = bd.mean(table, FORMULA, method="ht", subset="g == 'b'")
+    assert any("do not add up to the number" in text for text in fit.warnings)
+
+
 def test_a_regression_that_hides_the_difference_says_so():
     table = hidden_difference(2000)
     fit = bd.mean(table, FORMULA, method="ols", by="g")
@@ -135,6 +144,31 @@ def test_a_subset_is_the_subgroup_of_the_same_rows():
     for subset in ("x2 > 0.5", "old", "not (x2 <= 0.5)", "0.5 < x2 < 99 & old", "old in [1]"):
         fit = bd.mean(table, FORMULA, method="wls", subset=subset)
         assert (fit.estimate, fit.se, *fit.interval) == pytest.approx(tuple(found[:4]))
+
+
+def test_a_gap_matters_to_a_condition_only_where_it_could_change_the_answer():
+    table = nonresponse(600).assign(band=lambda t: pd.cut(t["x2"], [-9, 0, 9]).astype(str))
+    table["is wed"] = np.resize(["yes", "no", "yes", None], 600)
+
+    def size(subset):
+        return bd.total(table.assign(one=1), "one ~ 1", method="naive", subset=subset).estimate
+
+    with pytest.raises(bd.InputError, match=r'since \'is wed\' is .* "`is wed`.notna\(\) and'):
+        size("x1.notna() and x2 > 0 and not `is wed`")
+    expected = ((table["x2"] > 0) & (table["is wed"] == "no")).sum()
+    assert size("`is wed`.notna() and (band == '(0, 9]' and not `is wed`)") == pytest.approx(
+        expected
+    )
+    assert size("x2 > -99 or `is wed`") == pytest.approx(600)
+
+
+def test_few_members_and_another_table_s_units_are_warned_of():
+    table = nonresponse(400).assign(g=lambda t: t["t"] | (t.index < 8), age=np.arange(400) % 50)
+    fit = bd.mean(table, FORMULA, method="wls", subset="g", estimand="nonrespondents")
+    assert any("averaged over count as fewer than 15" in text for text in fit.warnings)
+    months = bd.Population(table[["x1", "x2"]].assign(age=12 * table["age"], w=9), weights="w")
+    fit = bd.mean(table, FORMULA, method="wls", subset="age < 30", population=months)
+    assert any("'age' lies outside the sample's range" in text for text in fit.warnings)
 
 
 def test_several_columns_and_arms():

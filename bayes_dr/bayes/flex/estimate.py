@@ -19,7 +19,8 @@ the scales and π (`conditional`). With many rows, a form's sets share the basis
 
 The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
 Gaussian and Bernoulli families. The others take the bounded correction of `averaging`. So do
-varying intercepts, under which a row's weight in the fit depends on the size of its group.
+varying intercepts, under which a row's weight in the fit depends on the size of its group, and
+another population, for which shrunken slopes would keep the answer near the sample's own.
 """
 
 from dataclasses import replace
@@ -79,7 +80,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
 
     stage = reporting.make_stage(sample, prior, drawn, priors)
     balanced = family.canonical and np.isinf(drawn.surface.knee) and not sample.outcome.groupings
-    correction = "" if balanced else "bounded"
+    correction = "" if balanced and not sample.population else "bounded"
     estimate = complete(
         sample, settings, drawn.surface, selection, stage, correction=correction, robust=True
     )
