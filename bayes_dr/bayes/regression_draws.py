@@ -82,7 +82,7 @@ def _conjugate(
     total, factor = settings.chains * settings.draws, prior_factor(sample.outcome)
     penalised, column_parts = regression.penalised, part_of(sample, regression.column_arms(sample))
     spline, parts = np.empty((total, len(penalised))), []
-    in_sets = regression.varies and sample.n > MANY_ROWS and total >= 4 * _SETS
+    in_sets = regression.varies and sample.n > 2 * MANY_ROWS and total >= 4 * _SETS
     count = _SETS if in_sets else total
     given, member = np.arange(count) * total // count, np.arange(total) * count // total
     for part, (rows, guess) in enumerate(zip(part_rows(sample), regression.guess, strict=True)):

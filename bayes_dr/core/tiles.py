@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-MANY_ROWS = 8000  # beyond which a Bayesian fit leaves out work that is of second order
+# Beyond this a Bayesian fit's sums leave out work of second order, and beyond twice it its sampler.
+MANY_ROWS = 4000
 
 _CELLS = 2**18
 

@@ -90,7 +90,7 @@ def sample_shortcut(
     sets, total = len(plan.terms.paired), settings.chains * settings.draws
     form, fits, chances = _forms(plan, sets)
     form, member = rng.permutation(form), np.arange(total) * sets // total
-    shared = sample.observed.sum() > MANY_ROWS
+    shared = sample.observed.sum() > 2 * MANY_ROWS
     plan = replace(plan, terms=replace(plan.terms, shared=bool(shared)))
     conditional = _conditional(sample, base, plan, settings.progressbar)
     theta = np.empty((total, len(plan.prior.start)))
