@@ -138,6 +138,7 @@ class Bayesian:
                 sums[:, moved] += sum(
                     each(partial(of_tile, target.arm, own), tiles, len(tiles) > 2)
                 )
+        unseen *= [name != "" for _, groups in found for name in groups.names]  # not for everyone
         noise = settings.rng("few residuals").standard_normal((count, k)) * np.sqrt(unseen)
         return (sums - sums.mean(axis=0))[np.arange(count) * few // count] + noise
 

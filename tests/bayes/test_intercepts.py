@@ -235,9 +235,12 @@ def test_the_evidence_is_the_graphs_with_the_intercepts_integrated_out(plans, no
 def test_eliminating_the_intercepts_gives_the_dense_posterior(plans):
     fit = bd.effect(SMALL, BOTH, treatment="a", **SHORT)
     sample, surface, one, theta, batch, _ = linear_form(fit, plans[0])
-    conditional = fitting._conditional(sample, surface.base, plans[0])
+    conditional = fitting._conditional(sample, surface.base, plans[0], False)
     sites, rng = conditional.outcomes.first_sites(), np.random.default_rng(0)
-    coefficients, _, *varying = conditional.draw(one.places, theta, sites, None, 4000, rng)
+    kernel = conditional._kernel(one.places, theta, None)
+    coefficients, _, *varying = conditional._fit(one.places, theta, kernel, sites)[0].draw(
+        4000, rng
+    )
     drawn = coefficients @ batch.columns.features.T
     drawn += sum(values[:, codes] for values, codes in zip(varying, batch.members, strict=True))
     mean, variance = Evidence(batch, one.places, theta).marginals()

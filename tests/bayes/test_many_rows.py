@@ -23,7 +23,7 @@ SD_ERROR = 4 / np.sqrt(DRAWS)  # four Monte Carlo errors of a ratio of two SDs
 def many(monkeypatch):
     """Has a few hundred rows count as many."""
     for module in (averaging, linearisation, regression_draws, fitting):
-        monkeypatch.setattr(module, "MANY_ROWS", 100)
+        monkeypatch.setattr(module, "MANY_ROWS", 50)
     monkeypatch.setattr(sums, "_FEWEST_PICKED", 300)
     monkeypatch.setattr(dirichlet, "_LARGEST_UNITS", 50)
 
