@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from bayes_dr.core.asked import cells, part
+from bayes_dr.core.asked import cells, degrees, part
 from bayes_dr.core.quantities import Quantity, combined, domain_estimands, gradients
 from bayes_dr.core.sample import Domains
 from bayes_dr.core.tiles import blocks
@@ -16,6 +16,7 @@ from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
 
 _VALUES = ["estimate", "se", "low", "high"]
+_FEWEST_DEGREES = 30  # in each subgroup, for a chi-squared test
 
 
 class Groups:
@@ -66,11 +67,11 @@ class Groups:
     def homogeneity(self) -> float:
         """Return the p-value of Wald's test that no subgroups differ; NaN if there is none."""
         values, covariance = self._on_scale()
-        each, survey = len(self.names), self._analysis.sample.survey
+        each, sample = len(self.names), self._analysis.sample
         against = np.kron(np.eye(len(self.rows))[1:] - np.eye(len(self.rows))[0], np.eye(each))
         spread = against @ covariance @ against.T
-        few = survey is not None and survey.degrees_of_freedom < 10 * len(spread)
-        few |= self.table()["n_observed"].min() < 30 * len(self._analysis.sample.arms)
+        few = sample.survey is not None and sample.survey.degrees_of_freedom < 10 * len(spread)
+        few |= min(degrees(sample, d + 1) for d in range(len(self.rows))) < _FEWEST_DEGREES
         if few or not len(spread) or not np.isfinite(spread).all():
             return np.nan
         if np.linalg.matrix_rank(spread) < len(spread):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from scipy import stats
 from scipy.special import expit
 
 import bayes_dr as bd
@@ -17,6 +18,7 @@ from bayes_dr.frequentist.grouped import Partition, gradients
 from bayes_dr.frequentist.tape import gradient
 from bayes_dr.functionals.frequentist import Frequentist
 from bayes_dr.methods import METHODS
+from bayes_dr.results.groups import Groups
 from tests.populations import FORMULA, nonresponse, trial
 
 FREQUENTIST = [name for name, entry in METHODS.items() if not entry.bayesian]
@@ -169,6 +171,17 @@ def test_few_members_and_another_table_s_units_are_warned_of():
     months = bd.Population(table[["x1", "x2"]].assign(age=12 * table["age"], w=9), weights="w")
     fit = bd.mean(table, FORMULA, method="wls", subset="age < 30", population=months)
     assert any("'age' lies outside the sample's range" in text for text in fit.warnings)
+
+
+def test_the_test_of_two_subgroups_is_that_of_their_difference_if_each_arm_has_the_rows():
+    table = grouped(trial(400), 2)
+    fit = bd.effect(table, FORMULA, treatment="a", method="aipw", by="g")
+    gap = fit.differences().iloc[0]
+    expected = 2 * stats.norm.sf(abs(gap["estimate"]) / gap["se"])
+    assert Groups(fit._analysis).homogeneity() == pytest.approx(expected)
+    few = table[(table["g"] == 0) | (table["a"] == 0) | (table.index < 60)]
+    fit = bd.effect(few, FORMULA, treatment="a", method="aipw", by="g")
+    assert np.isnan(Groups(fit._analysis).homogeneity())
 
 
 def test_several_columns_and_arms():
