@@ -1,6 +1,7 @@
 """From a fit of the means over everyone to the values that were asked for."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -48,7 +49,7 @@ def with_asked(
         )
     # Post-stratifying by a column with varying intercepts asks for its groups to be pooled.
     pooled = population and sample.domains and {*sample.domains.by} & {*sample.outcome.groupings}
-    with working(settings.cores, False):
+    with working(settings.cores, False) if fit.posterior else nullcontext():
         engine: Bayesian | Frequentist = (
             Bayesian(sample, settings, fit, METHODS[method.name].uses_propensity and not pooled)
             if fit.posterior
