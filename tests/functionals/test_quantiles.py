@@ -120,6 +120,8 @@ def test_a_total_without_weights_is_of_the_rows_and_says_so():
     total, mean = (each(table, FORMULA, method="aipw") for each in (bd.total, bd.mean))
     assert (total.estimate, total.se) == pytest.approx((300 * mean.estimate, 300 * mean.se))
     assert any("give `weights`" in note for note in total.notes)
+    shares = bd.total(table.assign(w=1 / 300), FORMULA, method="aipw", weights="w")
+    assert any("count only 1 members" in note for note in shares.notes)
 
 
 def test_the_commands(tmp_path):

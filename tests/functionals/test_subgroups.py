@@ -184,6 +184,25 @@ def test_the_test_of_two_subgroups_is_that_of_their_difference_if_each_arm_has_t
     assert np.isnan(Groups(fit._analysis).homogeneity())
 
 
+def test_weights_that_skew_the_outcomes_but_not_the_residuals_bring_no_warning():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x, noise = rng.standard_normal((2, 1500))
+        a = rng.random(1500) < expit(x)
+        table = grouped(pd.DataFrame({"x": x, "a": a, "y": 2 * x + a + noise}), 2, seed)
+        fit = bd.effect(table, "y ~ x", treatment="a", method="aipw", by="g")
+        assert not any("heavy a tail" in text for text in fit.warnings)
+
+
+def test_the_command_line_s_missing_codes_reach_the_population(tmp_path):
+    table = nonresponse(300)
+    table.to_csv(own := tmp_path / "own.csv", index=False)
+    table.assign(x1=table["x1"].mask(table.index < 9, 99)).to_csv(other := tmp_path / "other.csv")
+    words = ["mean", str(own), "--outcome", FORMULA, "--method", "ols", "--population", str(other)]
+    printed = CliRunner().invoke(main, [*words, "--na-values", "99"])
+    assert printed.exit_code == 2 and "x1" in printed.stderr and "9 " in printed.stderr
+
+
 def test_several_columns_and_arms():
     table = grouped(trial(900, arms=3), 2).assign(side=lambda t: np.where(t["x2"] > 0, "r", "l"))
     fit = bd.effect(table, FORMULA, treatment="a", method="aipw", by=["g", "side"])
