@@ -83,7 +83,7 @@ def run(
     """
     found = [*sample.warnings, *check_outcome(sample, settings.family)]
     chosen: list[str] = []
-    if METHODS[method.name].chooses_family and sample.population and sample.population.margins:
+    if METHODS[method.name].chooses_family and sample.only_totals:
         chosen = [
             "Totals give the population's mean of a linear y-model only, so 'bayes-dr' was fitted "
             f"in place of {method.name!r}. For that, give Population a table of its rows or cells."

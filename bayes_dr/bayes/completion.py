@@ -67,9 +67,10 @@ def complete(
         if settings.finite_sample:
             influence = influence.within_sample(covariance_of(means.noise))
         draws, record = _widen(sample, estimate, draws, influence)
-    binary = np.isin(sample.y[sample.observed], (0, 1)).all()
     ends = (
-        BERNOULLI if binary and not FAMILIES[settings.family].whole else FAMILIES[settings.family]
+        BERNOULLI
+        if sample.binary and not FAMILIES[settings.family].whole
+        else FAMILIES[settings.family]
     )
     kept = np.column_stack([into_range(column, ends.low, ends.high) for column in draws.T])
 

@@ -37,7 +37,7 @@ def bayes_spline(
 
     That is doubly robust only if the residuals average zero, so other families get a correction.
     """
-    if sample.population and sample.population.margins:
+    if sample.only_totals:
         raise InputError(
             "'bayes-spline' needs the chance of each of the population's units, which its totals "
             "do not give. Use method='bayes-dr', or give Population a table of its rows or cells."
@@ -122,7 +122,7 @@ def _regress(
     basis: str | None = None,
     correction: str = "",
 ) -> Estimate:
-    margins = bool(sample.population and sample.population.margins)
+    margins = sample.only_totals
     refuse_curved(settings, margins and not FAMILIES[settings.family].linear)
     surface, stage = _regression(sample, settings, cache, selection, basis)
     robust = correction == "bounded" or margins  # where one linear model serves every outcome

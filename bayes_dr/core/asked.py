@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.core.estimands import Estimand, asked_of
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -17,11 +16,6 @@ from bayes_dr.core.settings import Settings
 def replaces_means(sample: Sample, settings: Settings) -> bool:
     """Return whether the answer is anything but the means over everyone."""
     return settings.functional != "mean" or bool(sample.domains and sample.domains.subset)
-
-
-def targets(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
-    """Return each arm, over the population that was asked for."""
-    return tuple(Estimand(arm, asked_of(sample, settings)) for arm in sample.arms)
 
 
 def cells(sample: Sample, settings: Settings) -> np.ndarray:

@@ -85,6 +85,11 @@ def asked_of(sample: Sample, settings: Settings) -> Any:
     return REFERENCE if sample.population else over
 
 
+def targets(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
+    """Return each arm, over the population that was asked for."""
+    return tuple(Estimand(arm, asked_of(sample, settings)) for arm in sample.arms)
+
+
 def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     """Return the means that a method must estimate, in the order that it reports them.
 
@@ -92,7 +97,7 @@ def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     over the population that was asked for, as in another population too.
     """
     if sample.treatment is not None or settings.estimand_only or sample.population:
-        return tuple(Estimand(arm, asked_of(sample, settings)) for arm in sample.arms)
+        return targets(sample, settings)
     if sample.observed.all():
         return Estimand(1, "all"), Estimand(1, 1)
     return Estimand(1, "all"), Estimand(1, 0), Estimand(1, 1)

@@ -110,6 +110,22 @@ class Sample:
         return ~np.isnan(self.y)
 
     @cached_property
+    def binary(self) -> bool:
+        """Whether every outcome is 0 or 1."""
+        return bool(np.isin(self.y[self.observed], (0, 1)).all())
+
+    @property
+    def outcome_range(self) -> tuple[float, float]:
+        """The range of a mean of outcomes that are all 0 or 1, never negative, or neither."""
+        y = self.y[self.observed]
+        return 0 if y.min() >= 0 else -np.inf, 1 if y.max() == 1 and self.binary else np.inf
+
+    @property
+    def only_totals(self) -> bool:
+        """Whether there is a `population`, and only its totals are known."""
+        return bool(self.population and self.population.margins)
+
+    @cached_property
     def own(self) -> np.ndarray:
         """Which rows are of the user's table: all but those of a `population`."""
         return self.group != REFERENCE

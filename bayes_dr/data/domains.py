@@ -22,7 +22,7 @@ def with_domains(
     """Return a sample that knows which of its rows are asked about. `data` is its table."""
     if by is None and subset is None:
         return sample
-    if sample.population and sample.population.margins:
+    if sample.only_totals:
         raise InputError(
             "Known totals describe only the whole population. For `by` or `subset`, give "
             "Population a table of its rows or cells."

@@ -88,7 +88,7 @@ def compare_columns(
             continue
         if column.levels:
             found += _compare_levels(column, sample, name in grouped)
-        elif not (sample.population and sample.population.margins):
+        elif not sample.only_totals:
             found += _compare_ranges(column, sample)
     return found
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.estimands import POPULATIONS
-from bayes_dr.core.sample import Sample
 from bayes_dr.diagnostics import balance
 from bayes_dr.diagnostics.models import Models
 
@@ -64,11 +63,6 @@ def _measures(x: np.ndarray, a: np.ndarray, b: np.ndarray, scale: float) -> list
     return [x @ (b - a) / scale, ratio, *balance.ks_distances(x, [b], a)]
 
 
-def only_totals(sample: Sample) -> bool:
-    """Return whether the population's rows are made up, and right in their means alone."""
-    return bool(sample.population and sample.population.margins)
-
-
 def groups_of(models: Models) -> Groups:
     """Return the arms; for a mean, the nonrespondents and the respondents who stand in for them.
 
@@ -91,7 +85,7 @@ def groups_of(models: Models) -> Groups:
             whole = absent / models.propensity[:, 0] if kind == "cbps" else sample.weights
             each = [("nonrespondents", absent, whole), (who, own, weights)]
     if sample.population and not sample.treatment:
-        yardsticks = [each[only_totals(sample)][1]]
+        yardsticks = [each[sample.only_totals][1]]
     elif over == "overlap":
         yardsticks = [np.sum([arm.weights for arm in models.arms], axis=0)]
     else:

@@ -38,8 +38,8 @@ def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) ->
 def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
     """Outcomes that are all 0 or 1, or never negative, have that range whatever the family."""
     family, y = FAMILIES[settings.family], sample.y[sample.observed]
-    low = 0 if y.min() >= 0 else family.low
-    high = 1 if y.max() == 1 and np.isin(y, (0, 1)).all() else family.high
+    low, high = sample.outcome_range
+    low, high = max(low, family.low), min(high, family.high)
     slack = 1e-9 * np.abs(y).max()
     outside = [
         f"{mean:.3g} for {mean_name(sample, target)!r}"

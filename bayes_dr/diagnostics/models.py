@@ -213,7 +213,7 @@ class Models:
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
         chance, stands_for = target.chance(groups, responds), target.inverse(groups, responds)
-        if sample.population and sample.population.margins:  # whose made-up rows have no chances
+        if sample.only_totals:  # whose made-up rows have no chances
             chance, stands_for = (
                 np.where(sample.own, x, np.median(x[seen])) for x in (chance, stands_for)
             )

@@ -33,7 +33,7 @@ def concerns(models: Models) -> dict[str, list[str]]:
         return {}
     outcome, propensity = models.traits.uses_outcome, models.traits.uses_propensity
     weighted = models.traits.weighting is not None
-    margins = models.sample.population and models.sample.population.margins
+    margins = models.sample.only_totals
     flexible = (
         "" if models.method.name == "bayes-flex" or margins else ", or use method='bayes-flex'"
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_dr.bayes import convergence
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.posterior import STAGES
-from bayes_dr.diagnostics import bayesian, between, checks
+from bayes_dr.diagnostics import bayesian, checks
 from bayes_dr.diagnostics.checks import count, p_value, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import concerns
@@ -58,7 +58,7 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
             "No row is dropped for that."
         )
     passed = "ok", said
-    if between.only_totals(models.sample):
+    if models.sample.only_totals:
         passed = (
             "untested",
             "Totals do not show whether the population has kinds of unit that the sample lacks.",

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy.special import stdtrit
 
-from bayes_dr.core.asked import cells, degrees, replaces_means, targets
-from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.asked import cells, degrees, replaces_means
+from bayes_dr.core.estimands import Estimand, targets
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.sample import Sample
@@ -38,7 +38,8 @@ def with_asked(
             "Subgroups, totals and quantiles are estimated for the population that these rows come "
             "from. Leave out `finite_sample`."
         )
-    if (population := sample.population) and population.margins and (sample.domains or settings.q):
+    population = sample.population
+    if sample.only_totals and settings.q:
         raise InputError(
             "Known totals give only a mean or a total of the whole population. For subgroups or "
             "quantiles, give `population` a table of its rows or cells."
@@ -111,13 +112,13 @@ def _bounded(
 ) -> Estimate:
     """Centre a total over everyone on the fit's own mean, and keep draws in the outcome's range."""
     assert asked.draws is not None
-    draws, y = asked.draws.copy(), sample.y[sample.observed]
+    draws = asked.draws.copy()
     total = settings.functional == "total"
     if total and rows.prediction is not None and not (sample.domains and sample.domains.subset):
         mean = fit.means[fit.estimands.index(targets(sample, settings)[0])]
         size = rows.members.value.sum() * _people_per_weight(sample, rows).value
         draws[:, 0] += mean * size - asked.means[0]
-    low, high = checks.outcome_range(y)
+    low, high = sample.outcome_range
     high = np.inf if total else high
     kept = np.column_stack([into_range(column, low, high) for column in draws.T])
     how = asked.how + ", bent into the outcome's range" * bool((kept != draws).any())

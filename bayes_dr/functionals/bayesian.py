@@ -21,8 +21,8 @@ from scipy.special import ndtri
 from bayes_dr.bayes.averaging import floors, odds
 from bayes_dr.bayes.linearisation import through_fit
 from bayes_dr.bayes.sums import FEW_DRAWS
-from bayes_dr.core.asked import cells, degrees, shown, targets
-from bayes_dr.core.estimands import Estimand, clipped
+from bayes_dr.core.asked import cells, degrees, shown
+from bayes_dr.core.estimands import Estimand, clipped, targets
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import family_of
 from bayes_dr.core.linear_algebra import covariance_of, power

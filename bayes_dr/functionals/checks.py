@@ -17,13 +17,6 @@ from bayes_dr.functionals.rows import Rows
 FEWEST_EFFECTIVE = 15
 
 
-def outcome_range(y: np.ndarray) -> tuple[float, float]:
-    """Return the range of a mean of outcomes that are all 0 or 1, never negative, or neither."""
-    return 0 if y.min() >= 0 else -np.inf, 1 if y.max() == 1 and np.isin(
-        y, (0, 1)
-    ).all() else np.inf
-
-
 def remarks(
     sample: Sample,
     settings: Settings,
@@ -188,7 +181,7 @@ def _impossible(sample: Sample, settings: Settings, asked: Estimate) -> list[str
     """Warn of a mean that is out of range, and of a ratio that has no meaning."""
     names, values = _domains(sample), asked.means[cells(sample, settings)]
     y = sample.y[sample.observed]
-    (low, high), slack = outcome_range(y), 1e-9 * np.abs(y).max()
+    (low, high), slack = sample.outcome_range, 1e-9 * np.abs(y).max()
     outside = (values < low - slack) | (values > high + slack) & (settings.functional == "mean")
     found = _named(
         names,

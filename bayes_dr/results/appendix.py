@@ -6,7 +6,6 @@ from bayes_dr.bayes.checks import has_spline
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import tables
-from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
 from bayes_dr.results.sections import Subject
@@ -60,7 +59,7 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
     each_arm = {
         "residuals": len(found.outcome_fit) > 0,
         "spline": has_spline(estimate.posterior),
-        "imputed": estimate.prediction is not None and not only_totals(analysis.sample),
+        "imputed": estimate.prediction is not None and not analysis.sample.only_totals,
         "predictive": estimate.posterior is not None,
     }
     for kind in filter(each_arm.get, each_arm):

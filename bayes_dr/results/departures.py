@@ -52,7 +52,7 @@ def sensitivity_section(analysis: Analysis) -> Section:
     """Return how the answer moves if the missing outcomes differ from their predictions."""
     settings = analysis.settings
     takes_logits = FAMILIES[settings.family].binary or analysis.estimate.posterior is None
-    if text.is_binary(analysis.sample) and takes_logits:  # so that no shift leaves the range
+    if analysis.sample.binary and takes_logits:  # so that no shift leaves the range
         settings = replace(settings, family=BERNOULLI.name, choose_family=False)
         analysis = replace(analysis, settings=settings)
     try:

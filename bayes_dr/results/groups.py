@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from bayes_dr.core.asked import cells, degrees, part
+from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.quantities import Quantity, combined, domain_estimands, gradients
 from bayes_dr.core.sample import Domains
 from bayes_dr.core.tiles import blocks
@@ -106,7 +107,7 @@ class Groups:
         sample, settings, asked = self._analysis.sample, self._analysis.settings, self._asked
         flat = self._flat
         if asked.draws is not None:
-            return np.atleast_2d(np.cov([row.draws for row in flat if row.draws is not None]))
+            return covariance_of(np.array([row.draws for row in flat]).T)
         if asked.covariance is None:
             return np.full((len(flat), len(flat)), np.nan)
         each = cells(sample, settings)[..., 1:].transpose(2, 0, 1).reshape(-1, len(sample.arms))

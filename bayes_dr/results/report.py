@@ -9,7 +9,6 @@ from typing import Any
 from bayes_dr.configuration import check_sample
 from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
-from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.methods import COMPARED_BY_DEFAULT, METHODS, Method
@@ -73,7 +72,7 @@ def _usual(analysis: Analysis) -> list[Method]:
         entry = METHODS[method.name]
         alias = method.name == own.name and not (own.options or analysis.settings.weighting)
         refused = sample.groupings and not entry.bayesian
-        replaced = only_totals(sample) and entry.chooses_family
+        replaced = sample.only_totals and entry.chooses_family
         found += [] if alias or refused or replaced else [method]
     return found
 

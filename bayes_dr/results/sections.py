@@ -7,7 +7,6 @@ from typing import Any
 
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import capital, series
-from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.tables import Diagnostics
 from bayes_dr.fitting import Analysis
@@ -134,7 +133,7 @@ def who(subject: Subject) -> Iterator[Block]:
     if models.incomplete:
         covariates, groups = found.baseline["covariate"].nunique(), len(models.sample.labels)
         pictures = [subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25)))]
-        if models.sample.treatment or not only_totals(models.sample):
+        if models.sample.treatment or not models.sample.only_totals:
             pictures.append(subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.6, groups))))
         yield Group(pictures)
 

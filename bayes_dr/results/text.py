@@ -85,15 +85,9 @@ def paragraphs(*parts: str) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def is_binary(sample: Sample) -> bool:
-    """Return whether every outcome is 0 or 1."""
-    y = sample.y[sample.observed]
-    return bool(((y == 0) | (y == 1)).all())
-
-
 def is_risk(sample: Sample, settings: Settings) -> bool:
     """Return whether what is estimated is the mean of a binary outcome."""
-    return settings.functional == "mean" and is_binary(sample)
+    return settings.functional == "mean" and sample.binary
 
 
 def functionals(sample: Sample, settings: Settings) -> list[str]:

@@ -149,7 +149,7 @@ def moments_of(analysis: Analysis) -> list[Moments]:
 def outcome_range(analysis: Analysis) -> Family:
     """Return the family whose range the outcome has."""
     sample = analysis.sample
-    binary = np.isin(sample.y[sample.observed], (0, 1)).all()
+    binary = sample.binary
     return BERNOULLI if binary else FAMILIES[analysis.settings.family]
 
 

@@ -104,11 +104,7 @@ class Sweep:
         sample, family = self._analysis.sample, self._analysis.settings.family
         said = merged(fit.warnings for fit in self._fits)
         found = [warning for warning in said if warning not in self._analysis.warnings]
-        if (
-            self._form == "shift"
-            and FAMILIES[family].linear
-            and np.isin(sample.y[sample.observed], (0, 1)).all()
-        ):
+        if self._form == "shift" and FAMILIES[family].linear and sample.binary:
             found.append(
                 "The outcome is 0 or 1, but the fit treats it as continuous, so shifted values "
                 "leave that range. Fit with family='bernoulli' to shift the log odds."

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.arguments import between
-from bayes_dr.core.asked import cells, domain_rows, replaces_means, targets
+from bayes_dr.core.asked import cells, domain_rows, replaces_means
+from bayes_dr.core.estimands import targets
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.quantities import domain_estimands, subgroup_rows
 from bayes_dr.core.sample import Sample

@@ -8,7 +8,6 @@ import pandas as pd
 
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.bayesian import some_rows
-from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.weights import effective_sample_size, largest_share
@@ -31,7 +30,7 @@ def need_groups(models: Models) -> None:
 
 def need_rows(models: Models) -> None:
     """Refuse to draw the rows of a population of which only totals are known."""
-    if only_totals(models.sample):
+    if models.sample.only_totals:
         raise InputError(
             "Only the population's totals are known, so it has no rows to plot. Try 'balance'."
         )

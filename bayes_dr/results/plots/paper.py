@@ -7,10 +7,8 @@ import pandas as pd
 
 from bayes_dr.core.sample import Covariate
 from bayes_dr.diagnostics.bayesian import some_rows
-from bayes_dr.diagnostics.between import only_totals
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.results import text
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import group_name
 from bayes_dr.results.plots.overlap import need_groups
@@ -58,7 +56,7 @@ def outcome(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
         title = "; ".join(filter(None, remarks)) if panel is axes[0] else ""
         y_name = sample.outcome_name
         if binary:
-            y_name = f"Share with {y_name} = 1" if text.is_binary(sample) else f"Mean of {y_name}"
+            y_name = f"Share with {y_name} = 1" if sample.binary else f"Mean of {y_name}"
         canvas.label(panel, covariate.name, y_name, title)
         if sample.treatment and panel is axes[0]:
             canvas.legend(panel, entries)
@@ -149,7 +147,7 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         x, y = eta[rows], models.residuals(each)[np.searchsorted(np.flatnonzero(each.seen), rows)]
         entries: list[tuple[Any, ...]] = []
         distinct = len(np.unique(x.round(9)))
-        if text.is_binary(sample):  # whose residuals lie in two bands
+        if sample.binary:  # whose residuals lie in two bands
             binned = distinct >= _FEWEST_FOR_A_CURVE
             entries.append((_means(panel, x.round(9), y, 1, binned=binned), "means"))
         else:
@@ -160,7 +158,7 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             entries.append((*panel.plot(*line, "--", color="black", lw=1), "least squares"))
         if distinct >= _FEWEST_FOR_A_CURVE:
             entries.append((*panel.plot(*_loess(x, y, 0.5), color="black", lw=2), "loess"))
-        if not only_totals(sample):
+        if not sample.only_totals:
             rug = canvas.rug(panel, eta[some_rows(each.lacking, models.settings)])
             entries.append((rug, "rows to impute"))
         title = canvas.title(models, each.index, canvas.sampled(len(rows), each.seen))
