@@ -7,14 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bayes_dr.api import coefficients, compare, effect, load, mean, propensity, quantile, total
+    from bayes_dr.api.entry import (
+        coefficients,
+        compare,
+        effect,
+        load,
+        mean,
+        propensity,
+        quantile,
+        total,
+    )
+    from bayes_dr.core.findings import Finding
     from bayes_dr.core.priors import Prior
     from bayes_dr.data.population import Population
-    from bayes_dr.data.read.files import read
-    from bayes_dr.data.write import write
     from bayes_dr.diagnostics.tables import Diagnostics
     from bayes_dr.errors import InputError
-    from bayes_dr.methods import Method
+    from bayes_dr.io.read.files import read
+    from bayes_dr.io.write import write
+    from bayes_dr.options.methods import Method
     from bayes_dr.results.comparison import Comparison
     from bayes_dr.results.confounding import Confounding
     from bayes_dr.results.pooling import pool
@@ -25,13 +35,14 @@ if TYPE_CHECKING:
     from bayes_dr.simulation.runner import simulate
     from bayes_dr.simulation.study import Study
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Coefficients",
     "Comparison",
     "Confounding",
     "Diagnostics",
+    "Finding",
     "InputError",
     "Method",
     "Population",
@@ -56,14 +67,24 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": ("coefficients", "compare", "effect", "load", "mean", "propensity", "quantile", "total"),
+    "api.entry": (
+        "coefficients",
+        "compare",
+        "effect",
+        "load",
+        "mean",
+        "propensity",
+        "quantile",
+        "total",
+    ),
     "data.population": ("Population",),
+    "core.findings": ("Finding",),
     "core.priors": ("Prior",),
-    "data.read.files": ("read",),
-    "data.write": ("write",),
+    "io.read.files": ("read",),
+    "io.write": ("write",),
     "diagnostics.tables": ("Diagnostics",),
     "errors": ("InputError",),
-    "methods": ("Method",),
+    "options.methods": ("Method",),
     "results.comparison": ("Comparison",),
     "results.confounding": ("Confounding",),
     "results.pooling": ("pool",),

@@ -7,8 +7,16 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 
-from bayes_dr import __version__, methods
+from bayes_dr import __version__
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.findings import (
+    Finding,
+    Findings,
+    Reported,
+    across_tables,
+    distinct,
+    note,
+)
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -19,36 +27,34 @@ from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
 from bayes_dr.errors import InputError
-from bayes_dr.methods import METHODS, Method
+from bayes_dr.inference.rubin import pool
+from bayes_dr.options import methods
+from bayes_dr.options.methods import METHODS, Method
 from bayes_dr.progress import track
-from bayes_dr.variance.rubin import pool
+
+_ABOUT_DRAWS = {"high-r-hat", "few-effective-draws", "low-bfmi", "few-hyperparameter-draws"}
 
 Fit = Callable[[Sample, Method, Settings, Cache], Estimate]
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
+class Analysis(Reported):
     """Everything that a result is made from, and that a saved fit holds."""
 
     sample: Sample
     method: Method
     settings: Settings
     estimate: Estimate
-    warnings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     versions: dict[str, str]  # of the software that made it
     call: str = ""  # Python that repeats the fit; only `mean` and `effect` record it
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Facts about the input and the fit that cast no doubt on the answer."""
-        return tuple(dict.fromkeys((*self.sample.notes, *self.estimate.notes)))
 
     @property
     def each(self) -> list["Analysis"]:
         """The fit to each table of imputed covariates, as if it had no gaps; or else this one."""
         if not (tables := self.sample.completed):
             return [self]
-        from bayes_dr.data.imputed import filled
+        from bayes_dr.data.completed import filled
 
         assert self.sample.table is not None
         return [
@@ -81,33 +87,38 @@ def run(
 
     `screen` adds the checks of overlap and misfit. `fit` estimates something other than means.
     """
-    found = [*sample.warnings, *check_outcome(sample, settings.family)]
-    chosen: list[str] = []
+    found = [*sample.findings, *check_outcome(sample, settings.family)]
+    chosen: list[Finding] = []
     if METHODS[method.name].chooses_family and sample.only_totals:
         chosen = [
-            "Totals give the population's mean of a linear y-model only, so 'bayes-dr' was fitted "
-            f"in place of {method.name!r}. For that, give Population a table of its rows or cells."
+            note(
+                "method-replaced",
+                "Totals give the population's mean of a linear y-model only, so 'bayes-dr' was "
+                f"fitted in place of {method.name!r}. For that, give Population a table of its "
+                "rows or cells.",
+            )
         ]
         method = Method("bayes-dr", **method.options)
         settings = replace(settings, choose_family=False)
     if METHODS[method.name].chooses_family and (sample.treatment or not sample.observed.all()):
-        from bayes_dr.bayes.flex.choice import choose_family
+        from bayes_dr.models.bayes.flex.choice import choose_family
 
         settings, chosen = choose_family(sample, settings)
     compute = _fit_tables if sample.completed else _fit_one
     bayesian, fit = METHODS[method.name].bayesian, fit or methods.estimate
     with working(settings.cores, settings.progressbar) if bayesian else nullcontext():
         estimate, doubts = compute(sample, method, settings, cache, screen, fit)
-    estimate = replace(estimate, notes=(*chosen, *estimate.notes))
+    estimate = replace(estimate, findings=(*chosen, *estimate.findings))
     versions = dict(_versions(estimate.posterior is not None))
-    return Analysis(sample, method, settings, estimate, (*dict.fromkeys(found + doubts),), versions)
+    return Analysis(sample, method, settings, estimate, distinct(found, chosen, doubts), versions)
 
 
 def _fit_one(
     sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
-) -> tuple[Estimate, list[str]]:
+) -> tuple[Estimate, list[Finding]]:
     estimate = fit(sample, method, settings, cache)
-    found = [*estimate.warnings, *contrast_warnings(sample, settings, estimate)]
+    found = Findings(estimate.findings)
+    found.warn("unstable-ratio", *contrast_warnings(sample, settings, estimate))
     found += interval_warnings(sample, settings, estimate)
     if screen:
         found += screen_fit(sample, method, settings, estimate, cache)
@@ -115,16 +126,15 @@ def _fit_one(
         from bayes_dr.functionals.answers import with_asked
 
         estimate = with_asked(sample, method, settings, estimate, cache)
-        found += estimate.warnings
+        found += estimate.findings
     return estimate, found
 
 
 def _fit_tables(
     sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
-) -> tuple[Estimate, list[str]]:
+) -> tuple[Estimate, list[Finding]]:
     """Fit each completed table, and pool the fits. The first is the one that is screened."""
-    from bayes_dr.data.imputed import merged
-    from bayes_dr.diagnostics.imputed import findings
+    from bayes_dr.diagnostics.between_tables import findings
 
     m, each, said = len(sample.completed), [], []
     _check_tables(method, settings, m)
@@ -138,14 +148,14 @@ def _fit_tables(
             raise InputError(f"In imputed table {j + 1} of {m}: {error}") if j else error from None
         each.append(estimate)
         # A later table has few draws by design. It is their mixture that must have enough.
-        said.append([text for text in found if not (j and "Raise `draws`" in text)])
-    notes, doubts = findings(sample, settings, each)
+        said.append([each for each in found if not (j and each.code in _ABOUT_DRAWS)])
+    between = findings(sample, settings, each)
     pooled = pool(sample, settings, each)
-    return replace(pooled, notes=(*pooled.notes, *notes)), [*merged(said), *doubts]
+    return replace(pooled, findings=(*pooled.findings, *between)), [*across_tables(said), *between]
 
 
 def _check_tables(method: Method, settings: Settings, m: int) -> None:
-    for key in settings.own.keys() - {"model"}:
+    for key in settings.user_models.keys() - {"model"}:
         raise InputError(
             f"`{key}` were drawn for one table of covariates, and cannot follow imputed ones. "
             "Fill the gaps first, or give the y-model as `model`."

@@ -16,7 +16,7 @@ from scipy.special import expit
 from survey_coverage import BASELINE, clustered, stratified
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS, as_method
+from bayes_dr.options.methods import METHODS, as_method
 from bayes_dr.simulation.tables import Table
 
 FORMULA = "api00 ~ api99 + meals + stype"

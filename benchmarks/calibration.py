@@ -14,15 +14,15 @@ import pandas as pd
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes.choices import choices
-from bayes_dr.bayes.regression import specify
-from bayes_dr.bayes.regression_draws import fit_outcome
-from bayes_dr.bayes.regression_surface import build_model
-from bayes_dr.bayes.samplers.nuts import quietly
-from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
+from bayes_dr.models.bayes.choices import choices
+from bayes_dr.models.bayes.propensity import sample_steps
+from bayes_dr.models.bayes.regression import specify
+from bayes_dr.models.bayes.regression_draws import fit_outcome
+from bayes_dr.models.bayes.regression_surface import build_model
+from bayes_dr.models.bayes.samplers.nuts import quietly
 
 KEPT, BINS = 49, 10
 
@@ -62,12 +62,12 @@ def ranks(case: Case, reps: int, seed: int, n: int = 100) -> dict[str, np.ndarra
     with quietly():
         import pymc as pm
 
-        from bayes_dr.bayes.models.choice import choice_model
+        from bayes_dr.models.bayes.graphs.choice import choice_model
 
         if of_pi:
             model = choice_model(choices(sample, settings)["propensity"])
         else:  # the scale of the priors is fixed here, not taken from each simulated y
-            selection = fit_selection(sample, settings, Cache())
+            selection = sample_steps(sample, settings, Cache())
             regression = specify(sample, settings, case.basis, selection)
             model = build_model(regression, sample, settings)
         variables = [model[name] for name in (*case.names, "t" if of_pi else "y")]
@@ -78,7 +78,7 @@ def ranks(case: Case, reps: int, seed: int, n: int = 100) -> dict[str, np.ndarra
     for rep, data in enumerate(simulated):
         own, cache = replace(settings, seed=int(rng.integers(2**31))), Cache(programs)
         if of_pi:
-            fitted = fit_selection(replace(sample, group=data), own, cache)
+            fitted = sample_steps(replace(sample, group=data), own, cache)
             stage = fitted.fitted["propensity"].stage
         else:
             y[sample.observed] = data

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_dr.bayes.convergence import statistic
-from bayes_dr.bayes.flex.estimate import bayes_flex
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import family_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
+from bayes_dr.estimators.flex import bayes_flex
+from bayes_dr.models.bayes.convergence import statistic
 from bayes_dr.simulation.tables import Table
 
 CHAINS = 2

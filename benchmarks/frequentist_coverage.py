@@ -9,11 +9,11 @@ from collections import defaultdict
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_dr import methods
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
+from bayes_dr.options import methods
 from bayes_dr.simulation.populations import kang_schafer, kang_schafer_mean
 from bayes_dr.simulation.tables import Table
 

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS, as_method
+from bayes_dr.options.methods import METHODS, as_method
 from bayes_dr.simulation.tables import Table
 
 FORMULA = "api00 ~ meals + ell + stype"

@@ -18,7 +18,7 @@ from scipy.special import expit
 from survey_coverage import clustered, stratified
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS, as_method
+from bayes_dr.options.methods import METHODS, as_method
 from bayes_dr.simulation.tables import Table
 
 TERMS = "meals + ell + stype"

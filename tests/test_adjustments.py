@@ -10,10 +10,10 @@ from scipy import stats
 
 import bayes_dr as bd
 from bayes_dr.diagnostics.second_opinion import second_opinion
-from bayes_dr.variance.adjustments import (
+from bayes_dr.inference.adjustments import (
     LARGEST_STRETCH,
-    allowance,
     into_range,
+    satterthwaite_factor,
     skewing,
     stretch,
     widen,
@@ -49,7 +49,9 @@ def test_skewing_moves_both_ends_as_johnson_says():
 
 def test_the_allowance_for_normal_parts_is_students():
     parts = np.random.default_rng(0).normal(size=400)
-    assert allowance(parts) - 1 == pytest.approx(stats.t.ppf(0.975, 400) / 1.959964 - 1, rel=0.35)
+    assert satterthwaite_factor(parts) - 1 == pytest.approx(
+        stats.t.ppf(0.975, 400) / 1.959964 - 1, rel=0.35
+    )
 
 
 @pytest.mark.parametrize(("mean", "high"), [(0.03, 1), (0.97, 1), (0.03, np.inf)])

@@ -9,9 +9,9 @@ import pytest
 from click.testing import CliRunner
 
 import bayes_dr as bd
-from bayes_dr.bayes import selection
 from bayes_dr.cli import main
-from bayes_dr.methods import METHODS
+from bayes_dr.models.bayes import propensity as selection
+from bayes_dr.options.methods import METHODS
 from tests.populations import FORMULA, nonresponse, trial
 
 
@@ -90,7 +90,7 @@ ARMS = {"treatment": "a", "treated": "new"}
     ],
 )
 def test_a_ratio_without_events_is_refused_unfitted(method, events, scale, message, monkeypatch):
-    monkeypatch.delattr("bayes_dr.methods.estimate")
+    monkeypatch.delattr("bayes_dr.options.methods.estimate")
     with pytest.raises(bd.InputError, match=message):
         bd.effect(risks(*events), FORMULA, **ARMS, scale=scale, method=method)
 

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.cli import main
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,10 +10,9 @@ from bayes_dr.core.families import FAMILIES
 PACKAGE = Path(bayes_dr.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
-    "__main__", "cli", "__init__", "simulation", "api", "questions", "results", "storage",
-    "sensitivity", "imputation", "fitting", "functionals", "diagnostics", "configuration",
-    "methods", "arguments", "bayes", "frequentist", "variance", "data", "core", "output",
-    "progress", "errors",
+    "__main__", "cli", "__init__", "simulation", "api", "results", "storage", "sensitivity",
+    "imputation", "fitting", "functionals", "diagnostics", "options", "inference", "estimators",
+    "models", "data", "formula", "io", "core", "output", "progress", "errors",
 ]  # fmt: skip
 
 
@@ -39,7 +38,8 @@ def test_imports_run_down_the_layers():
 
 def test_only_bayes_imports_pymc_and_arviz():
     libraries = {"pymc", "pytensor", "nutpie", "arviz", "arviz_stats"}
-    assert {layer for layer, name in imports() if name[0] in libraries} == {"bayes"}
+    users = [path for path in FILES if any(name[0] in libraries for name in names(path))]
+    assert {path.relative_to(PACKAGE).parts[:2] for path in users} == {("models", "bayes")}
 
 
 def test_no_files_import_each_other():

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.cli import main
-from bayes_dr.methods import ALIASES, METHODS
+from bayes_dr.options.methods import ALIASES, METHODS
 from bayes_dr.results.plots.kinds import KINDS
 from tests.populations import FORMULA, nonresponse
 
@@ -75,7 +75,8 @@ CALLS = {
 MEMBERS = {
     "Result": "estimate se interval level estimand method n n_observed warnings notes idata models "
     "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior "
-    "groups differences group_covariance confounding",
+    "groups differences group_covariance confounding findings",
+    "Finding": "code severity text values",
     "Confounding": "tidy summary plot sentence benchmarks robustness_value e_value notes warnings "
     "robustness_value_interval e_value_interval",
     "Comparison": "disagreements tidy summary plot_forest",

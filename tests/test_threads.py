@@ -8,9 +8,9 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr import progress
-from bayes_dr.bayes import averaging, linearisation
-from bayes_dr.bayes.flex import fitting, plan
 from bayes_dr.core import threads, triangular
+from bayes_dr.inference import averaging, linearisation
+from bayes_dr.models.bayes.flex import fitting, plan
 from tests.populations import FORMULA, trial, with_family
 
 

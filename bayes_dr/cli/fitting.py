@@ -9,13 +9,19 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 import bayes_dr as bd
-from bayes_dr.arguments import at_least
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError
-from bayes_dr.methods import COMPARED_BY_DEFAULT, DEFAULT_METHOD, METHODS, as_method, as_methods
+from bayes_dr.options.arguments import at_least
+from bayes_dr.options.methods import (
+    COMPARED_BY_DEFAULT,
+    DEFAULT_METHOD,
+    METHODS,
+    as_method,
+    as_methods,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -231,7 +237,7 @@ def _estimate(
 
 def arguments_of(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:
     """Return the flags as arguments of the Python call."""
-    from bayes_dr.data.read.files import Source
+    from bayes_dr.io.read.files import Source
 
     paths = [path for path in outputs if path]
     for position, path in enumerate(paths):

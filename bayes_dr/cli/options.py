@@ -9,10 +9,10 @@ from typing import Any
 import click
 
 import bayes_dr as bd
-from bayes_dr import arguments
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
-from bayes_dr.methods import parse_call
+from bayes_dr.options import arguments
+from bayes_dr.options.methods import parse_call
 from bayes_dr.output import as_path
 
 Decorator = Callable[[Any], Any]

@@ -11,12 +11,12 @@ from typing import Any
 import click
 
 import bayes_dr as bd
-from bayes_dr.arguments import check_seed
 from bayes_dr.cli import options
 from bayes_dr.cli.printing import records, warn
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.options.arguments import check_seed
 from bayes_dr.output import as_path, write_csv
 
 _TABLES = (".csv", ".md", ".tex")

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import click
 
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^()]*\)|True|False|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"

@@ -37,6 +37,15 @@ class Design:
         return raw
 
 
+@dataclass(frozen=True)
+class Arms:
+    """A treatment, coded so that arm 0 is the control or reference."""
+
+    name: str
+    group: np.ndarray  # (n,)
+    labels: tuple[str, ...]
+
+
 def bars(columns: Iterable[str]) -> str:
     """Return the terms that give these columns varying intercepts.
 

@@ -44,6 +44,11 @@ class Estimand:
         """Whether the rows that show the outcome belong to the population."""
         return isinstance(self.over, str) or self.over == self.arm
 
+    @property
+    def within_sample(self) -> bool:
+        """Whether the population is made of the sample's own rows, rather than reference rows."""
+        return self.over != REFERENCE
+
     def inside(self, group: np.ndarray) -> np.ndarray:
         """Return which rows belong to the population, given their groups."""
         return np.ones(group.shape, bool) if isinstance(self.over, str) else group == self.over

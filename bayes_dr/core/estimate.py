@@ -7,13 +7,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.findings import (
+    Finding,
+    Reported,
+)
 from bayes_dr.core.posterior import Posterior
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Estimate(Reported):
     """One method's answer for each of its estimands, with the fitted values behind it."""
 
     means: np.ndarray  # (k,)
@@ -25,8 +29,7 @@ class Estimate:
     response: np.ndarray | None = None  # (n, groups): chance of being observed, in each arm
     prediction: np.ndarray | None = None  # (n, arms), if the method used a y-model
     posterior: Posterior | None = None
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     estimands: tuple[Estimand, ...] = ()  # (k,); none for the coefficients of a regression
     # With a subset, subgroups, a total or quantiles: their values, in the order of `asked.cells`.
     # The fields above remain those of the means over everyone, which the diagnostics are about.

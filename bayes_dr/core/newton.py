@@ -9,7 +9,7 @@ Point = TypeVar("Point")
 Ending = Literal["arrived", "stalled", "out of steps"]
 
 
-def climb(
+def damped_newton(
     point: Point,
     step_at: Callable[[Point], np.ndarray | None],
     moved: Callable[[Point, np.ndarray], Point | None],
@@ -22,7 +22,7 @@ def climb(
     step, or None if it is no higher. A point is whatever these two need to share.
 
     >>> step = lambda x: None if abs(x - 2) < 1e-9 else 4 * (2 - x)  # four times too long
-    >>> climb(0.0, step, lambda x, by: x + by if abs(x + by - 2) < abs(x - 2) else None)
+    >>> damped_newton(0.0, step, lambda x, by: x + by if abs(x + by - 2) < abs(x - 2) else None)
     (2.0, 'arrived')
     """
     for _ in steps:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.linear_algebra import cross_products, independent, solve
-from bayes_dr.core.newton import climb
+from bayes_dr.core.newton import damped_newton
 
 _MET = 1e-11  # how near a total must come, relative to the size of its terms
 _IMPLIED = 1e-7  # the same for a collinear term, which the others must bring along
@@ -57,7 +57,7 @@ def rake(x: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> Raking | Non
         return trial if gain >= -1e-13 * size[0] else None
 
     with np.errstate(all="ignore"):  # a step that overflows is halved
-        end, _ = climb(at(start), step_at, moved)
+        end, _ = damped_newton(at(start), step_at, moved)
         gaps = np.abs(totals - x @ (weights * end.ratios))
     return end if (gaps <= _IMPLIED * size).all() else None
 

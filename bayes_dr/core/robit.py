@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.linear_algebra import cross_products, power, solve
-from bayes_dr.core.newton import climb
+from bayes_dr.core.newton import damped_newton
 
 _FAR = 6  # robust SDs from the median
 _SHARE = 0.5  # of the variance, which the far rows must hold
@@ -87,7 +87,7 @@ def _logit(terms: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndar
         arrived = step is None or slope @ step < 1e-4 * weights.mean()
         return beta, value @ weights - ridge @ beta**2 / 2, None if arrived else step
 
-    return climb(
+    return damped_newton(
         at(np.zeros(len(terms))),
         lambda point: point[2],
         lambda point, step: new if (new := at(point[0] + step))[1] > point[1] else None,

@@ -3,13 +3,19 @@
 Records compare and hash by identity, so that they can key a cache of fitted models.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bayes_dr.core.design import Design
+from bayes_dr.core.findings import (
+    Finding,
+    Reported,
+)
+from bayes_dr.core.process import Step
+from bayes_dr.core.specification import Specification
 from bayes_dr.core.survey import Survey
 
 if TYPE_CHECKING:  # `--help` imports these records, and should not wait for pandas
@@ -64,7 +70,7 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(Reported):
     """One data set, ready for any method.
 
     The π-model explains `group`. For a mean the groups are nonrespondents (0) and respondents (1),
@@ -79,25 +85,52 @@ class Sample:
     outcome_name: str
     treatment: str | None  # None for a mean
     outcome: Design  # the y-model: pooled over arms if it has `by_arm`, else fitted in each
-    propensity: Design | None  # None only if the propensities are known
+    steps: tuple[Step, ...]  # between a unit and its outcome, in order
     rows: np.ndarray  # (n,) each row's position in the user's table
     covariates: tuple[Covariate, ...] = ()
     known_propensity: np.ndarray | None = None  # (n,) probability of group 1
-    response: Design | None = None  # for being observed; only for an effect with missing outcomes
     variance: np.ndarray | None = None  # (n,) relative residual variances, with mean 1
     survey: Survey | None = None
-    warnings: tuple[str, ...] = ()  # what was found in the input, or done to it
-    notes: tuple[str, ...] = ()  # facts for the summary that cast no doubt on the answer
+    findings: tuple[Finding, ...] = ()  # what was found in the input, or done to it
     table: "pd.DataFrame | None" = None  # the user's, whole, for filling in its outcomes
     domains: Domains | None = None  # with `by` or `subset`
-    completed: tuple[
-        "Sample", ...
-    ] = ()  # if covariates were imputed, every table; this is the first
+    # If covariates were imputed, every table. This sample is the first.
+    completed: tuple["Sample", ...] = ()
     # For each imputed column, (2, gaps): the rows of `table` with a gap, and those that fill them
     donors: dict[str, np.ndarray] = field(default_factory=dict)
     shifts: dict[str, np.ndarray] = field(default_factory=dict)  # (gaps,) added to some of those
     population: Reference | None = None
-    selection: Design | None = None  # for being in the sample; only for an effect in a `population`
+    specification: Specification | None = None  # None for a propensity model alone
+
+    def design(self, role: str) -> Design | None:
+        """Return the design of the step that has this role, if there is such a model."""
+        return next((step.design for step in self.steps if step.role == role), None)
+
+    @property
+    def propensity(self) -> Design | None:
+        """The design of the propensity model; None if the propensities are known."""
+        return self.design("propensity")
+
+    @property
+    def response(self) -> Design | None:
+        """That for being observed, in an effect with missing outcomes."""
+        return self.design("response")
+
+    @property
+    def selection(self) -> Design | None:
+        """That for being in the sample, in an effect for another population."""
+        return self.design("selection")
+
+    @property
+    def designs(self) -> dict[str, Design]:
+        """The design of the outcome model, and of each step that has a model, by role."""
+        of_steps = {step.role: step.design for step in self.steps if step.design}
+        return {"outcome": self.outcome, **of_steps}
+
+    def with_designs(self, **designs: Any) -> "Sample":
+        """Return the sample with other designs for some of these roles."""
+        steps = (replace(step, design=designs.get(step.role, step.design)) for step in self.steps)
+        return replace(self, outcome=designs.get("outcome", self.outcome), steps=tuple(steps))
 
     @property
     def n(self) -> int:
@@ -126,14 +159,14 @@ class Sample:
         return bool(self.population and self.population.margins)
 
     @cached_property
-    def own(self) -> np.ndarray:
+    def in_sample(self) -> np.ndarray:
         """Which rows are of the user's table: all but those of a `population`."""
         return self.group != REFERENCE
 
     @cached_property
     def size(self) -> float:
         """The weight of everyone who is asked about: n, or the size of a `population`."""
-        return float(self.weights @ ~self.own) if self.population else self.n
+        return float(self.weights @ ~self.in_sample) if self.population else self.n
 
     @cached_property
     def constant_arms(self) -> tuple[int, ...]:
@@ -159,7 +192,7 @@ class Sample:
     @property
     def groupings(self) -> dict[str, np.ndarray]:
         """Each row's level in every column that a model has varying intercepts for."""
-        designs = filter(None, (self.outcome, self.propensity, self.response, self.selection))
+        designs = self.designs.values()
         return {name: codes for design in designs for name, codes in design.groupings.items()}
 
     def seen(self, arm: int) -> np.ndarray:

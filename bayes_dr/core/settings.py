@@ -7,11 +7,15 @@ from zlib import crc32
 
 import numpy as np
 
-OWN = ("model", "outcome_draws", "propensity_draws")  # the arguments that bring the user's models
+USER_MODELS = (
+    "model",
+    "outcome_draws",
+    "propensity_draws",
+)  # the arguments that bring the user's models
 
 
 @dataclass(eq=False, repr=False)
-class Own:
+class UserModel:
     """A function, a model or draws of the user's. Only its name is saved or pickled."""
 
     name: str  # Python that stands for it in a call
@@ -19,7 +23,7 @@ class Own:
     def __post_init__(self) -> None:
         self.value: Any = None
 
-    def holding(self, value: Any) -> "Own":
+    def holding(self, value: Any) -> "UserModel":
         """Take the thing itself."""
         self.value = value
         return self
@@ -28,7 +32,7 @@ class Own:
         return self.name
 
     def __reduce__(self) -> tuple:
-        return Own, (self.name,)
+        return UserModel, (self.name,)
 
 
 @dataclass(frozen=True)
@@ -65,15 +69,15 @@ class Settings:
     target_accept: float = 0.95
     priors: Mapping[str, Any] = field(default_factory=dict)
     choose_family: bool = False  # whether none was given, to a method that can choose one
-    model: Own | None = None
+    model: UserModel | None = None
     model_columns: tuple[str, ...] = ()  # with `model`: all that the formulas name
-    outcome_draws: Own | None = None
-    propensity_draws: Own | None = None
+    outcome_draws: UserModel | None = None
+    propensity_draws: UserModel | None = None
 
     @property
-    def own(self) -> dict[str, Own]:
+    def user_models(self) -> dict[str, UserModel]:
         """The user's models, by argument."""
-        return {key: value for key in OWN if (value := getattr(self, key))}
+        return {key: value for key in USER_MODELS if (value := getattr(self, key))}
 
     @property
     def sampling(self) -> tuple:

@@ -9,11 +9,11 @@ from scipy.linalg import solve_triangular
 from bayes_dr.core.calibration import CALIBRATIONS
 from bayes_dr.core.raking import obstacles
 from bayes_dr.core.survey import Survey
-from bayes_dr.data.columns import count_rows, listing
 from bayes_dr.data.population import Population
-from bayes_dr.data.table import Table
 from bayes_dr.data.totals import margins
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import count_rows, listing
+from bayes_dr.io.table import Table
 
 _FEWEST_ROWS_PER_TOTAL = 10
 _NO_WEIGHT = 1e-8  # of its own: raking leaves less to a row for which the totals have no room
@@ -34,9 +34,10 @@ def calibrated(
         cure = "Give the Population a `size`, or a factor's counts."
         if not weighted:
             raise InputError(f"{unsized}, and there are no `weights` to estimate it. {cure}")
-        table.warnings.append(
+        table.findings.warn(
+            "calibration-without-size",
             f"{unsized}, so the weights reproduce the sums of those columns but not their means, "
-            f"and a mean gains little precision. {cure}"
+            f"and a mean gains little precision. {cure}",
         )
     # Weights of mean 1 are made to reach the totals of a population of about n units.
     unit, start, root = (found.size or survey.size) / n, survey.weights, np.sqrt(survey.weights)
@@ -59,15 +60,17 @@ def calibrated(
             "can be fitted under those. Use calibration='raking', whose weights are positive."
         )
     change = weights / start * (unit * n / survey.size if weighted else 1)
-    table.notes.append(
+    table.findings.note(
+        "calibrated",
         f"Calibration multiplied {'the' if weighted else 'equal'} weights by {change.min():.3g} to "
-        f"{change.max():.3g}, so that these {n:,} rows stand for the whole population."
+        f"{change.max():.3g}, so that these {n:,} rows stand for the whole population.",
     )
     if (worth := weights.sum() ** 2 / (weights @ weights)) < _FEWEST_ROWS_PER_TOTAL * len(sums):
-        table.warnings.append(
+        table.findings.warn(
+            "calibrated-weights-extreme",
             f"The calibrated weights are worth {worth:,.0f} equal rows, which is few for "
             f"{len(sums)} totals, so the standard error may be much too small. Merge rare levels, "
-            "or calibrate to fewer columns."
+            "or calibrate to fewer columns.",
         )
     mean = weights.mean()
     survey = replace(
@@ -97,9 +100,10 @@ def _each_replicate(survey: Survey, replicates: np.ndarray, table: Table) -> np.
             weights += start * (x @ (sums - weights @ x))
         replicates[r] = weights
     if failed:
-        table.warnings.append(
+        table.findings.warn(
+            "replicates-not-calibrated",
             f"The rows of {len(failed)} of the {len(replicates)} replicates (the first is number "
             f"{failed[0]}) cannot reach the totals. Those were calibrated to first order, so the "
-            "standard error may be too small. Merge the levels that few sampling units have."
+            "standard error may be too small. Merge the levels that few sampling units have.",
         )
     return replicates

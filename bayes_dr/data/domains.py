@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.findings import (
+    distinct,
+)
 from bayes_dr.core.sample import Domains, Sample
-from bayes_dr.data.columns import Column, count_rows, gaps, label, listing, select
-from bayes_dr.data.conditions import EXAMPLE, UNKNOWN, Condition
-from bayes_dr.data.formulas import Atom, parse_left, split
 from bayes_dr.data.stacked import compare_columns, stacked
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
+from bayes_dr.formula.conditions import EXAMPLE, UNKNOWN, Condition
+from bayes_dr.formula.formulas import Atom, parse_left, split
+from bayes_dr.io.columns import Column, count_rows, gaps, label, listing, select
+from bayes_dr.io.table import Table
 
 MOST_SUBGROUPS = 500
 
@@ -28,7 +31,7 @@ def with_domains(
             "Population a table of its rows or cells."
         )
     table = Table(data, na_values)
-    said = len(table.warnings), len(table.notes)
+    table.findings.clear()  # the sample has those on the file
     analysed = np.isin(np.arange(table.length), sample.rows)
     table = stacked(table.blanking(~analysed), sample)
     refused = dict.fromkeys(
@@ -41,13 +44,12 @@ def with_domains(
     if by is not None:
         domains = _subgroups(table, by, sample.rows, domains, refused)
     if sample.population:
-        table.warnings += _compared(table, domains, sample)
+        table.findings.warn("population-differs", *_compared(table, domains, sample))
     return replace(
         sample,
         domains=domains,
         completed=tuple(replace(each, domains=domains) for each in sample.completed),
-        warnings=tuple(dict.fromkeys([*sample.warnings, *table.warnings[said[0] :]])),
-        notes=tuple(dict.fromkeys([*sample.notes, *table.notes[said[1] :]])),
+        findings=distinct(sample.findings, table.findings),
     )
 
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.data.columns import TRUTH, Column, gaps, level_numbers
-from bayes_dr.data.table import Table
 from bayes_dr.data.treatment import meaning
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import TRUTH, Column, gaps, level_numbers
+from bayes_dr.io.table import Table
 
 
 def like(own: Column, table: Table) -> Column:

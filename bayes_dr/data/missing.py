@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.data import limits
-from bayes_dr.data.columns import Column, count_rows, gaps, label, select
-from bayes_dr.data.formulas import Atom, Formula, spelt_out
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.formula.formulas import Atom, Formula, spelt_out
+from bayes_dr.io import limits
+from bayes_dr.io.columns import Column, count_rows, gaps, label, select
+from bayes_dr.io.table import Table
 
 _POLICIES = ("error", "impute", "indicator", "drop")
 
@@ -46,9 +46,10 @@ def resolve_gaps(
         keep = ~np.any(list(holes.values()), axis=0)
         if not keep.any():
             raise InputError(f"Every row has a gap: {counts}. Use fewer of these columns.")
-        table.warnings.append(
+        table.findings.warn(
+            "rows-dropped",
             f"Dropped {(~keep).sum():,} of {len(rows):,} rows for missing values: {counts}. The "
-            f"estimate describes the remaining {keep.sum():,}, who may differ from the rest."
+            f"estimate describes the remaining {keep.sum():,}, who may differ from the rest.",
         )
         return {name: select(column, keep) for name, column in columns.items()}, rows[keep], {}
     if treatment is not None and treatment in holes:
@@ -86,9 +87,10 @@ def resolve_gaps(
             filled[name] = replace(column, values=np.where(hole, median, column.values))
             shown = "its median" if column.dated else label(median)
             done.append(f"{hole.sum():,} in {name!r} became {shown}, marked by {marker!r}")
-    table.warnings.append(
+    table.findings.warn(
+        "missing-indicators",
         f"Gaps in covariates were filled and marked: {'; '.join(done)}. This adjusts for what was "
-        "recorded, and not for the missing values themselves."
+        "recorded, and not for the missing values themselves.",
     )
     return filled, rows, indicators
 

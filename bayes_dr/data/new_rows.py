@@ -10,43 +10,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.design import Design
+from bayes_dr.core.design import Arms, Design
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import Column, count_rows, gaps, listing
-from bayes_dr.data.design import Recipe
-from bayes_dr.data.formulas import Formula
+from bayes_dr.core.specification import Specification
 from bayes_dr.data.matching import like
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.prepare import parse_models, read_covariates, read_known
-from bayes_dr.data.pure import pinned
-from bayes_dr.data.source import open_table
 from bayes_dr.data.stacked import stacked
-from bayes_dr.data.support import departures
 from bayes_dr.data.survey import population
-from bayes_dr.data.table import Table
-from bayes_dr.data.treatment import Arms
 from bayes_dr.errors import InputError
+from bayes_dr.formula.design import Recipe
+from bayes_dr.formula.formulas import Formula
+from bayes_dr.formula.pure import pinned
+from bayes_dr.formula.support import departures
+from bayes_dr.io.columns import Column, count_rows, gaps, listing
+from bayes_dr.io.source import open_table
+from bayes_dr.io.table import Table
 
-_ROLES = (
-    "propensity", "response", "treatment", "known_propensity", "variance", "weights",
-    "cluster", "strata", "fpc", "replicates",
-)  # fmt: skip
-ARGUMENTS = ("outcome", *_ROLES, "missing_covariates", "na_values")
 _CURE = "To predict, fit the model again to the original table."
 
 
-def extend(
-    sample: Sample, arguments: Mapping[str, Any], new: Any, roles: Collection[str]
-) -> tuple[Sample, pd.Index]:
+def extend(sample: Sample, new: Any, roles: Collection[str]) -> tuple[Sample, pd.Index]:
     """Return the sample with new rows after its own, and their index.
 
-    `arguments` are those that made the sample. The new rows have no outcome, and are in group 0.
+    The new rows have no outcome, and are in group 0.
     They are encoded for the models in `roles`, and are zeros in the others.
     """
-    models, columns, indicators = _as_fitted(sample, arguments)
+    given = specification_of(sample)
+    models, columns, indicators = _as_fitted(sample, given)
     models = {role: model for role, model in models.items() if role in roles}
     used = {name for model in models.values() for name in model.columns} - {sample.treatment}
-    frame, codes = open_table(new, None).data, arguments.get("na_values")
+    frame, codes = open_table(new, None).data, given.na_values
     assert isinstance(frame, pd.DataFrame)
     if isinstance(codes, Mapping):
         codes = {name: listed for name, listed in codes.items() if str(name) in map(str, frame)}
@@ -70,47 +64,48 @@ def extend(
 
     rows = np.concatenate([sample.rows, np.arange(table.length)])
     designs: dict[str, Any] = {}
-    for role in ("outcome", "propensity", "response", "selection"):
-        if (design := getattr(sample, role)) and role in models:
+    for role, design in sample.designs.items():
+        if role in models:
             model = with_indicators(models[role], indicators, columns)
             designs[role] = _encode(sample, design, model, columns, joined, rows)
-        elif design:
+        else:
             by_arm = tuple(map(padded, design.by_arm))
             designs[role] = replace(design, matrix=padded(design.matrix), by_arm=by_arm)
-        if design:
-            groupings = {name: joined[name].values for name in design.groupings}
-            designs[role] = replace(designs[role], groupings=groupings)
+        groupings = {name: joined[name].values for name in design.groupings}
+        designs[role] = replace(designs[role], groupings=groupings)
     known = None if sample.known_propensity is None else padded(sample.known_propensity, 0.5)
     if known is not None and "known_propensity" in roles:
-        known[n:] = read_known(table, arguments["known_propensity"], rows[n:], None)
+        known[n:] = read_known(table, str(given.known_propensity), rows[n:], None)
     longer = replace(
-        sample,
+        sample.with_designs(**designs),
         y=padded(sample.y, np.nan),
         group=padded(sample.group),
         rows=rows,
         covariates=tuple(replace(x, values=joined[x.name].values) for x in sample.covariates),
         known_propensity=known,
         variance=None if sample.variance is None else padded(sample.variance, 1),
-        **designs,
     )
     return longer, frame.index
 
 
+def specification_of(sample: Sample) -> Specification:
+    """Return how a sample was made from its table."""
+    if sample.specification is None:
+        raise InputError(f"The fit does not record its formulas and columns. {_CURE}")
+    return sample.specification
+
+
 def _as_fitted(
-    sample: Sample, arguments: Mapping[str, Any]
+    sample: Sample, given: Specification
 ) -> tuple[dict[str, Formula], dict[str, Column], dict[str, str]]:
     """Return the models, their columns without gaps, and the indicators. No expression is run."""
     try:
-        whole = open_table(sample.table, arguments.get("na_values"))
-        table = population(whole, arguments.get("weights"))
-        roles, selection = map(arguments.get, _ROLES), arguments.get("selection")
-        _, models = parse_models(
-            table, arguments["outcome"], *roles, selection=selection,
-            transported=bool(sample.population),
-        )  # fmt: skip
+        whole = open_table(sample.table, given.na_values)
+        table = population(whole, given.weights)
+        _, models = parse_models(table, given)
         table = stacked(table, sample)
         columns = read_covariates(table, models.values(), sample.treatment)
-        policy = arguments.get("missing_covariates", "error")
+        policy = given.missing_covariates
         columns, rows, indicators = resolve_gaps(table, columns, sample.treatment, policy)
     except InputError as error:
         raise InputError(

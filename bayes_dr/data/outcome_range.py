@@ -3,24 +3,28 @@
 import numpy as np
 
 from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.core.findings import (
+    Findings,
+)
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import count_rows, label
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import count_rows, label
 
 
-def check_outcome(sample: Sample, family: str) -> tuple[str, ...]:
+def check_outcome(sample: Sample, family: str) -> Findings:
     """Raise if the outcome is outside the family's range, and return any warnings about it."""
     _check_range(sample, FAMILIES[family])
-    warnings = []
+    findings = Findings()
     for arm in sample.constant_arms:
         seen = sample.y[sample.seen(arm)]
         where = f" with {sample.treatment} = {sample.labels[arm]}" if sample.treatment else ""
-        warnings.append(
+        findings.warn(
+            "constant-outcome",
             f"The outcome {sample.outcome_name!r} is {label(seen[0])} in all {len(seen):,} "
             f"observed rows{where}, so the data cannot show its spread and the interval may be too "
-            "narrow."
+            "narrow.",
         )
-    return tuple(warnings)
+    return findings
 
 
 def _check_range(sample: Sample, family: Family) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.data.columns import gaps, label, listing
-from bayes_dr.data.source import open_table
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import gaps, label, listing
+from bayes_dr.io.source import open_table
 
 Totals = dict[str, float | dict[str, float]]
 SIZE_ROWS = ("(size)", "(Intercept)")  # what a table of totals may call the population's size

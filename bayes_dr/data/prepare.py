@@ -7,26 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.design import Design, bars
+from bayes_dr.core.design import Arms, Design, bars
+from bayes_dr.core.findings import (
+    distinct,
+    texts,
+)
+from bayes_dr.core.process import Step, observation_process
 from bayes_dr.core.sample import REFERENCE, Covariate, Sample
-from bayes_dr.data import limits
+from bayes_dr.core.specification import Specification
 from bayes_dr.data import survey as surveys
-from bayes_dr.data.bars import grouping_notes
-from bayes_dr.data.codes import suspect_codes
-from bayes_dr.data.columns import Column, level_numbers, listing, natural
 from bayes_dr.data.copies import outcome_copies
-from bayes_dr.data.design import Built, build
-from bayes_dr.data.formulas import Atom, Formula, parse_left, parse_right, split
 from bayes_dr.data.missing import resolve_gaps, with_indicators
-from bayes_dr.data.outcome import left_column, read_outcome
 from bayes_dr.data.reference import check_margins, describe, joined
 from bayes_dr.data.replicates import replicate_columns
-from bayes_dr.data.source import open_table
 from bayes_dr.data.stacked import Stacked, compare_columns
 from bayes_dr.data.survey import positive, read_survey
-from bayes_dr.data.table import Table
-from bayes_dr.data.treatment import Arms, code_arms
+from bayes_dr.data.treatment import code_arms
 from bayes_dr.errors import InputError
+from bayes_dr.formula.bars import grouping_notes
+from bayes_dr.formula.design import Built, build
+from bayes_dr.formula.formulas import Atom, Formula, parse_left, parse_right, split
+from bayes_dr.formula.outcome import left_column, read_outcome
+from bayes_dr.io import limits
+from bayes_dr.io.codes import suspect_codes
+from bayes_dr.io.columns import Column, level_numbers, listing, natural
+from bayes_dr.io.source import open_table
+from bayes_dr.io.table import Table
 
 _UNSEEN = "nonrespondents", "population"  # what a mean's respondents are set beside
 
@@ -64,11 +70,24 @@ def prepare(
         )
     whole = open_table(data, na_values)
     table = sampled = surveys.population(whole, weights)
-    roles = (treatment, known_propensity, variance, weights, cluster, strata, fpc)
-    left, models = parse_models(
-        table, outcome, propensity, response, *roles, design.get("replicates"),
-        selection=selection, transported=population is not None,
-    )  # fmt: skip
+    specification = Specification(
+        outcome,
+        propensity=propensity,
+        response=response,
+        selection=selection,
+        treatment=treatment,
+        known_propensity=known_propensity,
+        variance=variance,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        fpc=fpc,
+        replicates=design.get("replicates"),
+        missing_covariates=missing_covariates,
+        na_values=na_values,
+        transported=population is not None,
+    )
+    left, models = parse_models(table, specification)
     treatment = None if treatment is None else str(treatment)
     y = read_outcome(table, left)
     for role, model in models.items():
@@ -80,7 +99,7 @@ def prepare(
     columns = read_covariates(table, models.values(), treatment)
     skipped = {treatment, *left.columns}.union(*(model.groupings for model in models.values()))
     others = [column for name, column in columns.items() if name not in skipped]
-    table.warnings += outcome_copies(y, left.text, others)
+    table.findings.warn("covariate-copies-outcome", *outcome_copies(y, left.text, others))
     described, grouped = None, only_grouped(models.values())
     if population is not None:
         columns.pop(treatment or "", None)
@@ -92,9 +111,11 @@ def prepare(
     own = rows < whole.length
     blank = 0 if sampled.outside is None else sampled.outside.sum()
     if described and (lost := whole.length - own.sum() - blank):
-        table.warnings[-1] = (  # in place of what is said of dropping rows from a single table
+        table.findings[:] = [each for each in table.findings if each.code != "rows-dropped"]
+        table.findings.warn(
+            "rows-dropped",
             f"Dropped {lost:,} rows of the sample for missing values. The rest stand for the "
-            "population, so having no gaps counts as part of being in the sample."
+            "population, so having no gaps counts as part of being in the sample.",
         )
     y = np.pad(y[rows[own]], (0, len(rows) - own.sum()), constant_values=np.nan)
     observed = ~np.isnan(y)
@@ -106,13 +127,16 @@ def prepare(
     if arms and observed[own].all():
         del models["response"]
         if response is not None:
-            table.notes.append("No outcome is missing, so the `response` model was not needed.")
+            table.findings.note(
+                "response-model-unused",
+                "No outcome is missing, so the `response` model was not needed.",
+            )
 
     given = {"propensity": propensity, "response": response}
     defaults = [role for role, text in given.items() if text is None and role in models]
     groupings = {role: model.groupings for role, model in models.items()}
     if not described:  # a population says itself which groups the question is about
-        table.notes += grouping_notes(groupings, defaults, cluster)
+        table.findings.note("varying-intercepts", *grouping_notes(groupings, defaults, cluster))
 
     # An arm without missing outcomes is always observed, and has no part in the response model.
     at_risk = np.isin(group, group[own & ~observed]) if "response" in models else None
@@ -131,22 +155,25 @@ def prepare(
         outcome_name=left.text,
         treatment=treatment,
         outcome=designs["outcome"],
-        propensity=designs.get("propensity"),
+        steps=observation_process(designs, effect=bool(arms), transported=bool(described)),
         rows=rows,
         known_propensity=known,
-        response=designs.get("response"),
         variance=None if spread is None else np.r_[spread / spread.mean(), np.ones(beyond)],
         survey=joined(survey, len(mine), described) if described else survey,
         table=table.snapshot(),
         population=described.reference if described else None,
-        selection=designs.get("selection"),
+        specification=specification,
     )
     if described:
-        table.warnings += compare_columns(columns, indicators, grouped, sample)
+        differences = compare_columns(columns, indicators, grouped, sample)
+        table.findings.warn("population-differs", *differences)
         if described.reference.margins:
             check_margins(sample, columns, population.totals)
         elif unused := [x for x in (*left.columns, treatment) if x in described.reference.table]:
-            table.notes.append(f"The population's own values of {listing(unused)} were not used.")
+            table.findings.note(
+                "population-columns-unused",
+                f"The population's own values of {listing(unused)} were not used.",
+            )
     return replace(sample, **_findings(table, columns, built, treatment))
 
 
@@ -165,7 +192,7 @@ def _build_each(
     for role, model in models.items():
         if role in ("propensity", "selection") and shapes[role] == shapes["outcome"]:
             built[role] = built["outcome"]
-            table.warnings += model.warnings
+            table.findings.warn("term-without-effect", *model.warnings)
             continue
         marked = with_indicators(model, indicators, columns)
         fitted_on = at_risk if role == "response" else None
@@ -179,53 +206,38 @@ def only_grouped(models: Collection[Formula]) -> set[str]:
     return {name for model in models for name in model.groupings} - terms
 
 
-def parse_models(
-    table: Table,
-    outcome: str,
-    propensity: str | None,
-    response: str | None,
-    treatment: str | None,
-    known_propensity: str | None,
-    variance: str | None,
-    weights: str | None,
-    cluster: str | None,
-    strata: str | None,
-    fpc: str | None,
-    replicates: Any,
-    *,
-    selection: str | None = None,
-    transported: bool = False,
-) -> tuple[Atom, dict[str, Formula]]:
+def parse_models(table: Table, given: Specification) -> tuple[Atom, dict[str, Formula]]:
     """Return the outcome, and each model by its role. A dot skips the columns with other roles."""
-    design = weights, cluster, strata, fpc, *replicate_columns(table, replicates, weights)
-    roles = (treatment, known_propensity, variance, *design)
+    replicates = replicate_columns(table, given.replicates, given.weights)
+    design = given.weights, given.cluster, given.strata, given.fpc, *replicates
+    roles = (given.treatment, given.known_propensity, given.variance, *design)
     special = {table.names[table.position(name)] for name in roles if name is not None}
-    treatment = None if treatment is None else str(treatment)
-    left, right = _two_sides(outcome, "outcome", table)
+    treatment = None if given.treatment is None else str(given.treatment)
+    left, right = _two_sides(given.outcome, "outcome", table)
     reserved = frozenset({*special, *left.columns})
     if treatment in left.columns:
         raise InputError(f"{treatment!r} cannot be both the outcome and the treatment.")
 
     y_model = parse_right(right, table.names, reserved)
     pi_model, reserved = y_model.without(treatment), reserved.union(y_model.groupings)
-    joining = pi_model
-    if selection is not None:
-        joining = _one_side(selection, "selection", table, reserved, None)
-        if treatment in joining.columns:
+    participation = pi_model
+    if given.selection is not None:
+        participation = _one_side(given.selection, "selection", table, reserved, None)
+        if treatment in participation.columns:
             raise InputError(f"The population has no {treatment!r}. Remove it from `selection`.")
-    if propensity is not None:
-        pi_model = _one_side(propensity, "propensity", table, reserved, treatment)
+    if given.propensity is not None:
+        pi_model = _one_side(given.propensity, "propensity", table, reserved, treatment)
         if treatment in pi_model.columns:
             raise InputError(f"The treatment {treatment!r} cannot predict itself in `propensity`.")
     models = {"outcome": y_model}
-    if known_propensity is None:
+    if given.known_propensity is None:
         models["propensity"] = pi_model
-    if treatment is not None and response is not None:
-        models["response"] = _one_side(response, "response", table, reserved, None)
+    if treatment is not None and given.response is not None:
+        models["response"] = _one_side(given.response, "response", table, reserved, None)
     elif treatment is not None:
         models["response"] = pi_model.plus(treatment)
-    if treatment is not None and transported:
-        models["selection"] = joining
+    if treatment is not None and given.transported:
+        models["selection"] = participation
     if any(treatment in model.groupings for model in models.values()):
         raise InputError(
             f"The treatment cannot have varying intercepts. Remove {bars([str(treatment)])}."
@@ -251,7 +263,7 @@ def prepare_indicator(
     if model.columns >= set(left.columns):
         raise InputError(f"{left.text!r} cannot predict itself. Remove it from the right.")
     columns = read_covariates(table, [model], None) | {left.text: left_column(table, left)}
-    table.warnings += suspect_codes(columns[left.text])
+    table.findings.warn("suspect-code", *suspect_codes(columns[left.text]), column=left.text)
     columns, rows, indicators = resolve_gaps(table, columns, left.text, missing_covariates)
     arms = _arms(table, columns[left.text], treated, None)
     built = build(with_indicators(model, indicators, columns), columns, rows)
@@ -263,7 +275,7 @@ def prepare_indicator(
         outcome_name=left.text,
         treatment=left.text,
         outcome=built.design,
-        propensity=built.design,
+        steps=(Step("propensity", built.design),),
         rows=rows,
         survey=survey,
         **_findings(table, columns, {"outcome": built}, left.text),
@@ -298,9 +310,9 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
     built = build(model, columns, sample.rows, shift=False)
     if model.warnings:
         raise InputError(model.warnings[0])
-    if built.warnings:
+    if redundant := texts(built.findings):
         raise InputError(
-            f"Not every coefficient of {formula!r} is defined. {' '.join(built.warnings)} "
+            f"Not every coefficient of {formula!r} is defined. {' '.join(redundant)} "
             "Remove those terms."
         )
     return built.design
@@ -341,17 +353,18 @@ def read_covariates(
     if treatment is not None:
         column = table.column(treatment, words=True)
         columns[treatment] = table.column(treatment, factor=True) if column.dated else column
-        table.warnings += suspect_codes(column)
+        table.findings.warn("suspect-code", *suspect_codes(column), column=column.name)
     for name in sorted(uses.keys() - columns.keys(), key=natural):
         factor = all(atom.is_factor for atom in uses[name])
         words = all(atom.is_factor or atom.mentions_text for atom in uses[name])
         column = columns[name] = table.column(name, factor=factor, words=words)
-        table.warnings += suspect_codes(column)
+        table.findings.warn("suspect-code", *suspect_codes(column), column=column.name)
         bare = any(atom.code is None for atom in uses[name])
         if bare and len(column.levels) > 10 and not np.isnan(level_numbers(column)).any():
-            table.warnings.append(
+            table.findings.warn(
+                "numbers-as-factor",
                 f"Column {name!r} holds numbers as text or categories, and was used as a factor "
-                f"with {len(column.levels):,} levels. Convert it to numbers, or put it inside C()."
+                f"with {len(column.levels):,} levels. Convert it to numbers, or put it inside C().",
             )
     for name in sorted(set().union(*(model.groupings for model in models))):
         if name not in columns:
@@ -368,9 +381,11 @@ def _arms(table: Table, column: Column, treated: object, reference: object) -> A
     boolean = column.name in table.names and table.series(column.name).dtype.kind == "b"
     arms = code_arms(column, treated, reference, boolean=boolean)
     if len(arms.labels) > 2:
-        table.notes.append(f"The reference arm is {arms.name} = {arms.labels[0]}.")
+        table.findings.note(
+            "reference-arm", f"The reference arm is {arms.name} = {arms.labels[0]}."
+        )
     elif arms.labels != ("0", "1"):
-        table.notes.append(f"Treated means {arms.name} = {arms.labels[1]}.")
+        table.findings.note("treated-level", f"Treated means {arms.name} = {arms.labels[1]}.")
     return arms
 
 
@@ -390,13 +405,15 @@ def _check_counts(
                 f"{where}, and at least 2 are needed. Check the column and its missing values."
             )
     if not arms and observed.all():
-        table.notes.append(
-            f"No value of {name!r} is missing, so nothing is adjusted: a mean is the plain mean."
+        table.findings.note(
+            "nothing-missing",
+            f"No value of {name!r} is missing, so nothing is adjusted: a mean is the plain mean.",
         )
     if not (arms or own.all()) and (lacking := (own & ~observed).sum()):
-        table.notes.append(
+        table.findings.note(
+            "participation-includes-response",
             f"{lacking:,} rows of the sample lack {name!r}, so π is a member's chance of being in "
-            "the sample and having it too."
+            "the sample and having it too.",
         )
 
 
@@ -444,14 +461,11 @@ def _findings(
 ) -> dict[str, Any]:
     """Return the covariates that the designs kept, and all that is to be said of the input."""
     used = set().union(*(each.columns for each in built.values())) - {treatment}
-    warnings = [*table.warnings, *(text for each in built.values() for text in each.warnings)]
-    notes = [*table.notes, *(text for each in built.values() for text in each.notes)]
     return {
         "covariates": tuple(
             Covariate(name, column.values, column.levels, name in built["outcome"].columns)
             for name, column in columns.items()
             if name in used
         ),
-        "warnings": tuple(dict.fromkeys(warnings)),
-        "notes": tuple(dict.fromkeys(notes)),
+        "findings": distinct(table.findings, *(each.findings for each in built.values())),
     }

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import prefixed
 from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.survey import Survey
 from bayes_dr.data import survey as surveys
-from bayes_dr.data.columns import Column, gaps, listing
 from bayes_dr.data.missing import resolve_gaps
 from bayes_dr.data.population import Population
 from bayes_dr.data.stacked import in_population
-from bayes_dr.data.table import Table
 from bayes_dr.data.totals import margins
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import Column, gaps, listing
+from bayes_dr.io.table import Table
 
 _LARGE = 1000  # times the sample: a population whose size is unknown, of which it is no real share
 _OWN_DESIGN = ("weights", "cluster", "strata")
@@ -77,16 +78,17 @@ def _from_rows(
         else:
             drawn = surveys.read_survey(whole, rows, table.outside, **design)
             survey = drawn or _one_by_one(len(rows), "a simple random sample")
-    own.warnings += [f"In the population's table: {said}" for said in dict.fromkeys(whole.warnings)]
-    own.notes += [f"In the population's table: {said}" for said in dict.fromkeys(whole.notes)]
+    own.findings += [prefixed(each, "In the population's table") for each in whole.findings]
 
     counted = population.census or not np.isclose(survey.size, len(rows), rtol=1e-2)
     if not counted:
         weights = "weights of mean 1" if population.weights else "no weights"
-        (own.warnings if population.weights else own.notes).append(
+        say = own.findings.warn if population.weights else own.findings.note
+        say(
+            "population-size-unknown",
             f"The population's rows have {weights}, "
             "so they were taken as a sample of a large population of unknown size. If they are "
-            "all of it, give Population census=True; else give it weights that count its units."
+            "all of it, give Population census=True; else give it weights that count its units.",
         )
     shared = [x for x in own.names if whole.names.count(x) == 1]
     quiet = Table(population.data, population.na_values)
@@ -120,7 +122,10 @@ def _from_totals(
             "totals a count for each of its levels."
         )
     if unused := [name for name in totals if name not in columns]:
-        own.notes.append(f"The totals of {listing(unused)} were not used: no formula names them.")
+        own.findings.note(
+            "totals-unused",
+            f"The totals of {listing(unused)} were not used: no formula names them.",
+        )
     lacking = np.any([np.zeros(own.length, bool), *map(gaps, columns.values())], axis=0)
     if not lacking.all():  # which says if the totals are out of the sample's reach
         margins(population, own, np.flatnonzero(~lacking), {*columns} - {*grouped})

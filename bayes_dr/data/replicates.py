@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.survey import Survey
-from bayes_dr.data.columns import count_rows, natural
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.io.columns import count_rows, natural
+from bayes_dr.io.table import Table
 
 CENTERS = ("estimate", "mean")
 _RANGE = re.compile(r"(.*?)([0-9]+)([^0-9]*?) *\.\. *\1([0-9]+)\3")
@@ -73,7 +73,7 @@ def with_replicates(
     given = np.array([_column(table, name, rows) for name in names])
     replicates = given * (survey.weights.sum() / survey.size)
     factors = replicates / survey.weights
-    table.warnings += _check_whole(given, factors, weights)
+    table.findings.warn("replicates-not-whole", *_check_whole(given, factors, weights))
     # Rounding joins the rows of a unit again. The multiplier keeps usual factors off the halves.
     rounded = pd.DataFrame(np.rint(factors.T * 1000 * np.pi).astype(np.int64))
     unit = pd.factorize(pd.util.hash_pandas_object(rounded, index=False))[0]
@@ -86,13 +86,17 @@ def with_replicates(
     scale = _scales(scale, squares)
     if not _USUAL_SHARES[0] < (share := _typical(scale @ squares)) < _USUAL_SHARES[1]:
         unless = f", unless it allows for sampling {1 - share:.0%} of the population" * (share < 1)
-        table.warnings.append(
+        table.findings.warn(
+            "replicate-scale",
             f"`replicate_scale` is {share:.3g} times what the spread of the replicates implies, so "
             f"standard errors are {share**0.5:.3g} times what they should be{unless}. Check it "
-            "against the survey's documentation."
+            "against the survey's documentation.",
         )
     if negative := int((replicates.min(axis=1) < 0).sum()):
-        table.notes.append(f"{negative} of the {len(names)} replicates have negative weights.")
+        table.findings.note(
+            "negative-replicate-weights",
+            f"{negative} of the {len(names)} replicates have negative weights.",
+        )
     spectrum = np.linalg.eigvalsh(factors @ factors.T)
     return replace(
         survey,

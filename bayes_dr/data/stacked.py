@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_dr.core.design import bars
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import Column, gaps, listing
 from bayes_dr.data.matching import like
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import Column, gaps, listing
+from bayes_dr.io.table import Table
 
 _BEYOND = 0.05  # share of a population that may lie outside the range of a sample's column
 
@@ -75,7 +75,7 @@ def compare_columns(
 
     The columns in `grouped` have only varying intercepts, which can do without a level's rows.
     """
-    own, found = sample.own, []
+    own, found = sample.in_sample, []
     for name, marker in indicators.items():
         if not (inside := own[columns[marker].values > 0]).any() or inside.all():
             raise InputError(
@@ -97,7 +97,7 @@ def _compare_levels(column: Column, sample: Sample, grouped: bool) -> list[str]:
     name, levels = column.name, np.array(column.levels, dtype=object)
     here, there = (
         np.bincount(column.values[rows], minlength=len(levels)) > 0
-        for rows in (sample.own, ~sample.own)
+        for rows in (sample.in_sample, ~sample.in_sample)
     )
     ours, theirs = levels[here & ~there].tolist(), levels[there & ~here].tolist()
     if ours and theirs:
@@ -130,7 +130,7 @@ def _bare(level: str) -> str:
 
 
 def _compare_ranges(column: Column, sample: Sample) -> list[str]:
-    name, x, own = column.name, column.values, sample.own
+    name, x, own = column.name, column.values, sample.in_sample
     slack = 1e-6 * np.abs(x).max()  # one table may be stored in single precision
 
     def beyond(rows: np.ndarray) -> float:

@@ -10,10 +10,10 @@ import pandas as pd
 from bayes_dr.core.calibration import CALIBRATIONS
 from bayes_dr.core.survey import Survey
 from bayes_dr.data.calibration import calibrated
-from bayes_dr.data.columns import count_rows, gaps, label, listing
 from bayes_dr.data.replicates import CENTERS, replicate_columns, with_replicates
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.io.columns import count_rows, gaps, label, listing
+from bayes_dr.io.table import Table
 
 LONELY = {
     "average": "adds the average variance of the others",
@@ -43,9 +43,10 @@ def population(table: Table, weights: str | None) -> Table:
         return table
     if zero.all():
         raise InputError(f"Column {weights!r} (weights) is 0 in every row. Check how it was made.")
-    table.notes.append(
+    table.findings.note(
+        "zero-weights",
         f"Column {weights!r} (weights) is 0 in {count_rows(np.flatnonzero(zero))}. The estimate "
-        "leaves those rows out, and their sampling units still count in its variance."
+        "leaves those rows out, and their sampling units still count in its variance.",
     )
     return table.blanking(zero)
 
@@ -92,9 +93,10 @@ def read_survey(
         survey = calibrated(survey, view, rows, calibrate, method, weighted)
         parts.append(f"calibrated ({method}) to {', '.join(calibrate.totals) or 'the size'}")
         if outside is not None:
-            table.notes.append(
+            table.findings.note(
+                "zero-weights-not-calibrated",
                 "The rows of weight 0 had no part in the calibration. If the totals count such "
-                "units too, restore their weights and choose the others with `subset`."
+                "units too, restore their weights and choose the others with `subset`.",
             )
     return replace(survey, description="; ".join(filter(None, parts)))
 
@@ -126,8 +128,9 @@ def _one_stage(
     member = np.arange(n) if cluster is None else _ids(table, cluster, "cluster", rows)[0]
     keys, unit = np.unique(stratum * n + member, return_inverse=True)
     if len(keys) > member.max() + 1:
-        table.notes.append(
-            f"Values of {cluster!r} recur in several strata; each stratum's are separate clusters."
+        table.findings.note(
+            "clusters-nested",
+            f"Values of {cluster!r} recur in several strata; each stratum's are separate clusters.",
         )
     sampled = np.bincount(keys // n)
     parts, w, fraction = [], np.ones(n), np.zeros(len(sampled))
@@ -156,7 +159,9 @@ def _one_stage(
                 "each such stratum with a similar one, or give lonely='average', 'adjust' or "
                 "'remove'. If it has no other unit in the population, say so with `fpc`."
             )
-        table.notes.append(f"Column {strata!r} has {where}. Each such stratum {LONELY[lonely]}.")
+        table.findings.note(
+            "lonely-strata", f"Column {strata!r} has {where}. Each such stratum {LONELY[lonely]}."
+        )
     if weights is not None:
         w = positive(table, weights, "weights", rows[:inside])
         parts.append(f"weights {weights}")

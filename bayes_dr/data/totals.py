@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.data import limits
-from bayes_dr.data.columns import TRUTH, Column, count_rows, gaps, listing, select
 from bayes_dr.data.population import Population
-from bayes_dr.data.table import Table
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.io import limits
+from bayes_dr.io.columns import TRUTH, Column, count_rows, gaps, listing, select
+from bayes_dr.io.table import Table
 
 
 class Margins(NamedTuple):

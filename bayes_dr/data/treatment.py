@@ -1,22 +1,12 @@
 """Which arm each row is in."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from bayes_dr.data import limits
-from bayes_dr.data.codes import suspect_levels
-from bayes_dr.data.columns import TRUTH, Column, as_factor, label, listing
+from bayes_dr.core.design import Arms
 from bayes_dr.errors import InputError
-
-
-@dataclass(frozen=True)
-class Arms:
-    """A treatment, coded so that arm 0 is the control or reference."""
-
-    name: str
-    group: np.ndarray  # (n,)
-    labels: tuple[str, ...]
+from bayes_dr.io import limits
+from bayes_dr.io.codes import suspect_levels
+from bayes_dr.io.columns import TRUTH, Column, as_factor, label, listing
 
 
 def code_arms(column: Column, treated: object, reference: object, *, boolean: bool) -> Arms:

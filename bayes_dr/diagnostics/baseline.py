@@ -28,7 +28,7 @@ def baseline(models: Models) -> pd.DataFrame:
     for name, x in balance.indicators(sample.covariates):
         share = bool(((x == 0) | (x == 1)).all())
         for label, both in groups.items():
-            made_up = sample.only_totals and not both[0][sample.own].any()
+            made_up = sample.only_totals and not both[0][sample.in_sample].any()
             described = [(x @ w, np.nan if share or made_up else _sd(x, w)) for w in both]
             size = 0 if made_up else np.count_nonzero(both[0])
             rows.append((name, label, size, *np.ravel(described)))

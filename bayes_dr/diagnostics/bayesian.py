@@ -1,15 +1,10 @@
 """The tables of a Bayesian fit: convergence, cross-validation and predictive checks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_dr import methods
-from bayes_dr.bayes import checks, convergence
-from bayes_dr.bayes.selection import fit_selection
-from bayes_dr.configuration import check_sample
 from bayes_dr.core.families import Family, family_of
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.quantities import gradients, reported
@@ -19,7 +14,11 @@ from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import settings_for
 from bayes_dr.errors import InputError
-from bayes_dr.methods import METHODS, Method
+from bayes_dr.models.bayes import checks, convergence
+from bayes_dr.models.bayes.propensity import sample_steps
+from bayes_dr.options import methods
+from bayes_dr.options.configuration import check_sample
+from bayes_dr.options.methods import METHODS, Method
 
 MOST_ROWS = 5000  # beyond it, the pointwise checks and the scatter plots take a random sample
 LARGEST_PARETO_K = 0.7
@@ -137,7 +136,7 @@ def _ranked(
 
 def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
     """Sample the π-model under each link, and rank them by LOO."""
-    sample, each = replace(models.sample, response=None), {}
+    sample, each = models.sample.with_designs(response=None), {}
     given = sample.known_propensity is not None or models.settings.propensity_draws
     if given or not np.ptp(sample.group):
         raise InputError("This fit has no π-model, so there are no links to compare.")
@@ -151,7 +150,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
         method = Method("bayes-dr", link=name, **options)
         settings = settings_for(method, sample, models.settings)
         check_sample(sample, [method], [settings])
-        fitted = fit_selection(sample, settings, models.cache).fitted["propensity"]
+        fitted = sample_steps(sample, settings, models.cache).fitted["propensity"]
         each[link] = checks.propensity_loo(sample, settings, fitted, rows), fitted.warnings
     return _ranked("link", each, sample.weights[rows])
 

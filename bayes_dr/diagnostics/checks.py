@@ -32,7 +32,7 @@ def support(models: Models, arm: Arm) -> Support:
     limit = max(20, 10 * arm.members.sum() / (models.sample.weights @ arm.seen))
     shown = arm.chance[arm.seen]
     beyond = (arm.chance < shown.min() * (1 - 1e-9)) | (arm.chance > shown.max() * (1 + 1e-9))
-    return Support(arm.lacking & (arm.stands_for > limit), arm.lacking & beyond, limit)
+    return Support(arm.lacking & (arm.inverse_weight > limit), arm.lacking & beyond, limit)
 
 
 def share(arm: Arm, rows: np.ndarray) -> float:

@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_dr import methods
-from bayes_dr.bayes.checks import influence
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.engine import parts
+from bayes_dr.inference.frequentist import parts
+from bayes_dr.models.bayes.checks import influence
+from bayes_dr.models.context import Context
+from bayes_dr.options import methods
 
 _SHOWN = 5
 _MOST_ROWS_TO_REFIT = 20_000  # beyond it, only each arm's heaviest row is worth a refit
@@ -29,7 +29,7 @@ def influential(models: Models) -> pd.DataFrame:
     """Return the rows whose removal would change each estimand most."""
     sample, estimate, rows = models.sample, models.estimate, []
     slopes, covariance = derivatives(models)
-    slopes = np.nan_to_num(slopes) * sample.own[:, None]
+    slopes = np.nan_to_num(slopes) * sample.in_sample[:, None]
     if estimate.posterior and models.traits.weighting == "nr":
         # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
         for arm in models.incomplete:
@@ -45,14 +45,14 @@ def influential(models: Models) -> pd.DataFrame:
     suspects = {int(arm.weights.argmax()) for arm in models.incomplete}
     if few := sample.n <= _MOST_ROWS_TO_REFIT:
         suspects |= {i for change in changes.values() for i in _largest(change, _SHOWN + 2)}
-    suspects = {i for i in suspects if sample.own[i]}
+    suspects = {i for i in suspects if sample.in_sample[i]}
     for i in () if estimate.posterior else suspects:
         with suppress(InputError):  # with no estimate without the row, the derivative must do
             for name, after in reported(sample, models.settings, _without(models, i)).items():
                 if np.isfinite(after) and (after > 0 or models.settings.scale == "difference"):
                     changes[name][i] = after - before[name]
 
-    listed = np.array(sorted(suspects)) if few else np.flatnonzero(sample.own)
+    listed = np.array(sorted(suspects)) if few else np.flatnonzero(sample.in_sample)
     for name, change in changes.items():
         se = np.sqrt(abs(along[name] @ covariance @ along[name])) or np.nan
         for i in listed[_largest(change[listed], _SHOWN)]:
@@ -90,7 +90,7 @@ def _without(models: Models, row: int) -> np.ndarray:
         raise InputError("The row is the last of its group.")
     context, options = (
         Context(sample, models.settings, Cache(), weights),
-        methods.own_options(method),
+        methods.method_options(method),
     )
     each = [parts(method.name, context, t, options) for t in models.estimate.estimands]
     return np.array([total.value.sum() / mass.value.sum() for total, mass in each])

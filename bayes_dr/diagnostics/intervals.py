@@ -4,6 +4,9 @@ import numpy as np
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
+from bayes_dr.core.findings import (
+    Findings,
+)
 from bayes_dr.core.quantities import mean_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -17,22 +20,24 @@ LARGEST_DISPERSION = 1.5
 LARGEST_SKEWNESS = 0.3  # of a mean; Cochran's rule for a normal interval allows 0.2
 
 
-def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> Findings:
     """Return warnings of an impossible mean, and of an interval that may be too narrow."""
-    of_mean = not settings.q
-    if estimate.covariance is None:  # a study without checks must agree with its stacked fits
-        checked = of_mean and not settings.estimand_only
-        return _out_of_range(sample, settings, estimate) if checked else []
-    return [
-        *(_out_of_range(sample, settings, estimate) if of_mean else ()),
-        *_few_rows(sample, settings),
-        *_few_clusters(sample, settings),
-        *_few_units(sample, estimate),
-        *_large_fraction(sample, estimate),
-        *(_overdispersion(sample, settings, estimate) if of_mean else ()),
-        *(_heavy_tail(sample) if of_mean else ()),
-        *_off_centre(sample, settings, estimate),
-    ]
+    found, of_mean = Findings(), not settings.q
+    has_interval = estimate.covariance is not None
+    # A study without checks must agree with its stacked fits, which have none.
+    if of_mean and (has_interval or not settings.estimand_only):
+        found.warn("estimate-out-of-range", *_out_of_range(sample, settings, estimate))
+    if not has_interval:
+        return found
+    found.warn("few-rows", *_few_rows(sample, settings))
+    found.warn("few-clusters", *_few_clusters(sample, settings))
+    found.warn("few-design-degrees", *_few_units(sample, estimate))
+    found.warn("large-sampling-fraction", *_large_fraction(sample, estimate))
+    if of_mean:
+        found.warn("overdispersion", *_overdispersion(sample, settings, estimate))
+        found.warn("heavy-tail", *_heavy_tail(sample))
+    found.warn("residuals-off-centre", *_off_centre(sample, settings, estimate))
+    return found
 
 
 def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:

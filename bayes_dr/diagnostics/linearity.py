@@ -24,7 +24,7 @@ def linearity(models: Models) -> list[str]:
             "term, so those may be biased. Use weighting='tilting', or a method with a y-model."
         ]
     if alone and models.sample.propensity:
-        sample = replace(models.sample, outcome=models.sample.propensity)
+        sample = models.sample.with_designs(outcome=models.sample.propensity)
         settings = replace(models.settings, family="gaussian")
         models = replace(models, sample=sample, settings=settings, cache=Cache())
     advice = (

@@ -16,16 +16,16 @@ from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tape import Node
 from bayes_dr.diagnostics import misfit
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import glm, joining, nuisance
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.engine import parts
-from bayes_dr.frequentist.estimators import tamed
-from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.tape import Node
-from bayes_dr.methods import Entry, Method, own_options, traits
-from bayes_dr.variance.design import design_covariance
+from bayes_dr.estimators.classical import truncate_and_shrink
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.inference.frequentist import parts
+from bayes_dr.models import glm, nuisance, participation
+from bayes_dr.models.context import Context
+from bayes_dr.models.target import TargetRows
+from bayes_dr.options.methods import Entry, Method, method_options, traits
 
 _TINY = 1e-100  # keeps 1/π and its square finite
 
@@ -40,7 +40,7 @@ class Arm:
     seen: np.ndarray  # (n,) bool
     members: np.ndarray  # (n,) weights in the estimand's population
     chance: np.ndarray  # (n,) of showing the outcome, relative to that of being a member
-    stands_for: np.ndarray  # (n,) members, if the row showed the outcome; unclipped
+    inverse_weight: np.ndarray  # (n,) members, if the row showed the outcome; unclipped
     weights: np.ndarray  # (n,) as the method uses them, with the survey's; 0 unless seen
 
     @cached_property
@@ -60,7 +60,7 @@ class Choice(NamedTuple):
     chances: np.ndarray  # (n, 2): of no event, and of the event
     separated: bool
     pooled: bool = False  # whether it has varying intercepts, which follow their own rows
-    joining: bool = False  # whether it is of the sample against a population, with odds p
+    participation: bool = False  # whether it is of the sample against a population, with odds p
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,26 +101,28 @@ class Models:
             return nuisance.fitted_propensity(sample, self._plain, self.cache), False
         except InputError:
             if sample.population and not sample.treatment:
-                return np.column_stack([1 - self._joining[0], self._joining[0]]), True
+                return np.column_stack([1 - self._participation[0], self._participation[0]]), True
             assert sample.propensity
-            return _at_the_limit(sample.propensity, sample.own, sample.group, 0), True
+            return _at_the_limit(sample.propensity, sample.in_sample, sample.group, 0), True
 
     @cached_property
-    def _joining(self) -> tuple[np.ndarray, bool]:
+    def _participation(self) -> tuple[np.ndarray, bool]:
         """Each row's chance of being in the sample; failing that, its odds against a member."""
         sample = self.sample
         try:
-            return joining.chance(Context(sample, self._plain, self.cache))[0].value, False
+            return participation.probability(Context(sample, self._plain, self.cache))[
+                0
+            ].value, False
         except InputError:
-            design, inside = joining.model_of(sample)
-            rows = inside | ~sample.own
+            design, inside = participation.model_of(sample)
+            rows = inside | ~sample.in_sample
             no, yes = _at_the_limit(design, rows, 1 * inside, 0, sample.weights[rows]).T
             return np.clip(yes / np.maximum(no, _TINY), _TINY, 1), True
 
     @property
     def irreconcilable(self) -> bool:
         """Whether no chances of being in the sample agree with its `population`."""
-        return bool(self.sample.population) and self._joining[1]
+        return bool(self.sample.population) and self._participation[1]
 
     @cached_property
     def _likeliest_response(self) -> tuple[np.ndarray | None, bool]:
@@ -129,12 +131,12 @@ class Models:
             return nuisance.fitted_response(sample, self._plain, self.cache), False
         except InputError:
             fitted = np.ones((sample.n, len(sample.labels)))
-            gaps = sample.group[sample.own & ~sample.observed]
+            gaps = sample.group[sample.in_sample & ~sample.observed]
             at_risk, shown = np.isin(sample.group, gaps), sample.observed.astype(int)
             for arm in np.unique(gaps):
                 assert sample.response
                 fitted[:, arm] = _at_the_limit(sample.response, at_risk, shown, arm)[:, 1]
-            return fitted * (self._joining[0][:, None] if sample.selection else 1), True
+            return fitted * (self._participation[0][:, None] if sample.selection else 1), True
 
     @cached_property
     def propensity(self) -> np.ndarray:
@@ -185,7 +187,10 @@ class Models:
         """Return each row's weight in its own arm's weighted mean; 0 without an outcome."""
         if self.traits.uses_outcome or self.traits.weighting:
             return np.sum([arm.weights for arm in self.arms], axis=0)
-        context, options = Context(self.sample, self.settings, self.cache), own_options(self.method)
+        context, options = (
+            Context(self.sample, self.settings, self.cache),
+            method_options(self.method),
+        )
         each = [
             parts(self.method.name, context, self._target(a), options) for a in self.sample.arms
         ]
@@ -204,20 +209,22 @@ class Models:
         odds = self.traits.weighting == "nr" and bool((members * ~seen).any())
         inverse = (target.odds if odds else target.inverse)(used, responds)
         if self.settings.weighting:  # balancing weights need not be the inverses of any one π̂
-            balanced = Population(Context(sample, self.settings, self.cache), target)
+            balanced = TargetRows(Context(sample, self.settings, self.cache), target)
             inverse = (balanced.odds if odds else balanced.inverse).value
         cases, options = Node(sample.weights * seen), self.method.options
-        inverse = tamed(Node(inverse), cases, options.get("truncate"), options.get("shrink", 0))[0]
+        inverse = truncate_and_shrink(
+            Node(inverse), cases, options.get("truncate"), options.get("shrink", 0)
+        )[0]
         weights = (cases * inverse).value
         if odds and weights.any():
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
-        chance, stands_for = target.chance(groups, responds), target.inverse(groups, responds)
+        chance, inverse_weight = target.chance(groups, responds), target.inverse(groups, responds)
         if sample.only_totals:  # whose made-up rows have no chances
-            chance, stands_for = (
-                np.where(sample.own, x, np.median(x[seen])) for x in (chance, stands_for)
+            chance, inverse_weight = (
+                np.where(sample.in_sample, x, np.median(x[seen])) for x in (chance, inverse_weight)
             )
-        return Arm(arm, sample.labels[arm], who, seen, members, chance, stands_for, weights)
+        return Arm(arm, sample.labels[arm], who, seen, members, chance, inverse_weight, weights)
 
     def separated(self, arm: Arm) -> np.ndarray:
         """Return the members that the covariates rule out of showing the arm's outcome.
@@ -232,7 +239,7 @@ class Models:
             return none
         response = self.response if response is None else np.maximum(response, 1e-50)
         target, groups = self._target(arm.index), np.maximum(groups.T, _TINY)
-        limit = 1e6 * self.sample.size / self.sample.own.sum()
+        limit = 1e6 * self.sample.size / self.sample.in_sample.sum()
         return arm.lacking & (target.inverse(groups, response[:, arm.index]) > limit)
 
     @property
@@ -246,7 +253,7 @@ class Models:
         sample = self.sample
         if sample.treatment or not sample.population:
             return sample.group
-        return np.where(sample.observed, 1, np.where(sample.own, -1, 0))
+        return np.where(sample.observed, 1, np.where(sample.in_sample, -1, 0))
 
     @property
     def eta_is_linear(self) -> bool:
@@ -275,11 +282,12 @@ class Models:
         separated = not known and self._likeliest_propensity[1]
         pooled = bool(sample.propensity and sample.propensity.groupings)
         if sample.population and not sample.population.margins:
-            (design, inside), (p, failed) = joining.model_of(sample), self._joining
+            (design, inside), (p, failed) = participation.model_of(sample), self._participation
             yield Choice(
                 "the model for being in the sample", "in the sample", design.matrix,
-                inside | ~sample.own, inside, np.column_stack([1 + 0 * p, p]) / (1 + p[:, None]),
-                failed, joining=True,
+                inside | ~sample.in_sample, inside,
+                np.column_stack([1 + 0 * p, p]) / (1 + p[:, None]),
+                failed, participation=True,
             )  # fmt: skip
         groups = self.propensity
         if self.settings.weighting:  # the link test is a score test, at the likelihood's maximum
@@ -293,8 +301,8 @@ class Models:
         if sample.response and not sample.observed.all():
             own = self.response[np.arange(sample.n), group]
             if sample.selection and (both := self._likeliest_response[0]) is not None:
-                own = both[np.arange(sample.n), group] / np.maximum(self._joining[0], _TINY)
-            at_risk = np.isin(group, group[sample.own & ~sample.observed])
+                own = both[np.arange(sample.n), group] / np.maximum(self._participation[0], _TINY)
+            at_risk = np.isin(group, group[sample.in_sample & ~sample.observed])
             yield Choice(
                 "the model for being observed", f"{sample.outcome_name} observed",
                 sample.response.matrix, at_risk, sample.observed,
@@ -307,8 +315,8 @@ class Models:
         if choice.separated or choice.pooled:
             return misfit.UNTESTED
         rows = choice.rows
-        if choice.joining:
-            p, inside = np.clip(self._joining[0][rows], _TINY, 1 - 1e-12), choice.event[rows]
+        if choice.participation:
+            p, inside = np.clip(self._participation[0][rows], _TINY, 1 - 1e-12), choice.event[rows]
             members = self.sample.weights[rows] * p * ~inside
             return misfit.added_terms_test(
                 choice.x[rows], logit(p)[:, None] ** 2,

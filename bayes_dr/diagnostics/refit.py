@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
-from bayes_dr.configuration import configure
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.settings import OWN, Settings
-from bayes_dr.methods import METHODS, Method, as_methods
+from bayes_dr.core.settings import USER_MODELS, Settings
+from bayes_dr.options.configuration import configure
+from bayes_dr.options.methods import METHODS, Method, as_methods
 
 
 def listed(methods: str | Method | Sequence[str | Method]) -> list[Method]:
@@ -27,7 +27,7 @@ def settings_for(method: Method, sample: Sample, settings: Settings) -> Settings
     Priors, a weighting and the user's own models are not handed on. SEs are the sandwich's.
     """
     entry = METHODS[method.name]
-    kept = entry.settings - {"priors", "se", "resamples", "weighting", *OWN}
+    kept = entry.settings - {"priors", "se", "resamples", "weighting", *USER_MODELS}
     given = {key: value for key, value in _changed(settings).items() if key in kept}
     given["family"] = None if settings.choose_family else settings.family
     if (given | method.options).get("link") != "robit":

@@ -3,18 +3,31 @@
 import numpy as np
 
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.findings import (
+    Finding,
+    warning,
+)
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks
 from bayes_dr.diagnostics.linearity import linearity, rests_on_linearity
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.second_opinion import second_opinion
-from bayes_dr.methods import Method
+from bayes_dr.options.methods import Method
+
+_CODES = {
+    "overlap": "poor-overlap",
+    "weights": "extreme-weights",
+    "balance": "imbalance",
+    "π-model": "propensity-model-misfit",
+    "y-model": "outcome-model-misfit",
+    "second opinion": "differs-from-wls",
+}
 
 
 def screen(
     sample: Sample, method: Method, settings: Settings, estimate: Estimate, cache: Cache
-) -> list[str]:
+) -> list[Finding]:
     """Return warnings of poor overlap, large weights, imbalance and misfit that affect this fit."""
     try:
         with np.errstate(all="ignore"):
@@ -23,8 +36,10 @@ def screen(
             if found and estimate.posterior and estimate.propensity is not None:
                 found["second opinion"] = second_opinion(models)
     except (ArithmeticError, np.linalg.LinAlgError) as error:
-        return [f"Overlap and the models' fit could not be checked ({error}), and may be poor."]
-    return list(dict.fromkeys(sentence for topic in found.values() for sentence in topic))
+        said = f"Overlap and the models' fit could not be checked ({error}), and may be poor."
+        return [warning("checks-failed", said)]
+    codes = {text: _CODES[topic] for topic, sentences in found.items() for text in sentences}
+    return [warning(code, text) for text, code in codes.items()]
 
 
 def concerns(models: Models) -> dict[str, list[str]]:

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import engine
+from bayes_dr.inference import frequentist as engine
 
 WIDEST = 3  # times its standard error
 _FARTHEST = 4  # standard errors of the two together

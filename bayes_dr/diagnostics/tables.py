@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.text import aligned, hanging
-from bayes_dr.diagnostics import bayesian, frames, imputed
+from bayes_dr.diagnostics import bayesian, between_tables, frames
 from bayes_dr.diagnostics.baseline import baseline
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
 from bayes_dr.diagnostics.verdicts import judge
-from bayes_dr.methods import Method
+from bayes_dr.options.methods import Method
 from bayes_dr.output import printable
 
 TITLES = {
@@ -84,9 +84,9 @@ class Diagnostics:
             self.loo = bayesian.loo(models)
             self.posterior_predictive = bayesian.predictive(models, prior=False)
             self.missing_information = bayesian.missing_information(models)
-            self.imputed_covariates = imputed.variance_table(models)
+            self.imputed_covariates = between_tables.variance_table(models)
             found = list(judge(models, {name: getattr(self, name) for name in TITLES}, warnings))
-        found = [*imputed.verdicts(models), *found]
+        found = [*between_tables.verdicts(models), *found]
         self.verdicts = frames.frame(found, "topic status finding")
         self.verdict = (
             "No check found a fault that bears on this estimate, which does not prove the models."

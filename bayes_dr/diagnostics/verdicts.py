@@ -5,13 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_dr.bayes import convergence
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.findings import (
+    texts,
+)
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.diagnostics import bayesian, checks
 from bayes_dr.diagnostics.checks import count, p_value, percent
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import concerns
+from bayes_dr.models.bayes import convergence
 
 Verdict = tuple[str, str, str]  # the topic; "ok", "note", "warning" or "untested"; the finding
 Tables = dict[str, pd.DataFrame]
@@ -134,7 +137,7 @@ def _unmixed(models: Models) -> list[str]:
     )
     for role, stage in stages.items():
         found += convergence.check_stage(stage, chains, STAGES[role])
-    return found
+    return list(texts(found))
 
 
 def _sampling(models: Models, unmixed: list[str], table: pd.DataFrame) -> tuple[str, str]:

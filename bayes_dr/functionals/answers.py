@@ -11,20 +11,24 @@ from scipy.special import stdtrit
 from bayes_dr.core.asked import cells, degrees, replaces_means
 from bayes_dr.core.estimands import Estimand, targets
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.findings import (
+    Findings,
+    warning,
+)
 from bayes_dr.core.linear_algebra import covariance_of
+from bayes_dr.core.partition import Partition
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tape import Node
 from bayes_dr.core.threads import working
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.grouped import Partition
-from bayes_dr.frequentist.tape import Node
 from bayes_dr.functionals import checks
 from bayes_dr.functionals.bayesian import Bayesian
 from bayes_dr.functionals.frequentist import Frequentist
 from bayes_dr.functionals.quantiles import Distribution, Shares
 from bayes_dr.functionals.rows import Rows
-from bayes_dr.methods import METHODS, Method
-from bayes_dr.variance.adjustments import into_range
+from bayes_dr.inference.adjustments import into_range
+from bayes_dr.options.methods import METHODS, Method
 
 RowsOf = Callable[[Estimand], Rows]
 
@@ -64,10 +68,12 @@ def with_asked(
             asked = engine.estimate(partial(_means, sample, settings, parts))
             asked = _bounded(sample, settings, asked, fit, rows[0]) if fit.posterior else asked
     warnings, notes = checks.remarks(sample, settings, asked, rows, parts)
+    found = Findings([*fit.findings, *asked.findings])
+    found.warn("subgroup", *warnings)
+    found.note("subgroup", *notes)
     return replace(
         fit,
-        warnings=(*fit.warnings, *asked.warnings, *warnings),
-        notes=(*fit.notes, *asked.notes, *notes),
+        findings=tuple(found),
         asked=Estimate(
             asked.means, asked.covariance, asked.how, asked.draws,
             asked.influence if replaces_means(sample, settings) else None,
@@ -171,7 +177,12 @@ def _quantiles(
     spans = zip(each, (centers + reach * ends).T, strict=True)
     past = np.array([curve.exceeded(*span) for (curve, _), span in spans])
     warnings = checks.thin_tails(sample, settings, past)
-    at = replace(at, means=values, how=how, warnings=(*at.warnings, *warnings))
+    at = replace(
+        at,
+        means=values,
+        how=how,
+        findings=(*at.findings, *(warning("thin-tail", x) for x in warnings)),
+    )
     if isinstance(engine, Bayesian):
         assert at.draws is not None
         draws = back(at.draws.mean(axis=0) - at.draws)

@@ -18,24 +18,24 @@ from functools import cache, partial
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_dr.bayes.averaging import floors, odds
-from bayes_dr.bayes.linearisation import through_fit
-from bayes_dr.bayes.sums import FEW_DRAWS
 from bayes_dr.core.asked import cells, degrees, shown
 from bayes_dr.core.estimands import Estimand, clipped, targets
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import family_of
 from bayes_dr.core.linear_algebra import covariance_of, power
+from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.quantities import critical_value
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tape import Node
 from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
-from bayes_dr.frequentist.grouped import Partition, Slopes, gradients
-from bayes_dr.frequentist.tape import Node
 from bayes_dr.functionals.rows import Formula, Rows
-from bayes_dr.variance.adjustments import widen
-from bayes_dr.variance.design import design_covariance
+from bayes_dr.inference.adjustments import widen
+from bayes_dr.inference.averaging import floors, odds
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.inference.linearisation import infinitesimal_jackknife
+from bayes_dr.inference.sums import FEW_DRAWS
 
 # Beyond so many draws × rows, fewer draws of the y-model are used, each several times over.
 _MOST_CELLS = 4_000_000
@@ -52,7 +52,7 @@ class Bayesian:
         self._freed = np.ones(sample.n)
         if self._corrects:
             nothing = np.zeros((self._count, 0))
-            self._freed = through_fit(sample, settings, fit.sampled, nothing)[1]
+            self._freed = infinitesimal_jackknife(sample, settings, fit.sampled, nothing)[1]
         self.rows = cache(self._rows)
 
     def _rows(self, target: Estimand) -> Rows:
@@ -88,7 +88,7 @@ class Bayesian:
         draws = modelled + noise @ root * _errors(covariance)
         beyond = covariance_of(modelled)
         if sample.survey and not self._corrects and modelled.any():
-            fitted, freed, beyond = through_fit(sample, settings, fit.sampled, modelled)
+            fitted, freed, beyond = infinitesimal_jackknife(sample, settings, fit.sampled, modelled)
             influence += fitted * freed[:, None]
 
         assert fit.draws is not None

@@ -7,12 +7,12 @@ from scipy.special import ndtri
 
 from bayes_dr.core.asked import cells
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.partition import Partition
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.columns import listing
 from bayes_dr.diagnostics.intervals import FEWEST_CLUSTERS, FEWEST_ROWS, LARGEST_SKEWNESS
-from bayes_dr.frequentist.grouped import Partition
 from bayes_dr.functionals.rows import Rows
+from bayes_dr.io.columns import listing
 
 FEWEST_EFFECTIVE = 15
 

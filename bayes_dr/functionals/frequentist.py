@@ -8,16 +8,16 @@ import numpy as np
 from bayes_dr.core.asked import cells, shown
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.frequentist import engine
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.estimators import ESTIMATORS
-from bayes_dr.frequentist.grouped import Partition, Slopes, gradients
-from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.tape import Node
+from bayes_dr.core.tape import Node
+from bayes_dr.estimators.classical import ESTIMATORS
 from bayes_dr.functionals.rows import Formula, Rows
-from bayes_dr.methods import METHODS, Method, own_options
+from bayes_dr.inference import frequentist as engine
+from bayes_dr.models.context import Context
+from bayes_dr.models.target import TargetRows
+from bayes_dr.options.methods import METHODS, Method, method_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class Frequentist:
     def rows(self, target: Estimand, context: Context | None = None) -> Rows:
         """Return a target's rows, under the sample's own weights or those of a context."""
         context = context or Context(self.sample, self.settings, self.cache)
-        name, options = self.method.name, own_options(self.method)
-        entry, p = METHODS[name], Population(context, target)
+        name, options = self.method.name, method_options(self.method)
+        entry, p = METHODS[name], TargetRows(context, target)
         own = engine.parts(name, context, target, options)
         rows = partial(Rows, p.y, p.seen, context.weights, p.members, who=shown(self.sample, p.arm))
         if p.complete:

@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_expit, logit, ndtr
 
-from bayes_dr.core.newton import climb
-from bayes_dr.frequentist.grouped import Partition
-from bayes_dr.frequentist.regression import fitted_mean
-from bayes_dr.frequentist.tape import Node, solution
+from bayes_dr.core.newton import damped_newton
+from bayes_dr.core.partition import Partition
+from bayes_dr.core.tape import Node, solution
 from bayes_dr.functionals.rows import Rows
+from bayes_dr.models.regression import fitted_mean
 
 _HEAP = 5  # rows with one value
 _SCORES = np.linspace(-3, 3, 25)
@@ -152,7 +152,7 @@ def _chance(terms: list[Node], z: np.ndarray, cases: Node, seen: np.ndarray) -> 
     def fitted(theta: Node | np.ndarray) -> Node:
         return fitted_mean(terms[0] * theta[0] + terms[1] * theta[1] + terms[2] * theta[2], "logit")
 
-    theta = climb(height(_CENTER), step_at, moved)[0][0]
+    theta = damped_newton(height(_CENTER), step_at, moved)[0][0]
     residuals = cases * scale * (z - fitted(theta))
     scores = [((term * residuals).sum(), lambda g, j=j: g[j]) for j, term in enumerate(terms)]
     return fitted(solution(theta, Node(np.zeros(3), *scores), lambda: information(theta)))

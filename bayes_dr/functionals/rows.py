@@ -16,9 +16,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.partition import Partition
+from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.grouped import Partition
-from bayes_dr.frequentist.tape import Node
 
 
 @dataclass(frozen=True, eq=False)

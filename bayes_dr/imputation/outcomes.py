@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from bayes_dr.bayes.completion import imputed_means
 from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
+from bayes_dr.inference.posterior import imputed_means
 
 
 class Departure(NamedTuple):

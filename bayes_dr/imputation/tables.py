@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.arguments import check_seed
 from bayes_dr.core.sample import Sample
-from bayes_dr.data import limits
-from bayes_dr.data.imputed import TABLES, filled
-from bayes_dr.data.table import Table, remarks
-from bayes_dr.data.write import Portable
+from bayes_dr.data.completed import filled
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
+from bayes_dr.imputation.covariates import TABLES
 from bayes_dr.imputation.outcomes import completed_outcomes
+from bayes_dr.io import limits
+from bayes_dr.io.table import Table, remarks
+from bayes_dr.io.write import Portable
+from bayes_dr.options.arguments import check_seed
 
 # The names of the imputation's number and the row's, for R's mice and for Stata's mi.
 _LONG_FORMS = {"mice": (".imp", ".id"), "stata": ("mi_m", "mi_id")}

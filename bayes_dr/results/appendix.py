@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from bayes_dr.bayes.checks import has_spline
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import tables
+from bayes_dr.models.bayes.checks import has_spline
 from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
 from bayes_dr.results.sections import Subject

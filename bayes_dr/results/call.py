@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.priors import Prior
-from bayes_dr.core.settings import Own
+from bayes_dr.core.settings import UserModel
 from bayes_dr.data.population import Population
-from bayes_dr.data.read.files import Source
-from bayes_dr.methods import Method
+from bayes_dr.io.read.files import Source
+from bayes_dr.options.methods import Method
 
 
 def call_text(function: str, data: Any, outcome: str, arguments: Mapping[str, Any]) -> str:
@@ -48,7 +48,7 @@ def _literal(value: Any) -> str:
     """Return the source of an argument. A level of any other type is found by its text."""
     if isinstance(value, np.number | np.bool_):
         value = value.item()
-    if isinstance(value, Own):
+    if isinstance(value, UserModel):
         return value.name
     if isinstance(value, Population):
         known = f"bd.Population(totals={_literal(value.totals)}, size={value.size})"

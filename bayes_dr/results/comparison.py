@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.sensitivity.comparison import Answer, apart
@@ -103,7 +103,7 @@ def tabulate(
         "question": text.question(sample, settings),
         "level": settings.level,
         "scale": settings.scale if sample.treatment else None,
-        "n": int(sample.own.sum()),
+        "n": int(sample.in_sample.sum()),
         "n_observed": int(sample.observed.sum()),
         "notes": [*sample.notes, *dict.fromkeys(notes)],
         "technical": technical,

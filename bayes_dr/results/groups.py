@@ -12,9 +12,9 @@ from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.quantities import Quantity, combined, domain_estimands, gradients
 from bayes_dr.core.sample import Domains
 from bayes_dr.core.tiles import blocks
-from bayes_dr.data.columns import label
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
+from bayes_dr.io.columns import label
 
 _VALUES = ["estimate", "se", "low", "high"]
 _FEWEST_DEGREES = 30  # in each subgroup, for a chi-squared test
@@ -41,7 +41,7 @@ class Groups:
         assert codes is not None
         values = [[getattr(row, key) for key in _VALUES] for rows in self.rows for row in rows]
         table = pd.DataFrame(values, index=self._index(), columns=_VALUES)
-        for name, counted in {"n": sample.own, "n_observed": sample.observed}.items():
+        for name, counted in {"n": sample.in_sample, "n_observed": sample.observed}.items():
             counts = np.bincount(codes[counted] + 1, minlength=len(self.rows) + 1)[1:]
             table[name] = counts.repeat(each)
         return table

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.arguments import WEIGHTINGS
 from bayes_dr.core import asked
 from bayes_dr.core.quantities import (
     Quantity,
@@ -26,7 +25,8 @@ from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics.checks import count, p_value
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import METHODS, Method, traits
+from bayes_dr.options.arguments import WEIGHTINGS
+from bayes_dr.options.methods import METHODS, Method, traits
 from bayes_dr.results import population_text, text
 from bayes_dr.results.groups import Groups
 
@@ -192,7 +192,10 @@ def _adjusts(method: Method) -> bool:
 
 def _about(analysis: Analysis) -> str:
     sample, settings = analysis.sample, analysis.settings
-    rows, inside = f"{sample.own.sum():,} rows", asked.domain_rows(sample, 0) & sample.own
+    rows, inside = (
+        f"{sample.in_sample.sum():,} rows",
+        asked.domain_rows(sample, 0) & sample.in_sample,
+    )
     whole = f"the population that these {rows} stand for"
     if sample.population:
         whole = population_text.about(sample)
@@ -264,7 +267,7 @@ def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
         untestable.append(f"nothing else affects both {sample.treatment} and {y}")
     if sample.population:
         untestable.append(population_text.untestable(sample))
-    if (sample.own & ~sample.observed).any() and analysis.settings.estimand != "respondents":
+    if (sample.in_sample & ~sample.observed).any() and analysis.settings.estimand != "respondents":
         untestable.append(f"rows that lack {y} are like similar rows that have it")
     if untestable:
         said.append(f"It assumes that {', and that '.join(untestable)}. No check can test that.")

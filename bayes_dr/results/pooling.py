@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayes_dr.arguments import between
 from bayes_dr.errors import InputError
+from bayes_dr.inference.rubin import rubin
+from bayes_dr.options.arguments import between
 from bayes_dr.results.regressions import Coefficients
 from bayes_dr.results.result import Result
-from bayes_dr.variance.rubin import rubin
 
 
 def pool(

@@ -7,7 +7,9 @@ def about(sample: Sample) -> str:
     """Name the population, and the rows that speak for it."""
     assert sample.population
     known = sample.population.description
-    return f"the population that was given ({known}), from a sample of {sample.own.sum():,} rows"
+    return (
+        f"the population that was given ({known}), from a sample of {sample.in_sample.sum():,} rows"
+    )
 
 
 def untestable(sample: Sample) -> str:

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.arguments import at_least, check_seed
-from bayes_dr.bayes.convergence import columns
 from bayes_dr.core.design import Design
 from bayes_dr.core.quantities import critical_value, describe
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.fitting import Analysis
+from bayes_dr.models.bayes.convergence import columns
+from bayes_dr.options.arguments import at_least, check_seed
 from bayes_dr.output import printable
 from bayes_dr.results import text
 
 if TYPE_CHECKING:
-    from bayes_dr.bayes.selection import ChoiceDraws
+    from bayes_dr.models.bayes.propensity import ChoiceDraws
 
 
 class Propensity:
@@ -58,20 +58,20 @@ class Propensity:
     @cached_property
     def idata(self) -> Any:
         """The posterior as the installed ArviZ wants it, with the pointwise log-likelihood."""
-        from bayes_dr.bayes.inference_data import propensity_inference_data
+        from bayes_dr.models.bayes.inference_data import propensity_inference_data
 
         return propensity_inference_data(self._sample, self._settings, self._fitted)
 
     @cached_property
     def models(self) -> dict[str, Any]:
         """The `pymc.Model`, under ``"propensity"``."""
-        from bayes_dr.bayes.inference_data import selection_models
+        from bayes_dr.models.bayes.inference_data import selection_models
 
         return selection_models(self._sample, self._settings)
 
     def sample_prior(self, draws: int = 500, random_seed: Any = None) -> Any:
         """Add the group ``prior`` to `idata`, and return it, as `Result.sample_prior` does."""
-        from bayes_dr.bayes.inference_data import add_prior
+        from bayes_dr.models.bayes.inference_data import add_prior
 
         seed = self._settings.seed if random_seed is None else check_seed(random_seed)
         rng, draws = replace(self._settings, seed=seed).rng("prior"), at_least(1)("draws", draws)

@@ -6,12 +6,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bayes_dr.configuration import check_sample
 from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import COMPARED_BY_DEFAULT, METHODS, Method
+from bayes_dr.options.configuration import check_sample
+from bayes_dr.options.methods import COMPARED_BY_DEFAULT, METHODS, Method
 from bayes_dr.output import as_path, write_atomically
 from bayes_dr.results import appendix, sections, text
 from bayes_dr.results.blocks import Block, Group

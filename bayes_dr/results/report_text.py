@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import traits
+from bayes_dr.options.methods import traits
 from bayes_dr.results import population_text
 
 CAPTIONS = {
@@ -48,7 +48,7 @@ def table_caption(models: Models) -> str:
     sample = models.sample
     y, said = sample.outcome_name, ["Table 1."]
     if sample.treatment:
-        lacking = (sample.own & ~sample.observed).any()
+        lacking = (sample.in_sample & ~sample.observed).any()
         said.append(f"The rows of each arm{f' that have {y}' * bool(lacking)}.")
     elif models.incomplete and not sample.population:
         said.append(f"Respondents have {y}, and are weighted to resemble those who lack it.")
@@ -84,7 +84,7 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
              f"no covariate is itself affected by {sample.treatment}."),
         ]  # fmt: skip
     found += population_text.assumptions(sample)
-    if (sample.own & ~sample.observed).any():
+    if (sample.in_sample & ~sample.observed).any():
         said = f"{given}hether {y} is missing says nothing about its value"
         said += ", in each arm" * bool(sample.treatment)
         found.append(("Missing at random", f"{said}. The data cannot test this."))

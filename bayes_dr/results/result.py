@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_dr.arguments import at_least, check_seed
 from bayes_dr.core.families import family_of
+from bayes_dr.core.findings import (
+    Finding,
+)
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import quantities, subgroup_rows
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import Method
+from bayes_dr.options.arguments import at_least, check_seed
+from bayes_dr.options.methods import Method
 from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.results.groups import Groups
@@ -74,12 +77,17 @@ class Result:
     @property
     def n(self) -> int:
         """The number of rows."""
-        return int(self._analysis.sample.own.sum())
+        return int(self._analysis.sample.in_sample.sum())
 
     @property
     def n_observed(self) -> int:
         """The number of rows that have the outcome."""
         return int(self._analysis.sample.observed.sum())
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The warnings and the notes, as records with a `code`, a `severity` and a `text`."""
+        return list(self._analysis.findings)
 
     @property
     def warnings(self) -> list[str]:
@@ -101,7 +109,7 @@ class Result:
         analysis = self._analysis
         if analysis.estimate.posterior is None:
             return None
-        from bayes_dr.results.imputed import inference_data
+        from bayes_dr.results.across_tables import inference_data
 
         return inference_data(analysis, estimand_stage(analysis))
 
@@ -114,7 +122,7 @@ class Result:
         sample, settings = self._analysis.sample, self._analysis.settings
         if (posterior := self._analysis.estimate.posterior) is None:
             return {}
-        from bayes_dr.bayes.inference_data import pymc_models
+        from bayes_dr.models.bayes.inference_data import pymc_models
 
         return pymc_models(sample, settings, posterior)
 
@@ -134,7 +142,7 @@ class Result:
                 f"{self.method!r} is a frequentist method, so it has no prior. "
                 "Fit a Bayesian one, such as 'bayes-flex'."
             )
-        from bayes_dr.bayes.inference_data import add_prior
+        from bayes_dr.models.bayes.inference_data import add_prior
 
         if random_seed is not None:
             settings = replace(settings, seed=check_seed(random_seed))
@@ -177,7 +185,7 @@ class Result:
         An effect adds ``prediction[arm]``, and several arms ``propensity[arm]`` and an influence on
         each contrast. Rows that were left out, and models that the method lacks, are NaN.
         """
-        from bayes_dr.results.imputed import rows
+        from bayes_dr.results.across_tables import rows
 
         return rows(self._analysis)
 
@@ -187,7 +195,7 @@ class Result:
         The interval is for the mean outcome of such rows. An effect has ``prediction[arm]``,
         ``se[arm]`` and so on for each arm, and with several arms ``propensity[arm]``.
         """
-        from bayes_dr.results.imputed import predict
+        from bayes_dr.results.across_tables import predict
 
         return predict(self._analysis, new)
 
@@ -265,7 +273,7 @@ class Result:
             By default, the fit's own.
         """
         from bayes_dr.imputation.tables import imputations
-        from bayes_dr.sensitivity.imputed import completer
+        from bayes_dr.sensitivity.imputations import completer
 
         complete = completer(self._analysis, shift, tilt, arms)
         return imputations(self._analysis, m, long=long, random_seed=random_seed, complete=complete)

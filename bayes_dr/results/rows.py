@@ -1,6 +1,5 @@
 """A fit's values for each row: of the user's table, or of a new one."""
 
-import ast
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,14 +14,13 @@ from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.quantities import critical_value, gradients
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tiles import blocks
-from bayes_dr.data.columns import count_rows
-from bayes_dr.data.new_rows import ARGUMENTS, extend
-from bayes_dr.data.source import open_table
+from bayes_dr.data.new_rows import extend
 from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.frequentist.predictions import Refit
-from bayes_dr.methods import METHODS, own_options
+from bayes_dr.inference.predictions import Refit
+from bayes_dr.io.columns import count_rows
+from bayes_dr.options.methods import METHODS, method_options
 
 _DRAWS_FOR_PROPENSITY = 200
 
@@ -43,7 +41,7 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     weight = np.full(sample.n, np.nan)
     if _has_propensity(analysis):
         models = replace(analysis.models(), estimate=replace(estimate, propensity=groups))
-        weight = models.row_weights() * _weight_unit(analysis)
+        weight = models.row_weights() * _weight_unit(sample)
     influences = _influences(analysis)
 
     found = {
@@ -82,7 +80,7 @@ def _influences(analysis: Analysis) -> list[np.ndarray]:
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     """Return predictions with their intervals, and propensities, on the index of `new`."""
     sample, method = analysis.sample, analysis.method
-    for key in analysis.settings.own:
+    for key in analysis.settings.user_models:
         raise InputError(
             f"With `{key}`, the fit knows that model only by its draws in the table's own rows, so "
             "it cannot predict for others. Use rows() for those, and your model for new ones."
@@ -94,7 +92,7 @@ def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     if analysis.estimate.response is not None and "outcome" in roles:
         roles.append("response")
     roles += ["selection"] * ("outcome" in roles)
-    longer, index = extend(sample, _arguments(analysis.call), new, roles)
+    longer, index = extend(sample, new, roles)
     groups, values = _fitted(analysis, longer, np.arange(sample.n, longer.n), intervals=True)
     designed = not sample.population.independent if sample.population else sample.survey
     if analysis.estimate.posterior and designed:
@@ -126,15 +124,9 @@ def _has_propensity(analysis: Analysis) -> bool:
     return METHODS[analysis.method.name].uses_propensity or analysis.estimate.propensity is not None
 
 
-def _weight_unit(analysis: Analysis) -> float:
+def _weight_unit(sample: Sample) -> float:
     """Return the mean of the user's survey weights, which the sample has scaled to 1."""
-    sample, given = analysis.sample, _arguments(analysis.call)
-    if sample.survey and (sample.survey.calibration or sample.population):
-        return sample.survey.size / sample.n
-    if "weights" not in given:
-        return 1.0
-    weights = open_table(sample.table, given.get("na_values")).numbers(str(given["weights"]))
-    return float(weights.values[sample.rows].mean())
+    return sample.survey.size / sample.n if sample.survey else 1.0
 
 
 def _fitted(analysis: Analysis, longer: Sample, rows: np.ndarray, *, intervals: bool) -> _Fitted:
@@ -159,7 +151,7 @@ def _by_sandwich(
     analysis: Analysis, longer: Sample, rows: np.ndarray, intervals: bool, out: _Fitted
 ) -> None:
     sample, method, settings = analysis.sample, analysis.method, analysis.settings
-    refit = Refit(method.name, own_options(method), sample, longer, settings)
+    refit = Refit(method.name, method_options(method), sample, longer, settings)
     means, size = refit.means(), np.nanmax(np.abs(sample.y))
     if not np.allclose(means, analysis.estimate.means[: len(means)], 1e-6, 1e-6 * size):
         raise InputError(
@@ -195,21 +187,3 @@ def _from_posterior(
             if intervals:
                 out.values[1, tile, column] = draws.std(axis=0, ddof=1)
                 out.values[2:, tile, column] = np.quantile(np.sort(draws.T), tails, axis=1)
-
-
-def _arguments(call: str) -> dict[str, Any]:
-    """Return what a recorded call said about its table. The text is read, and never run."""
-
-    class Floats(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.Constant:  # as in float('inf')
-            return ast.Constant(float(ast.literal_eval(node.args[0])))
-
-    try:
-        last: Any = ast.parse(call).body[-1]
-        given = {"outcome": last.value.args[1]} | {k.arg: k.value for k in last.value.keywords}
-        names = *ARGUMENTS, "selection"
-        return {k: ast.literal_eval(Floats().visit(given[k])) for k in names if k in given}
-    except (SyntaxError, ValueError, TypeError, AttributeError, IndexError):
-        raise InputError(
-            "The fit does not record the call that made it. Fit it again with `mean` or `effect`."
-        ) from None

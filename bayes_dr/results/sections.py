@@ -184,7 +184,7 @@ def comparison(subject: Subject) -> Iterator[Block]:
 def missing_outcomes(subject: Subject) -> Iterator[Block]:
     """Show how the answer moves if the missing outcomes differ from their predictions."""
     sample = subject.analysis.sample
-    if (sample.own & ~sample.observed).any():
+    if (sample.in_sample & ~sample.observed).any():
         yield from _departure(departures.sensitivity_section(subject.analysis))
 
 

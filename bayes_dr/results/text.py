@@ -6,14 +6,14 @@ from statistics import median_high
 
 import pandas as pd
 
-from bayes_dr.arguments import WEIGHTINGS
 from bayes_dr.core.asked import replaces_means
 from bayes_dr.core.quantities import Quantity
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.text import aligned, capital, hanging, series
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import METHODS
+from bayes_dr.options.arguments import WEIGHTINGS
+from bayes_dr.options.methods import METHODS
 
 _OVER = {
     "population": "in the population",
@@ -150,7 +150,7 @@ def question(sample: Sample, settings: Settings) -> str:
 
 def counts(sample: Sample) -> str:
     """Return how many rows there are, and how many have the outcome."""
-    return f"{sample.own.sum():,} rows, {sample.observed.sum():,} with the outcome"
+    return f"{sample.in_sample.sum():,} rows, {sample.observed.sum():,} with the outcome"
 
 
 def link_name(settings: Settings) -> str:

@@ -6,21 +6,24 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from bayes_dr import methods
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.bars import STRING
-from bayes_dr.data.columns import listing
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
+from bayes_dr.formula.bars import STRING
+from bayes_dr.io.columns import listing
+from bayes_dr.options import methods
 
 
 def named(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
     """Return the covariates of each benchmark, by its label."""
     sample = analysis.sample
     known = list(dict.fromkeys([*(x.name for x in sample.covariates), *sample.groupings]))
-    fixed = [*analysis.settings.own, *["known_propensity"] * (sample.known_propensity is not None)]
+    fixed = [
+        *analysis.settings.user_models,
+        *["known_propensity"] * (sample.known_propensity is not None),
+    ]
     if fixed or not known:
         cause = f"that cannot be done to `{fixed[0]}`" if fixed else "this fit has no covariates"
         raise InputError(
@@ -84,11 +87,9 @@ def without(sample: Sample, names: Collection[str]) -> Sample:
             levels={k: v for k, v in design.levels.items() if k not in names},
         )
 
+    designs = {role: reduced(design) for role, design in sample.designs.items()}
     return replace(
-        sample,
-        outcome=reduced(sample.outcome),
-        propensity=sample.propensity and reduced(sample.propensity),
-        response=sample.response and reduced(sample.response),
+        sample.with_designs(**designs),
         covariates=tuple(x for x in sample.covariates if not mentioned(x.name)),
         completed=(),
     )

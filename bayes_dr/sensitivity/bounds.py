@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import brentq
 
-from bayes_dr.bayes.checks import some_draws
 from bayes_dr.core import links
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.families import BERNOULLI, FAMILIES, Family
@@ -16,9 +15,10 @@ from bayes_dr.core.tiles import blocks
 from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.models.bayes.checks import some_draws
 from bayes_dr.sensitivity import omitted
 from bayes_dr.sensitivity.omitted import Moments
-from bayes_dr.variance.design import design_covariance
 
 _LINKS = {"difference": "identity", "ratio": "log", "odds-ratio": "logit"}
 _DRAWS = 400
@@ -138,7 +138,7 @@ def moments_of(analysis: Analysis) -> list[Moments]:
     for signs in _signs(analysis):
         used = [arms[target.arm] for target, sign in zip(targets, signs, strict=True) if sign]
         seen = np.array([arm.seen for arm in used])
-        alpha, members = np.array([arm.stands_for for arm in used]), used[0].members
+        alpha, members = np.array([arm.inverse_weight for arm in used]), used[0].members
         realised = sample.weights * (seen * alpha).sum(axis=0) ** 2
         found.append(
             Moments(members, residual * seen.any(axis=0), members * alpha.sum(axis=0), realised)

@@ -12,7 +12,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
-from bayes_dr.methods import Method, traits
+from bayes_dr.options.methods import Method, traits
 
 
 class Answer(NamedTuple):

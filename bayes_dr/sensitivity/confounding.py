@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_dr.arguments import between
 from bayes_dr.core.quantities import reported
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.methods import METHODS
+from bayes_dr.options.arguments import between
+from bayes_dr.options.methods import METHODS
 from bayes_dr.sensitivity import benchmarks, omitted
 from bayes_dr.sensitivity.bounds import MOST_EXCESS, Bound, bounds_of, moments_of, outcome_range
 from bayes_dr.sensitivity.e_values import as_ratios, e_values

@@ -13,12 +13,12 @@ from scipy.special import expit, softmax
 from bayes_dr.core.families import Family
 from bayes_dr.core.posterior import Surface
 from bayes_dr.core.raking import rake
+from bayes_dr.core.tape import Node
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist.pi_model import responses
-from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.tape import Node
-from bayes_dr.frequentist.y_model import predict
+from bayes_dr.models.outcome import predict
+from bayes_dr.models.propensity import responses
+from bayes_dr.models.target import TargetRows
 
 _LOGITS = np.linspace(-30, 30, 601)
 
@@ -33,7 +33,7 @@ class Curve:
     noise: Callable[[float], float] | None = None  # the SD that drawing 0s and 1s adds to the mean
 
 
-def affected(population: Population, on: str) -> Node:
+def affected(population: TargetRows, on: str) -> Node:
     """Return each row's weight in the population, times its chance of the departure.
 
     Had they been in this arm, the rows of other arms would have lost outcomes at its rate.
@@ -49,7 +49,7 @@ def affected(population: Population, on: str) -> Node:
 
 
 def shifted(
-    population: Population,
+    population: TargetRows,
     mass: Node,
     family: Family,
     prediction: np.ndarray | None,
@@ -79,7 +79,7 @@ def shifted(
 
 
 def _shifted_draws(
-    population: Population, mass: np.ndarray, family: Family, surface: Surface, count: int
+    population: TargetRows, mass: np.ndarray, family: Family, surface: Surface, count: int
 ) -> Callable[[float], np.ndarray]:
     """Pass over draws × rows once. Logits go into a fine histogram, which any shift can use."""
     sample, lacking, every = population.context.sample, population.lacking.value, np.arange(count)
@@ -105,7 +105,7 @@ def _shifted_draws(
     return draws
 
 
-def tilted(population: Population, mass: Node, x: np.ndarray) -> Curve:
+def tilted(population: TargetRows, mass: Node, x: np.ndarray) -> Curve:
     """Let the log odds of being seen be x'β + tilt · y, with β chosen to balance x."""
     seen, y = population.seen, population.y
     size, rest = population.members.sum(), population.lacking - mass

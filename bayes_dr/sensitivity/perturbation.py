@@ -8,15 +8,18 @@ import numpy as np
 
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.findings import (
+    Finding,
+)
 from bayes_dr.core.linear_algebra import covariance_of, power
+from bayes_dr.core.tape import Node, gradient
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.tape import Node, gradient
-from bayes_dr.methods import METHODS
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.models.context import Context
+from bayes_dr.models.target import TargetRows
+from bayes_dr.options.methods import METHODS
 from bayes_dr.sensitivity import departures
-from bayes_dr.variance.design import design_covariance
 
 _NORMAL_DRAWS = 20_000
 _power = partial(power, tolerance=1e-12)
@@ -36,7 +39,7 @@ class Perturbation:
         self._analysis, self._family = analysis, FAMILIES[settings.family]
         self._exact = settings.finite_sample and form == "shift"
         self._context = plain_context(analysis)
-        populations = [Population(self._context, target) for target in fit.estimands]
+        populations = [TargetRows(self._context, target) for target in fit.estimands]
         self._multipliers = [multipliers[sample.arms.index(each.arm)] for each in populations]
         self._curves = [
             self._curve(each, form, on) if multiplier and not each.complete else None
@@ -68,9 +71,9 @@ class Perturbation:
                 self._influence = np.column_stack([self._own_influence(*pair) for pair in pairs])
 
     @property
-    def warnings(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """What the plain models behind the departure had to say."""
-        return self._context.warnings
+        return self._context.findings
 
     def at(self, departure: float) -> Estimate:
         """Return the means, and their covariance or draws, under one departure."""
@@ -106,7 +109,7 @@ class Perturbation:
         means = means if fit.posterior is None else draws.mean(axis=0)
         return replace(fit, means=means, covariance=covariance_of(draws), draws=draws)
 
-    def _curve(self, population: Population, form: str, on: str) -> departures.Curve:
+    def _curve(self, population: TargetRows, form: str, on: str) -> departures.Curve:
         sample, fit, arm = self._analysis.sample, self._analysis.estimate, population.arm
         mass = departures.affected(population, on)
         if form == "tilt":
@@ -138,7 +141,7 @@ class Perturbation:
                 spread[j] = curve.noise(departure * self._multipliers[j]) * self._squares[j] ** 0.5
         return spread * self._slope(self._family.mean(levels))
 
-    def _own_influence(self, population: Population, curve: departures.Curve | None) -> np.ndarray:
+    def _own_influence(self, population: TargetRows, curve: departures.Curve | None) -> np.ndarray:
         """Return the influence of a fit that recorded none, as that of its completed data."""
         sample, prediction = self._analysis.sample, self._analysis.estimate.prediction
         y, members = population.y, population.members.value
@@ -179,7 +182,7 @@ def plain_context(analysis: Analysis) -> Context:
     return Context(analysis.sample, settings, Cache())
 
 
-def tilted_curve(population: Population, mass: Node, on: str) -> departures.Curve:
+def tilted_curve(population: TargetRows, mass: Node, on: str) -> departures.Curve:
     """Return a target's mean under a tilt, balancing the terms of the model it departs from."""
     sample = population.context.sample
     design = (sample.response if on == "missing" else None) or sample.propensity or sample.outcome

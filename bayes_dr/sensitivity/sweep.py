@@ -11,16 +11,19 @@ from scipy.special import ndtri
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.findings import (
+    across_tables,
+    texts,
+)
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import Quantity, contrast_warnings, estimand_rows
-from bayes_dr.data.columns import label, listing
-from bayes_dr.data.imputed import merged
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
+from bayes_dr.inference.rubin import pool
+from bayes_dr.io.columns import label, listing
 from bayes_dr.sensitivity.perturbation import Perturbation
 from bayes_dr.sensitivity.scope import finite, numbers, require_plain_means, threshold_of
-from bayes_dr.variance.rubin import pool
 
 Departures = float | Sequence[float] | np.ndarray | Prior
 
@@ -102,8 +105,8 @@ class Sweep:
     def warnings(self) -> list[str]:
         """What to know before trusting these numbers, beyond the fit's own warnings."""
         sample, family = self._analysis.sample, self._analysis.settings.family
-        said = merged(fit.warnings for fit in self._fits)
-        found = [warning for warning in said if warning not in self._analysis.warnings]
+        said = texts(across_tables([fit.findings for fit in self._fits]))
+        found = [text for text in said if text not in self._analysis.warnings]
         if self._form == "shift" and FAMILIES[family].linear and sample.binary:
             found.append(
                 "The outcome is 0 or 1, but the fit treats it as continuous, so shifted values "

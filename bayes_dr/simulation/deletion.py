@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.special import expit
 
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.read.files import read
 from bayes_dr.errors import InputError
+from bayes_dr.io.read.files import read
 from bayes_dr.simulation.populations import share
 
 _EXAMPLE = "such as 'expit(1 - scale(age))' or 'where(age > 50, 0.3, 0.9)'"

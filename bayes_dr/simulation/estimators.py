@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.errors import InputError
-from bayes_dr.methods import Method, as_method
+from bayes_dr.options.methods import Method, as_method
 
 PAPERS_METHODS = (
     "ipw-pop", "ipw-nr", "strat-pi", "ols", "strat-pi-m", "bc-ols", "wls", "pi-cov", "inv-pi-cov",

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayes_dr.arguments import at_least
-from bayes_dr.methods import METHODS
+from bayes_dr.options.arguments import at_least
+from bayes_dr.options.methods import METHODS
 from bayes_dr.results.text import paragraphs
 from bayes_dr.simulation.estimators import PAPERS_METHODS
 from bayes_dr.simulation.metrics import performance

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_dr.arguments import at_least, between, check_seed, flag
-from bayes_dr.data.table import Arrays
+from bayes_dr.io.table import Arrays
+from bayes_dr.options.arguments import at_least, between, check_seed, flag
 
 Seed = int | np.random.Generator | None
 

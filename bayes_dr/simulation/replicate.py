@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from bayes_dr.configuration import check_sample
+from bayes_dr.api.questions import assemble
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.findings import (
+    texts,
+)
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
@@ -19,8 +22,8 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
-from bayes_dr.methods import METHODS, Method
-from bayes_dr.questions import assemble
+from bayes_dr.options.configuration import check_sample
+from bayes_dr.options.methods import METHODS, Method
 from bayes_dr.simulation import stacking
 from bayes_dr.simulation.estimators import Fit, Function
 from bayes_dr.simulation.scenarios import Cell, Drawn, Scenario, as_frame
@@ -211,7 +214,7 @@ class _Replication:
         found += [text for text in analysis.warnings if text not in analysis.sample.warnings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
             first = analysis.models().estimate  # of the imputed tables, if there are any
-            found += screen(sample, method, analysis.settings, first, self.cache)
+            found += texts(screen(sample, method, analysis.settings, first, self.cache))
         return [fit._replace(warnings=_lines(found)) for fit in fits] if found else fits
 
     def _analyse(

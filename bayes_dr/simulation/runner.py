@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr import __version__
-from bayes_dr.arguments import at_least, flag
-from bayes_dr.configuration import check_sample
-from bayes_dr.core.settings import OWN, Settings
+from bayes_dr.api.questions import DATA_OPTIONS, configure_question
+from bayes_dr.core.settings import USER_MODELS, Settings
 from bayes_dr.data.population import Population
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.methods import Method, own_options
+from bayes_dr.options.arguments import at_least, flag
+from bayes_dr.options.configuration import check_sample
+from bayes_dr.options.methods import Method, method_options
 from bayes_dr.progress import track
-from bayes_dr.questions import DATA_OPTIONS, configure_question
 from bayes_dr.simulation import engines, scenarios
 from bayes_dr.simulation.checkpoint import Checkpoint
 from bayes_dr.simulation.deletion import Resampler
@@ -155,7 +155,7 @@ def _plan(
     screen: bool,
 ) -> Plan:
     options = [arguments, *(each.options for each in methods if isinstance(each, Method))]
-    for key in (key for key in OWN if any(key in each for each in options)):
+    for key in (key for key in USER_MODELS if any(key in each for each in options)):
         raise InputError(
             f"A study does not take `{key}`, since each sample needs its own fit. List among "
             "`methods` a function of the table that fits your model and returns the result."
@@ -276,7 +276,9 @@ def _identity(plan: Plan) -> dict[str, Any]:
             for key, value in values.items()
             if value != getattr(Settings(), key) and key not in ("seed", "cores", "choose_family")
         }
-        what = [method.name, own_options(method)] if isinstance(method, Method) else method.function
+        what = (
+            [method.name, method_options(method)] if isinstance(method, Method) else method.function
+        )
         return [method.label, what, changed]
 
     scenario = plan.scenario

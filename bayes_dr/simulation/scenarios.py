@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_dr.arguments import between, one_of
 from bayes_dr.core.quantities import contrast
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.table import Arrays
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.io.table import Arrays
+from bayes_dr.options.arguments import between, one_of
 from bayes_dr.simulation import populations
 from bayes_dr.simulation.deletion import resampler
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import natural
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import natural
 from bayes_dr.simulation.scenarios import Cell
 
 
@@ -29,8 +29,7 @@ class Samples:
         sample = self._prepare(cell)
         if sample.groupings:  # which the same text gives a π-model only if it is written for one
             return sample
-        return replace(
-            sample,
+        return sample.with_designs(
             outcome=self._designs.setdefault(("y", cell.outcome), sample.outcome),
             propensity=self._designs.setdefault(("π", cell.terms), sample.propensity),
         )
@@ -52,4 +51,4 @@ class Samples:
         if not apart or y.warnings or pi.warnings or y.response or y.notes != pi.notes:
             return None
         covariates.sort(key=lambda each: natural(each.name))
-        return replace(y, propensity=pi.propensity, covariates=tuple(covariates))
+        return replace(y.with_designs(propensity=pi.propensity), covariates=tuple(covariates))

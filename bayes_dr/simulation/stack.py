@@ -19,11 +19,12 @@ from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.robit import far_groups
 from bayes_dr.core.sample import Sample
-from bayes_dr.data.columns import MISSING_CODES
-from bayes_dr.frequentist import cells, pi_model, y_model
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.population import Population
-from bayes_dr.frequentist.tape import Node
+from bayes_dr.core.tape import Node
+from bayes_dr.estimators import cells
+from bayes_dr.io.columns import MISSING_CODES
+from bayes_dr.models import outcome, propensity
+from bayes_dr.models.context import Context
+from bayes_dr.models.target import TargetRows
 
 # Each is far stricter than a single fit's limit, so that no close call is decided here.
 _ITERATIONS = 10
@@ -48,12 +49,12 @@ def stacked(joined: Sample, count: int, cache: Cache) -> tuple[Sample, np.ndarra
     Each run stays contiguous in memory, and the kernels here undo the transposes.
     """
     assert joined.propensity
-    (outcome, full_rank), (propensity, also_full_rank) = (
+    (y_terms, full_rank), (pi_terms, also_full_rank) = (
         cache.get(("stacked", design), partial(_stacked_design, design, count))
         for design in (joined.outcome, joined.propensity)
     )
     y, group = joined.y.reshape(count, -1).T, joined.group.reshape(count, -1).T
-    sample = replace(joined, y=y, group=group, outcome=outcome, propensity=propensity)
+    sample = replace(joined.with_designs(outcome=y_terms, propensity=pi_terms), y=y, group=group)
     ordinary = full_rank & also_full_rank & group.any(axis=0) & ~group.all(axis=0)
     for arm in sample.arms:
         low, high = _ends(np.where(group == arm, y, np.nan))
@@ -103,7 +104,7 @@ def _fit_groups(context: Context) -> tuple[list[Node], Node]:
     return [Node(links.cdf(side, link, nu)) for side in (-eta, eta)], Node(eta)
 
 
-def _fit_arms(p: Population, arms: tuple[int], variant: y_model.Variant) -> dict[int, Node]:
+def _fit_arms(p: TargetRows, arms: tuple[int], variant: outcome.Variant) -> dict[int, Node]:
     """Fit the y-model by weighted least squares. The weights are 0 where y is not seen."""
     x, w, y = p.context.sample.outcome.matrix.T, variant.weights(p).value.T, p.y.T
     if added := variant.terms(p):
@@ -116,7 +117,7 @@ def _fit_arms(p: Population, arms: tuple[int], variant: y_model.Variant) -> dict
     return {p.arm: Node(_combined(beta, x).T)}
 
 
-def _fit_classes(p: Population, score: Node, count: int, what: str) -> "StackedClasses":
+def _fit_classes(p: TargetRows, score: Node, count: int, what: str) -> "StackedClasses":
     """Cut a score into classes of equal size, if no cut meets a tie and each has a row seen."""
     z = score.value.T
     ordered, label = np.sort(z), np.zeros(z.shape, dtype=int)
@@ -160,14 +161,14 @@ class StackedClasses:
         return Node(self._voided(sums.reshape(-1, self.count)).T)
 
 
-def _fit_cells(p: Population, table: StackedClasses, x: np.ndarray, count: int) -> Node:
+def _fit_cells(p: TargetRows, table: StackedClasses, x: np.ndarray, count: int) -> Node:
     shown, totals = (table.sums(values).value.T[:, None] for values in (p.shown, p.shown * p.y))
     return Node(_combined(_solve(_cross(x * shown, x), _cross(x, totals)), x).T)
 
 
 _FORMS: dict[object, Callable[..., Any]] = {
-    pi_model.fit_groups: _fit_groups,
-    y_model.fit_arms: _fit_arms,
+    propensity.fit_groups: _fit_groups,
+    outcome.fit_arms: _fit_arms,
     cells.fit_classes: _fit_classes,
     cells.fit_cells: _fit_cells,
 }

@@ -17,11 +17,11 @@ from bayes_dr.core.quantities import contrast
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import keep_memory
-from bayes_dr.data.formulas import parse_right, split
-from bayes_dr.data.table import Arrays
 from bayes_dr.errors import InputError
-from bayes_dr.frequentist import engine
-from bayes_dr.methods import Method, own_options
+from bayes_dr.formula.formulas import parse_right, split
+from bayes_dr.inference import frequentist as engine
+from bayes_dr.io.table import Arrays
+from bayes_dr.options.methods import Method, method_options
 from bayes_dr.simulation import stack
 from bayes_dr.simulation.estimators import Function
 from bayes_dr.simulation.scenarios import Cell, Drawn
@@ -42,7 +42,7 @@ def suits(method: Method, settings: Settings) -> bool:
     """Return whether a stack can give all that a study records of a method."""
     wanted = settings.estimand_only and settings.scale == "difference"
     linear = FAMILIES[settings.family].linear and settings.outcome_link in (None, "identity")
-    plain = own_options(method).keys() <= {"classes", "form", "correction"}
+    plain = method_options(method).keys() <= {"classes", "form", "correction"}
     plain = plain and method.name != "tmle" and settings.weighting is None
     return wanted and linear and plain and settings.se == "none" and settings.clip is None
 
@@ -95,6 +95,8 @@ def _row_by_row(cell: Cell, table: Drawn) -> bool:
 
 def _estimand(sample: Sample, method: Method, settings: Settings, cache: Cache) -> np.ndarray:
     with np.errstate(all="ignore"):
-        found = engine.means(method.name, own_options(method), stack.Stack(sample, settings, cache))
+        found = engine.means(
+            method.name, method_options(method), stack.Stack(sample, settings, cache)
+        )
     means = np.column_stack([mean.value for mean in found])
     return (contrast(means, settings.scale) if sample.treatment else means)[:, 0]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.arguments import at_least, one_of
 from bayes_dr.errors import InputError
+from bayes_dr.options.arguments import at_least, one_of
 from bayes_dr.output import printable, write_csv
 from bayes_dr.results.text import paragraphs, remarks
 from bayes_dr.simulation.estimators import Fit

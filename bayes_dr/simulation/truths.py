@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.arguments import between
+from bayes_dr.api.questions import assemble
 from bayes_dr.core.asked import cells, domain_rows, replaces_means
 from bayes_dr.core.estimands import targets
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.quantities import domain_estimands, subgroup_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.data.columns import listing
 from bayes_dr.errors import InputError
 from bayes_dr.functionals.quantiles import Distribution
-from bayes_dr.questions import assemble
+from bayes_dr.io.columns import listing
+from bayes_dr.options.arguments import between
 from bayes_dr.simulation.deletion import Resampler
 from bayes_dr.simulation.populations import share
 from bayes_dr.simulation.scenarios import Scenario

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes.flex.link import bent
-from bayes_dr.bayes.flex.surface import FlexSurface
 from bayes_dr.core.estimands import POPULATIONS
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.models.bayes.flex.link import bent
+from bayes_dr.models.bayes.flex.surface import FlexSurface
 
 Record = dict[str, Any]
 

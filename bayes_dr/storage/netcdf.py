@@ -9,16 +9,16 @@ import numpy as np
 
 from bayes_dr import __version__
 from bayes_dr.core.quantities import quantities
-from bayes_dr.data import limits
-from bayes_dr.data.read.files import local_file
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
+from bayes_dr.io import limits
+from bayes_dr.io.read.files import local_file
 from bayes_dr.output import write_atomically
-from bayes_dr.storage import format1
+from bayes_dr.storage import format1, format3
 from bayes_dr.storage.records import Encoder, decode
 
 FORMAT = "bayes-dr fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -64,7 +64,9 @@ def load(path: str | os.PathLike[str]) -> Analysis:
                 return values.reshape(shape)
 
             records = contents["records"]
-            analysis = decode(format1.upgrade(records, array) if version == 1 else records, array)
+            if version == 1:
+                records = format1.upgrade(records, array)
+            analysis = decode(records, array, format3.UPGRADES if version <= 3 else {})
         quantities(analysis.sample, analysis.settings, analysis.estimate)
     except InputError:
         raise

@@ -1,51 +1,16 @@
-"""A fit as plain JSON values and numeric arrays, and back.
+"""A fit as plain JSON values and numeric arrays, and back, as `schema` lays it out."""
 
-Only the record types in `RECORDS` can be built from a file. Their names here, and those of their
-fields, are the current format. To change them, give the released format a reader like `format1`.
-"""
-
-import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dr.data import limits
-from bayes_dr.methods import Method
+from bayes_dr.io import limits
+from bayes_dr.storage.schema import SCHEMA
 
-RECORDS = {
-    "analysis": "fitting:Analysis",
-    "method": "methods:Method",
-    "settings": "core.settings:Settings",
-    "own": "core.settings:Own",
-    "estimate": "core.estimate:Estimate",
-    "estimand": "core.estimands:Estimand",
-    "sample": "core.sample:Sample",
-    "design": "core.design:Design",
-    "covariate": "core.sample:Covariate",
-    "survey": "core.survey:Survey",
-    "reference": "core.sample:Reference",
-    "domains": "core.sample:Domains",
-    "prior": "core.priors:Prior",
-    "posterior": "core.posterior:Posterior",
-    "stage": "core.posterior:Stage",
-    "variable": "core.posterior:Variable",
-    "selection": "bayes.selection:Selection",
-    "choice-draws": "bayes.selection:ChoiceDraws",
-    "regression": "bayes.regression:Regression",
-    "regression-surface": "bayes.regression_surface:RegressionSurface",
-    "given-surface": "bayes.given:GivenSurface",
-    "given-selection": "bayes.given:GivenSelection",
-    "basis": "bayes.spline:Basis",
-    "flex-surface": "bayes.flex.surface:FlexSurface",
-    "format-1-surface": "storage.format1:CorrectedSurface",
-    "flex-terms": "bayes.flex.terms:Terms",
-    "flex-scores": "bayes.flex.scores:Scores",
-}
-_NAMES = {f"bayes_dr.{home}": name for name, home in RECORDS.items()}
+_NAMES = {f"bayes_dr.{record.home}": name for name, record in SCHEMA.items()}
 
 
 class Encoder:
@@ -82,14 +47,23 @@ class Encoder:
         kind = type(value)
         if (stable := _NAMES.get(f"{kind.__module__}:{kind.__name__}")) is None:
             raise TypeError(f"{kind.__name__} in {name!r} is not among the records that are saved.")
-        keys = [field.name for field in dataclasses.fields(kind)]
-        fields = {key: self.encode(getattr(value, key), key) for key in keys}
+        values = {key: getattr(value, own) for key, own in SCHEMA[stable].attributes.items()}
+        if stable == "specification":
+            values = {key: _plain(given) for key, given in values.items()}
+        fields = {key: self.encode(item, key) for key, item in values.items()}
         self.records.append({"type": stable, "fields": fields})
         return {"record": len(self.records) - 1}
 
 
-def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) -> Any:
-    """Build the last record, and those that it refers to."""
+def decode(
+    records: list[dict[str, Any]],
+    array: Callable[[str], np.ndarray],
+    upgrades: Mapping[str, Callable[[dict[str, Any]], Any]],
+) -> Any:
+    """Build the last record, and those that it refers to.
+
+    `upgrades` turn the fields of an earlier format's records into today's, by type of record.
+    """
 
     def value(item: Any) -> Any:
         if not isinstance(item, dict):
@@ -107,17 +81,30 @@ def decode(records: list[dict[str, Any]], array: Callable[[str], np.ndarray]) ->
 
     @cache
     def built(position: int) -> Any:
-        record = records[position]
-        module, name = RECORDS[record["type"]].split(":")
-        kind = getattr(import_module(f"bayes_dr.{module}"), name)
-        fields = {key: value(item) for key, item in record["fields"].items()}
-        if kind is Method:
-            return Method(fields["name"], label=fields["label"], **fields["options"])
-        if record["type"] == "prior":
-            return kind(fields["name"], **fields["parameters"])
-        return kind(**fields)
+        name = records[position]["type"]
+        fields = {key: value(item) for key, item in records[position]["fields"].items()}
+        return build(name, upgrades[name](fields) if name in upgrades else fields)
 
     return built(len(records) - 1)
+
+
+def build(name: str, fields: dict[str, Any]) -> Any:
+    """Return a record of this type. A method and a prior check their arguments again."""
+    record = SCHEMA[name]
+    if name == "method":
+        return record.kind(fields["name"], label=fields["label"], **fields["options"])
+    if name == "prior":
+        return record.kind(fields["name"], **fields["parameters"])
+    return record.kind(**{record.attributes[key]: value for key, value in fields.items()})
+
+
+def _plain(argument: Any) -> Any:
+    """Return a user's argument in the types that are saved. A level is found again by its text."""
+    if isinstance(argument, Mapping):
+        return {_cell(key): _plain(value) for key, value in argument.items()}
+    if pd.api.types.is_list_like(argument):
+        return [_plain(value) for value in argument]
+    return _cell(argument.item() if isinstance(argument, np.number) else argument)
 
 
 def _table_parts(table: pd.DataFrame) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import norm
 
-from bayes_dr.bayes.convergence import statistic
+from bayes_dr.models.bayes.convergence import statistic
 
 
 def assert_same_posterior(one, other, names):

@@ -5,12 +5,12 @@ import pytest
 from scipy.special import expit, log_expit, softmax
 
 import bayes_dr as bd
-from bayes_dr.bayes.convergence import statistic
-from bayes_dr.bayes.samplers import laplace
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.fitting import run
+from bayes_dr.models.bayes.convergence import statistic
+from bayes_dr.models.bayes.samplers import laplace
 from tests.bayes.agreement import assert_same_posterior
 from tests.bayes.grid import assert_log_likelihood, outcomes
 from tests.populations import FORMULA, nonresponse, trial, with_family

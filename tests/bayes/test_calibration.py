@@ -1,6 +1,6 @@
 import pytest
 
-from bayes_dr.bayes.samplers import conjugate
+from bayes_dr.models.bayes.samplers import conjugate
 from benchmarks.calibration import CASES, ranks, uniformity
 
 pytestmark = pytest.mark.slow

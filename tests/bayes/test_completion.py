@@ -6,7 +6,7 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.core.survey import Survey
-from bayes_dr.variance.dirichlet import bootstrap_weights
+from bayes_dr.inference.dirichlet import bootstrap_weights
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}

@@ -12,7 +12,7 @@ from scipy.special import expit, logit
 
 import bayes_dr as bd
 from bayes_dr.cli import main
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 TABLE, TRIAL = nonresponse(300), trial(300)

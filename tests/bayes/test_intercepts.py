@@ -9,15 +9,17 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.bayes import regression_draws, selection
-from bayes_dr.bayes.flex import estimate, fitting, groups, plan
-from bayes_dr.bayes.flex.evidence import Batch, Evidence
-from bayes_dr.bayes.intercepts import left_out
-from bayes_dr.bayes.models.flex import flex_model
-from bayes_dr.bayes.samplers.nuts import Chains
 from bayes_dr.core.families import GAMMA, GAUSSIAN, STUDENT
 from bayes_dr.data.prepare import prepare
 from bayes_dr.diagnostics.checks import SIGNIFICANCE
+from bayes_dr.estimators import flex as estimate
+from bayes_dr.models.bayes import propensity as selection
+from bayes_dr.models.bayes import regression_draws
+from bayes_dr.models.bayes.flex import fitting, groups, plan
+from bayes_dr.models.bayes.flex.evidence import Batch, Evidence
+from bayes_dr.models.bayes.graphs.flex import flex_model
+from bayes_dr.models.bayes.intercepts import left_out
+from bayes_dr.models.bayes.samplers.nuts import Chains
 from tests.bayes import grid
 from tests.bayes.grid import QUIET, in_python
 from tests.bayes.grouped import grouped

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes import averaging, linearisation, regression_draws, sums
-from bayes_dr.bayes.flex import conditional, fitting
 from bayes_dr.core.survey import Survey
-from bayes_dr.variance import dirichlet
-from bayes_dr.variance.design import design_covariance
+from bayes_dr.inference import averaging, dirichlet, linearisation, sums
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.models.bayes import regression_draws
+from bayes_dr.models.bayes.flex import conditional, fitting
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -120,9 +120,9 @@ def test_bootstrap_sums_keep_the_shape_that_a_few_rows_give_them(many):
 def test_influence_from_a_condensed_surface_is_that_from_every_draw(many, monkeypatch, method):
     fit = bd.effect(trial(300), FORMULA, treatment="a", method=method, draws=400, **QUIET)
     given = *parts(fit), fit._analysis.estimate.draws
-    pull, freed, beyond = linearisation.through_fit(*given)
+    pull, freed, beyond = linearisation.infinitesimal_jackknife(*given)
     monkeypatch.setattr(linearisation, "MANY_ROWS", np.inf)
-    exact = linearisation.through_fit(*given)
+    exact = linearisation.infinitesimal_jackknife(*given)
     np.testing.assert_allclose(pull, exact[0], atol=0.03 * exact[0].std(), rtol=0.03)  # for σ
     np.testing.assert_allclose(beyond, exact[2], atol=0.03 * np.cov(given[-1].T).max())
     ratios = (1 - 1 / freed) / (1 - 1 / exact[1])

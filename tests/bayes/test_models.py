@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.bayes.convergence import check_stage
-from bayes_dr.bayes.inference_data import import_arviz
-from bayes_dr.bayes.spline import make_basis
 from bayes_dr.core.posterior import Stage, Variable
+from bayes_dr.models.bayes.convergence import check_stage
+from bayes_dr.models.bayes.inference_data import import_arviz
+from bayes_dr.models.bayes.spline import make_basis
 from tests.bayes.grid import outcomes
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

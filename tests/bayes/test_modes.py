@@ -7,14 +7,14 @@ from scipy import stats
 from scipy.special import expit, softmax
 
 import bayes_dr as bd
-from bayes_dr.bayes import modes
-from bayes_dr.bayes.choices import choices
-from bayes_dr.bayes.convergence import statistic
-from bayes_dr.bayes.models.choice import choice_model
-from bayes_dr.bayes.samplers import laplace
 from bayes_dr.core import links
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
+from bayes_dr.models.bayes import modes
+from bayes_dr.models.bayes.choices import choices
+from bayes_dr.models.bayes.convergence import statistic
+from bayes_dr.models.bayes.graphs.choice import choice_model
+from bayes_dr.models.bayes.samplers import laplace
 from tests.bayes.grid import QUIET
 
 

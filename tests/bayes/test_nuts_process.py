@@ -7,8 +7,8 @@ import sys
 import numpy as np
 import pytest
 
-from bayes_dr.bayes.samplers.nuts import sample_nuts
 from bayes_dr.core.settings import Settings
+from bayes_dr.models.bayes.samplers.nuts import sample_nuts
 
 pytestmark = pytest.mark.slow
 

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes import own
-from bayes_dr.bayes.samplers.nuts import Chains
+from bayes_dr.models.bayes import user_model as own
+from bayes_dr.models.bayes.samplers.nuts import Chains
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 TABLE, QUIET = nonresponse(120), {"random_seed": 1, "progressbar": False}

@@ -10,10 +10,10 @@ from scipy import stats
 from scipy.special import log_expit
 
 import bayes_dr as bd
-from bayes_dr.bayes.inference_data import import_arviz
-from bayes_dr.bayes.regression_surface import build_model
-from bayes_dr.bayes.samplers import laplace
-from bayes_dr.bayes.samplers.nuts import Chains
+from bayes_dr.models.bayes.inference_data import import_arviz
+from bayes_dr.models.bayes.regression_surface import build_model
+from bayes_dr.models.bayes.samplers import laplace
+from bayes_dr.models.bayes.samplers.nuts import Chains
 from tests.bayes import grid
 from tests.bayes.grid import QUIET, in_python
 from tests.populations import nonresponse, trial
@@ -202,7 +202,7 @@ def test_a_fall_back_to_nuts_is_named_with_its_divergences(monkeypatch):
 
     monkeypatch.setattr(laplace, "sample_laplace", lambda *_: None)
     for module in ("selection", "regression_draws"):
-        monkeypatch.setattr(f"bayes_dr.bayes.{module}.sample_nuts", nuts)
+        monkeypatch.setattr(f"bayes_dr.models.bayes.{module}.sample_nuts", nuts)
     for sampler, said in (("auto", True), ("nutpie", False)):
         fit = grid.fit(family="poisson", method="bayes-dr", sampler=sampler)
         for words in fit.diagnostics().samplers.sampler:

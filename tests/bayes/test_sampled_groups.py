@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.bayes.sampled_groups import understatement
+from bayes_dr.inference.sampled_groups import understatement
 from tests.bayes.grouped import grouped
 
 SHORT = {"draws": 200, "chains": 2, "random_seed": 1, "progressbar": False}

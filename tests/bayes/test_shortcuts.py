@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_dr.bayes import regression_draws
-from bayes_dr.bayes.inference_data import selection_models
-from bayes_dr.bayes.samplers import conjugate, laplace
-from bayes_dr.bayes.selection import fit_selection
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import family_of
+from bayes_dr.models.bayes import regression_draws
+from bayes_dr.models.bayes.inference_data import selection_models
+from bayes_dr.models.bayes.propensity import sample_steps
+from bayes_dr.models.bayes.samplers import conjugate, laplace
 from tests.bayes import grid
 
 WEIGHTS = {"weights": "w"}
@@ -53,7 +53,7 @@ def test_laplace_for_the_selection_model(heights, question, link, options):
     fit = grid.fit(question, method="bayes-dr", draws=4, **link, **options)
     sample, settings, _ = parts(fit)
     heights.clear()
-    fitted = fit_selection(sample, settings, Cache()).fitted
+    fitted = sample_steps(sample, settings, Cache()).fitted
     models = selection_models(sample, settings)
     assert len(fitted) == 1 + (question == "gaps")
     for (role, draws), own in zip(fitted.items(), heights, strict=True):

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_dr.data import limits
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.read import delimited
-from bayes_dr.data.read.files import read
 from bayes_dr.errors import InputError
+from bayes_dr.io import limits
+from bayes_dr.io.read import delimited
+from bayes_dr.io.read.files import read
 from tests.data.tables import assert_same, table
 
 FORMULA = "y ~ x + z + g"

@@ -4,8 +4,8 @@ import pytest
 
 from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.support import unsupported
 from bayes_dr.errors import InputError
+from bayes_dr.formula.support import unsupported
 from tests.data.tables import assert_same, assert_same_span, table
 
 FORMULA = "y ~ x + g"

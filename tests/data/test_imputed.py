@@ -7,8 +7,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.data.imputed import filled, prepare_imputed
-from bayes_dr.data.odds_ratio import OddsRatio
+from bayes_dr.imputation.covariates import filled, prepare_imputed
+from bayes_dr.imputation.odds_ratio import OddsRatio
 
 
 def impute(table, formula, m=3, **options):

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from bayes_dr.data.population import Population
-from bayes_dr.data.table import Table
 from bayes_dr.data.totals import margins
 from bayes_dr.errors import InputError
+from bayes_dr.io.table import Table
 
 FRAME = pd.DataFrame(
     {

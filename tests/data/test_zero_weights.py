@@ -7,9 +7,9 @@ import pytest
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare, prepare_indicator
 from bayes_dr.errors import InputError
-from bayes_dr.methods import METHODS
-from bayes_dr.variance.dirichlet import bootstrap_weights
-from bayes_dr.variance.resampling import resample_weights
+from bayes_dr.inference.dirichlet import bootstrap_weights
+from bayes_dr.inference.resampling import resample_weights
+from bayes_dr.options.methods import METHODS
 from tests.data.tables import assert_same
 
 DESIGN = {"weights": "w", "strata": "h", "cluster": "psu", "fpc": "N"}

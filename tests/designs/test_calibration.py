@@ -6,9 +6,9 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
-from bayes_dr.variance.adjustments import narrow
-from bayes_dr.variance.design import design_covariance
-from bayes_dr.variance.resampling import resample_weights
+from bayes_dr.inference.adjustments import narrow
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.inference.resampling import resample_weights
 from tests.designs.tables import DESIGN, KNOWN, SHORT, fay, survey
 
 DATA = survey()

@@ -7,8 +7,8 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
-from bayes_dr.variance.design import design_covariance
-from bayes_dr.variance.resampling import bootstrap
+from bayes_dr.inference.design import design_covariance
+from bayes_dr.inference.resampling import bootstrap
 from tests.designs.tables import DESIGN, SHORT, fay, survey
 
 DATA = survey().query("psu % 2 == 0 or h >= 15")

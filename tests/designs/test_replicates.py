@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
-from bayes_dr.variance.design import design_covariance
+from bayes_dr.inference.design import design_covariance
 from tests.designs.tables import DESIGN, SHORT, fay, survey
 
 DATA, REPLICATES = fay(survey())

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUICK = {"method": "bayes-linear", "draws": 200, "random_seed": 1, "progressbar": False}

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 from tests.diagnostics.cases import costs
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
@@ -95,8 +95,12 @@ def test_large_weights_concern_only_the_methods_that_use_them():
     table.loc[table["x1"].idxmax(), "y"] = table["y_full"][table["x1"].idxmax()]
     for method in ("ipw", "ipw-nr", "ht", "bc-ols", "wls", "inv-pi-cov"):
         assert "weights are extreme" in said(bd.mean(table, WRONG, method=method))
-    tamed = ("ipw(truncate=0.9)", "ipw(clip=(0.2, 0.8))", "bc-ols(correction=stratified)")
-    for method in ("ols", "strat-pi", "pi-cov", "wls(form=coarsened)", *tamed):
+    truncate_and_shrink = (
+        "ipw(truncate=0.9)",
+        "ipw(clip=(0.2, 0.8))",
+        "bc-ols(correction=stratified)",
+    )
+    for method in ("ols", "strat-pi", "pi-cov", "wls(form=coarsened)", *truncate_and_shrink):
         assert "weights are extreme" not in said(bd.mean(table, WRONG, method=method))
 
 

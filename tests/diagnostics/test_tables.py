@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes.inference_data import import_arviz
+from bayes_dr.models.bayes.inference_data import import_arviz
 from tests.diagnostics.cases import CASES, QUICK, case, costs
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

@@ -12,8 +12,8 @@ from bayes_dr.core.estimate import Cache
 from bayes_dr.core.raking import obstacles, rake
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.population import Population
+from bayes_dr.models.context import Context
+from bayes_dr.models.target import TargetRows
 from benchmarks.balancing import reproduce
 from tests.frequentist.test_answers import plugged_in_se
 from tests.frequentist.test_sandwich import check_influence, with_gaps
@@ -129,7 +129,7 @@ def test_effects_are_balanced_exactly_and_have_their_sandwich(kind, estimand, ar
         return
     sample, settings = prepare(table, FORMULA, **given), Settings(estimand, weighting=kind)
     context, x = Context(sample, settings, Cache()), table[["x1", "x2"]].to_numpy()
-    each = [Population(context, target) for target in estimands_of(sample, settings)]
+    each = [TargetRows(context, target) for target in estimands_of(sample, settings)]
     means = np.array([np.average(x, 0, (p.cases * p.inverse).value) for p in each])
     mutual = (kind, estimand) == ("cbps", "ate")
     goal = means[0] if mutual else np.average(x, 0, each[0].members.value)

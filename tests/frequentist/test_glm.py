@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 from bayes_dr.core import families
-from bayes_dr.frequentist import glm
+from bayes_dr.models import glm
 from tests.populations import nonresponse, trial, with_family
 
 LINKS = {

@@ -6,8 +6,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import bayes_dr as bd
-from bayes_dr.frequentist import glm
-from bayes_dr.frequentist.tape import Node, gradient, solution
+from bayes_dr.core.tape import Node, gradient, solution
+from bayes_dr.models import glm
 from tests.frequentist.variants import EVERY
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

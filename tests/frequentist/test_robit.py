@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 import bayes_dr as bd
 from bayes_dr.core.robit import robit_starts
-from bayes_dr.frequentist import glm
+from bayes_dr.models import glm
 
 
 def contaminated(rng, n, share, places):

@@ -9,7 +9,7 @@ from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.survey import Survey
 from bayes_dr.data.prepare import prepare
-from bayes_dr.frequentist.coefficients import coefficients
+from bayes_dr.inference.coefficients import coefficients
 from tests.frequentist.variants import EVERY, SMOOTH, WITH_QUANTILES, run
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
-from bayes_dr.data.support import unsupported
+from bayes_dr.formula.support import unsupported
 from tests.frequentist.test_sandwich import check_influence
 from tests.frequentist.variants import run
 

@@ -1,8 +1,8 @@
 """Every form of every estimator, and a short way to compute one from a checked sample."""
 
-from bayes_dr import methods
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
+from bayes_dr.options import methods
 
 SMOOTH = [
     "naive",

@@ -13,11 +13,11 @@ from scipy.special import expit
 import bayes_dr as bd
 from bayes_dr.cli import main
 from bayes_dr.core.estimate import Cache
-from bayes_dr.frequentist.context import Context
-from bayes_dr.frequentist.grouped import Partition, gradients
-from bayes_dr.frequentist.tape import gradient
+from bayes_dr.core.partition import Partition, gradients
+from bayes_dr.core.tape import gradient
 from bayes_dr.functionals.frequentist import Frequentist
-from bayes_dr.methods import METHODS
+from bayes_dr.models.context import Context
+from bayes_dr.options.methods import METHODS
 from bayes_dr.results.groups import Groups
 from tests.populations import FORMULA, nonresponse, trial
 

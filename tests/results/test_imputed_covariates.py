@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.variance.rubin import mixture
+from bayes_dr.inference.rubin import mixture
 
 FORMULA = "y ~ x + g"
 IMPUTE = {"missing_covariates": "impute", "random_seed": 0, "progressbar": False}

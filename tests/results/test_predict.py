@@ -10,8 +10,8 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS
-from bayes_dr.storage import netcdf
+from bayes_dr.options.methods import METHODS
+from bayes_dr.storage import format3, netcdf
 from tests.frequentist.test_y_model import amounts
 from tests.populations import FORMULA, nonresponse, trial, with_family
 from tests.results.make_fixtures import FOLDER, SHORT
@@ -238,9 +238,11 @@ def test_files_of_format_1_predict(path):
     close(found[unseen], stored[unseen], rtol=1e-6)
 
 
-def doctored(tmp_path, old, new):
+def doctored(tmp_path, formula):
     analysis = ols(mixed(), "y ~ x1 + g")._analysis
-    netcdf.save(replace(analysis, call=analysis.call.replace(old, new)), tmp_path / "fit.nc")
+    given = replace(analysis.sample.specification, outcome=formula)
+    sample = replace(analysis.sample, specification=given)
+    netcdf.save(replace(analysis, sample=sample), tmp_path / "fit.nc")
     return bd.load(tmp_path / "fit.nc")
 
 
@@ -262,17 +264,22 @@ def doctored(tmp_path, old, new):
 )
 def test_a_doctored_formula_is_not_run(term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    fit = doctored(tmp_path, "'y ~ x1 + g'", repr(f"y ~ x1 + g + {term}"))
+    fit = doctored(tmp_path, f"y ~ x1 + g + {term}")
     with pytest.raises(bd.InputError, match=r"cannot be computed for new rows|cannot be read"):
         fit.predict(mixed())
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_doctored_call_is_not_run_nor_believed(tmp_path, monkeypatch):
+def test_the_call_of_an_earlier_format_is_read_and_not_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with pytest.raises(bd.InputError, match="does not record the call"):
-        doctored(tmp_path, "'y ~ x1 + g'", "open('ran', 'w')").predict(mixed())
+    assert format3._specification("fit = bd.mean(data, open('ran', 'w'))") is None
     assert not (tmp_path / "ran").exists()
+    given = format3._specification("fit = bd.mean(data, 'y ~ x', na_values=[float('inf')], m=2)")
+    assert (given.outcome, given.na_values) == ("y ~ x", [np.inf])
+
+
+def test_a_doctored_table_is_not_believed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     analysis = ols(mixed(), FORMULA)._analysis
     sample = replace(analysis.sample, table=mixed().assign(x1=lambda t: t.x1 + 0.01))
     netcdf.save(replace(analysis, sample=sample), "fit.nc")

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayes_dr as bd
-from bayes_dr.methods import METHODS
+from bayes_dr.options.methods import METHODS
 from tests.populations import FORMULA, nonresponse, trial
 from tests.results.make_fixtures import SHORT
 

@@ -1,4 +1,5 @@
 import json
+from dataclasses import fields
 
 import h5py
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.storage import netcdf
+from bayes_dr.storage.schema import SCHEMA
 from tests.populations import FORMULA, nonresponse, trial, with_family
 from tests.results.make_fixtures import FOLDER, SHORT, fingerprint
 
@@ -159,3 +161,9 @@ def test_links_to_other_files_are_not_followed(path):
         file["arrays"] = h5py.ExternalLink(str(other), "arrays")
     with pytest.raises(bd.InputError, match="damaged"):
         bd.load(path)
+
+
+@pytest.mark.parametrize("name", SCHEMA)
+def test_the_schema_has_every_field_of_its_classes(name):
+    record = SCHEMA[name]
+    assert {*record.attributes.values()} == {field.name for field in fields(record.kind)}

@@ -6,7 +6,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_dr as bd
-from bayes_dr.frequentist import engine, glm
+from bayes_dr.inference import frequentist as engine
+from bayes_dr.models import glm
 from tests.populations import nonresponse
 
 TERMS = {"correct": "z1 + z2 + z3 + z4", "wrong": "x1 + x2 + x3 + x4"}

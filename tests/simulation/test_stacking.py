@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_dr as bd
-from bayes_dr.frequentist import engine
+from bayes_dr.inference import frequentist as engine
 from bayes_dr.simulation import runner, stacking
 from tests.frequentist.variants import EVERY
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
-from bayes_dr.results.plots import canvas, imputed, overlap, paper, posterior, subgroups
+from bayes_dr.results.plots import canvas, imputations, overlap, paper, posterior, subgroups
 
 KINDS: dict[str, Callable[..., list[Any]]] = {
     "outcome": paper.outcome,
@@ -26,7 +26,7 @@ KINDS: dict[str, Callable[..., list[Any]]] = {
     "predictive": posterior.predictive,
     "spline": posterior.spline,
     "imputed": posterior.imputed,
-    "imputed_covariates": imputed.covariates,
+    "imputed_covariates": imputations.covariates,
 }
 _OF_ALL_TABLES = ("groups", "posterior", "imputed_covariates")  # the others show the first
 

@@ -181,7 +181,7 @@ def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         )
     (panel,), entries, remark = canvas.panels(ax, 1), [], ""
     for each in arms:
-        x, y = (fit.arms[sample.arms.index(each.index)].stands_for for fit in (logit, robit))
+        x, y = (fit.arms[sample.arms.index(each.index)].inverse_weight for fit in (logit, robit))
         rows = some_rows(each.seen, models.settings)
         if len(rows) < each.seen.sum():
             heaviest = np.argsort(np.where(each.seen, x, 0))[-100:]

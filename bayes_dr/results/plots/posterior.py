@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.bayes import checks, convergence
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import capital
 from bayes_dr.diagnostics import bayesian
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
+from bayes_dr.models.bayes import checks, convergence
 from bayes_dr.results import text
 from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import BLUE, ORANGE

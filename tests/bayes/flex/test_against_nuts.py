@@ -3,21 +3,21 @@
 import pytest
 from scipy import stats
 
-from bayes_dr.bayes.convergence import statistic
-from bayes_dr.bayes.flex.estimate import bayes_flex
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
+from bayes_dr.estimators.flex import bayes_flex
+from bayes_dr.inference.adjustments import Record
+from bayes_dr.models.bayes.convergence import statistic
 from bayes_dr.simulation.populations import kang_schafer
-from bayes_dr.variance.adjustments import Record
 from tests.populations import nonresponse
 
 
 @pytest.mark.slow
 def test_the_shortcut_agrees_with_nuts(monkeypatch):
     """The posteriors themselves are compared: with no bootstrap, and before any widening."""
-    monkeypatch.setattr("bayes_dr.bayes.completion.widen", lambda draws, *_: (draws, Record()))
+    monkeypatch.setattr("bayes_dr.inference.posterior.widen", lambda draws, *_: (draws, Record()))
     table = nonresponse(40, bend=0.6).assign(known=lambda t: stats.logistic.cdf(0.5 + 0.8 * t.x1))
     sample = prepare(table, "y ~ x1", known_propensity="known")
     common = {"finite_sample": True, "chains": 2, "cores": 1}

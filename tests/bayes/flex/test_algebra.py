@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayes_dr.bayes.flex.evidence import NUGGET, Batch, Evidence, Places
-from bayes_dr.bayes.flex.kernel import choose_points, matern, whitener
-from bayes_dr.bayes.flex.learning import Mode, propose
-from bayes_dr.bayes.flex.reporting import error_of_sets
-from bayes_dr.bayes.flex.scores import score
-from bayes_dr.bayes.flex.steps import _Residuals, find_steps
-from bayes_dr.bayes.flex.terms import DEPTH, Columns, step_values
+from bayes_dr.models.bayes.flex.evidence import NUGGET, Batch, Evidence, Places
+from bayes_dr.models.bayes.flex.kernel import choose_points, matern, whitener
+from bayes_dr.models.bayes.flex.learning import Mode, propose
+from bayes_dr.models.bayes.flex.reporting import error_of_sets
+from bayes_dr.models.bayes.flex.scores import score
+from bayes_dr.models.bayes.flex.steps import _Residuals, find_steps
+from bayes_dr.models.bayes.flex.terms import DEPTH, Columns, step_values
 
 PLACES = Places(
     features=np.array([-1, 0, 0, 1]),

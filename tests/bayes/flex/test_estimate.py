@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.bayes.flex import plan
+from bayes_dr.models.bayes.flex import plan
 from bayes_dr.simulation.populations import kang_schafer
 from tests.populations import FORMULA, nonresponse, trial, with_family
 

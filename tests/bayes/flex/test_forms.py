@@ -6,11 +6,12 @@ import pytest
 from scipy.special import expit, logit, logsumexp, softmax
 
 import bayes_dr as bd
-from bayes_dr.bayes.flex import estimate, plan
 from bayes_dr.core import families
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
+from bayes_dr.estimators import flex as estimate
+from bayes_dr.models.bayes.flex import plan
 
 QUICK = {"draws": 250, "chains": 2, "random_seed": 0, "progressbar": False}
 

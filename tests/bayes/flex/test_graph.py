@@ -8,11 +8,12 @@ import pytest
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.bayes.flex import estimate, plan
-from bayes_dr.bayes.flex.evidence import Batch, Evidence
-from bayes_dr.bayes.flex.kernel import matern, whitener
-from bayes_dr.bayes.inference_data import import_arviz
-from bayes_dr.bayes.models.flex import flex_model
+from bayes_dr.estimators import flex as estimate
+from bayes_dr.models.bayes.flex import plan
+from bayes_dr.models.bayes.flex.evidence import Batch, Evidence
+from bayes_dr.models.bayes.flex.kernel import matern, whitener
+from bayes_dr.models.bayes.graphs.flex import flex_model
+from bayes_dr.models.bayes.inference_data import import_arviz
 from tests.bayes import grid
 from tests.bayes.grid import QUIET, in_python
 from tests.bayes.grouped import grouped

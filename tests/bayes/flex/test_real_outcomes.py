@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.bayes.flex.evidence_rows import without_copies
 from bayes_dr.data.prepare import prepare
+from bayes_dr.models.bayes.flex.evidence_rows import without_copies
 from tests.populations import FORMULA, nonresponse, trial
 
 QUICK = {"draws": 250, "chains": 2, "random_seed": 1, "progressbar": False}

@@ -1,0 +1,33 @@
+"""A table with the gaps in its covariates filled from their donors."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+
+import numpy as np
+import pandas as pd
+
+from bayes_dr.io.table import Table
+
+
+def filled(
+    table: pd.DataFrame, donors: Mapping[str, np.ndarray], shifts: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
+    """Return a table with each gap copied from its donor, whatever its type, plus any shift."""
+    source, copy = Table(table), table.copy(deep=False)
+    copy.attrs = deepcopy(table.attrs)
+    for name, (rows, donor) in donors.items():
+        position, taken = source.position(name), np.arange(len(table))
+        taken[rows], column = donor, table.iloc[:, position]
+        if column.dtype.kind not in "biuf":  # it may be text only for a word that marks its gaps
+            column = source.blanking(taken != np.arange(len(table))).series(name)
+        column = column.iloc[taken].set_axis(table.index)
+        if name in shifts:
+            column = (
+                column if column.dtype.kind in "iuf" else pd.to_numeric(column, errors="coerce")
+            )
+            moved = column.iloc[rows].to_numpy(float) + shifts[name]
+            column = column.copy()
+            column.iloc[rows] = pd.Series(moved).astype(column.dtype).array
+        copy.isetitem(position, column)
+        copy.attrs.get("bayes_dr", {}).get("doubts", {}).pop(name, None)
+    return copy

@@ -1,0 +1,1 @@
+"""The estimators, as terms for each row."""

@@ -1,0 +1,154 @@
+"""bayes-linear, bayes-spline and bayes-dr: the three steps, put together in three ways."""
+
+from dataclasses import replace
+
+from bayes_dr.core.design import bars
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.findings import (
+    Findings,
+    note,
+)
+from bayes_dr.core.posterior import STAGES, Stage, Surface, WeightModel
+from bayes_dr.core.priors import check_keys
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
+from bayes_dr.estimators.supported import refuse_curved
+from bayes_dr.inference.posterior import complete
+from bayes_dr.models.bayes.checks import has_spline
+from bayes_dr.models.bayes.choices import selection_keys
+from bayes_dr.models.bayes.convergence import check_stage
+from bayes_dr.models.bayes.given import describe_own, given_outcome, given_propensity, modelled
+from bayes_dr.models.bayes.propensity import PropensityDraws, sample_steps
+from bayes_dr.models.bayes.regression import specify
+from bayes_dr.models.bayes.regression_draws import fit_outcome, outcome_keys
+from bayes_dr.models.bayes.user_model import sample_own
+
+
+def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+    """Impute from a regression on the formula's terms. Only the ATO's weights need π."""
+    selection = sample_steps(sample, settings, cache) if settings.estimand == "ato" else None
+    if settings.user_models:
+        return _with_own(sample, settings, cache, selection)
+    return _regress(sample, settings, cache, selection)
+
+
+def bayes_spline(
+    sample: Sample, settings: Settings, cache: Cache, basis: str = "penalized"
+) -> Estimate:
+    """Impute from the formula's terms and a spline in η (Little and An 2004).
+
+    That is doubly robust only if the residuals average zero, so other families get a correction.
+    """
+    if sample.only_totals:
+        raise InputError(
+            "'bayes-spline' needs the chance of each of the population's units, which its totals "
+            "do not give. Use method='bayes-dr', or give Population a table of its rows or cells."
+        )
+    correction = "" if FAMILIES[settings.family].canonical else "bounded"
+    selection = sample_steps(sample, settings, cache)
+    estimate = _regress(sample, settings, cache, selection, basis, correction)
+    if has_spline(estimate.posterior):
+        return estimate
+    said = "The propensity adds nothing to the formula's terms, so the y-model has no spline."
+    return replace(estimate, findings=(*estimate.findings, note("no-spline", said)))
+
+
+def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+    """Impute from a regression, and correct each draw by its residuals, as in `averaging`."""
+    selection = sample_steps(modelled(sample, settings), settings, cache)
+    fit = _with_own if settings.user_models else _regress
+    return fit(sample, settings, cache, selection, correction="odds")
+
+
+def _with_own(
+    sample: Sample,
+    settings: Settings,
+    cache: Cache,
+    selection: PropensityDraws | None,
+    correction: str = "",
+) -> Estimate:
+    """Put the user's y-model, π-model or both in the place of ours."""
+    for key in settings.user_models:
+        if sample.population:
+            raise InputError(
+                f"`{key}` speaks for the sample's rows alone, and not for those of a `population`. "
+                "Leave out one or the other."
+            )
+        design = sample.propensity if key == "propensity_draws" else sample.outcome
+        if design and design.groupings:
+            raise InputError(
+                f"`{key}` takes the place of the model that has {bars(design.groupings)}. Give "
+                "your own model the intercepts, and name the column in the formula with C()."
+            )
+    keys = selection_keys(modelled(sample, settings), settings) if selection else []
+    if settings.model or settings.outcome_draws:
+        for key in settings.priors.keys() - {*keys}:
+            raise InputError(
+                f"`priors` has {key!r}, which no model of ours has in this fit. Set the priors of "
+                "your own model where it is made."
+            )
+    weights: WeightModel | None = selection
+    stages, found, notes = {}, Findings(), list[str]()
+    if settings.propensity_draws and selection:
+        weights, doubts = given_propensity(sample, settings, selection)
+        found.warn("given-draws-misfit", *doubts)
+        stages["propensity"] = weights.stage
+        found += check_stage(weights.stage, settings.chains, STAGES["propensity"])
+    surface: Surface
+    if settings.model:
+        others = [
+            *stages.values(),
+            *(x.stage for x in (weights.fitted if weights else {}).values()),
+        ]
+        taken = [name for other in others for name in (*other.variables, *other.coords)]
+        made = ("own", settings.model, settings.family, settings.sampling)
+        surface, stage, notes = cache.get(made, lambda: sample_own(sample, settings, taken))
+    elif settings.outcome_draws:
+        surface, stage, doubts = given_outcome(sample, settings)
+        found.warn("given-draws-misfit", *doubts)
+    else:
+        surface, stage = _regression(sample, settings, cache, selection, None)
+    found.note("user-model", *describe_own(settings), *notes)
+    fit = complete(sample, settings, surface, weights, stage, correction=correction)
+    return replace(
+        fit,
+        posterior=replace(fit.sampled, stages=fit.sampled.stages | stages),
+        findings=(*found, *fit.findings),
+    )
+
+
+def _regress(
+    sample: Sample,
+    settings: Settings,
+    cache: Cache,
+    selection: PropensityDraws | None,
+    basis: str | None = None,
+    correction: str = "",
+) -> Estimate:
+    margins = sample.only_totals
+    refuse_curved(settings, margins and not FAMILIES[settings.family].linear)
+    surface, stage = _regression(sample, settings, cache, selection, basis)
+    robust = correction == "bounded" or margins  # where one linear model serves every outcome
+    return complete(
+        sample, settings, surface, selection, stage, correction=correction, robust=robust
+    )
+
+
+def _regression(
+    sample: Sample,
+    settings: Settings,
+    cache: Cache,
+    selection: PropensityDraws | None,
+    basis: str | None,
+) -> tuple[Surface, Stage]:
+    spline = (basis, *selection.fitted.values(), selection.clip) if basis and selection else ()
+    key = (sample.outcome, settings.family, *settings.priors.items(), *spline, settings.sampling)
+    regression = cache.get(
+        ("regression", *key), lambda: specify(sample, settings, basis, selection)
+    )
+    known = outcome_keys(regression, sample)
+    known += selection_keys(modelled(sample, settings), settings) if selection else []
+    check_keys(settings.priors, known)
+    return cache.get(("outcome", *key), lambda: fit_outcome(regression, sample, settings, cache))

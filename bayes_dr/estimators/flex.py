@@ -1,0 +1,95 @@
+"""bayes-flex: the three steps, around a y-model that learns its own shape.
+
+With x a row's columns of the formula, s the normal scores of its covariates, a its arm, and π a
+draw of its chance of showing the outcome, whose log-odds have the normal score p::
+
+    y ~ family(mean = g⁻¹(f))                      g: the family's link, or `link.bent`
+    f = x β + x δ_a + Σ c_j(s_j) + c(p)            lines, each arm's departure, and curves: `terms`
+        + Σ γ_k step_k(s, a)                       jumps and products, found by a search: `steps`
+        + λ_a / (π + √m / n)                       the bounded inverse of π (Bang and Robins 2005)
+        + u(s, a, p)                               a Matérn-5/2 Gaussian process: `kernel`
+        + v_g                                      an intercept for each term (1 | g): `groups`
+
+Each block of coefficients is normal about 0, with a scale of its own: `hyperpriors`. The posterior
+averages three `forms`, which switch some of the scales off. `models.flex` is the PyMC graph.
+
+The shortcut integrates f out (`evidence`, with the stand-ins of `likelihood`), approximates the
+scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a few dozen draws of
+the scales and π (`conditional`). With many rows, a form's sets share the basis of the process.
+
+The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
+Gaussian and Bernoulli families. The others take the bounded correction of `averaging`. So do
+varying intercepts, under which a row's weight in the fit depends on the size of its group, and
+another population, for which shrunken slopes would keep the answer near the sample's own.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.priors import check_keys
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.inference.posterior import complete
+from bayes_dr.models.bayes.choices import selection_keys
+from bayes_dr.models.bayes.flex import borrowing, reporting
+from bayes_dr.models.bayes.flex.fitting import sample_by_nuts, sample_shortcut
+from bayes_dr.models.bayes.flex.groups import check_levels
+from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
+from bayes_dr.models.bayes.flex.plan import make_plan
+from bayes_dr.models.bayes.flex.terms import make_terms
+from bayes_dr.models.bayes.intercepts import check_size, refuse_weights
+from bayes_dr.models.bayes.priors import coefficient_keys
+from bayes_dr.models.bayes.propensity import sample_steps
+from bayes_dr.models.bayes.regression import specify
+
+_DRAWS_PER_SET = 125
+_FEWEST_SETS = 8
+_FEW_ROWS = 300  # observed; with so few, the hyperparameters are vague and get twice the sets
+
+
+def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+    """Impute from a linear part, curves, steps and a Gaussian process in the covariates and π."""
+    priors, rng, total = settings.priors, settings.rng("outcome"), settings.chains * settings.draws
+    check_levels(sample.outcome)
+    check_size(sample.outcome, total)
+    if (family := FAMILIES[settings.family]) is not GAUSSIAN:
+        refuse_weights(sample.outcome, sample.weights[sample.in_sample])
+    fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
+    sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
+    sets = borrowing.SETS if borrowing.borrows(cache) else sets
+    selection, base = sample_steps(sample, settings, cache), specify(sample, settings, None, None)
+    paired = np.arange(sets) * total // sets
+    terms = make_terms(sample, selection, paired, linear_prior(sample, base, priors))
+    prior = make_hyperprior(sample, base, terms, priors)
+    own_keys = [*coefficient_keys("beta", sample.outcome), *prior.scales, "step_sd"]
+    check_keys(priors, own_keys + selection_keys(sample, settings))
+
+    normal = all(given.name == "Normal" for given in coefficient_priors(sample, priors).values())
+    unbounded = prior.unbounded
+    make = partial(make_plan, sample, base, terms, priors, not unbounded, rng, settings.progressbar)
+    plan = borrowing.shared_plan(sample, terms, cache, make)
+    prior = plan.prior if unbounded else make_hyperprior(sample, base, plan.terms, priors)
+    if normal and unbounded and settings.sampler == "auto":
+        drawn = sample_shortcut(sample, settings, base, plan, rng)
+    else:
+        drawn = sample_by_nuts(sample, settings, base, plan, prior, rng)
+
+    stage = reporting.make_stage(sample, prior, drawn, priors)
+    balanced = family.canonical and np.isinf(drawn.surface.knee) and not sample.outcome.groupings
+    correction = "" if balanced and not sample.population else "bounded"
+    estimate = complete(
+        sample, settings, drawn.surface, selection, stage, correction=correction, robust=True
+    )
+    assert estimate.draws is not None
+    return replace(
+        estimate,
+        findings=(
+            *estimate.findings,
+            *reporting.warnings(sample, drawn, estimate.draws),
+            *reporting.notes(sample, plan, drawn, priors),
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Formulas: parsing, expressions and design matrices."""

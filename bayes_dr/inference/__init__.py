@@ -1,0 +1,1 @@
+"""From fitted models to estimates: the two evaluators, design variances and pooling."""

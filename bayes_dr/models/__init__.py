@@ -1,0 +1,1 @@
+"""The nuisance models: by maximum likelihood here, and as posteriors in `bayes`."""

@@ -1,0 +1,94 @@
+"""The regressions that make up the selection model, and their likelihoods."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from scipy.special import log_softmax
+
+from bayes_dr.core import links
+from bayes_dr.core.design import Design
+from bayes_dr.core.likelihoods import binary, multinomial
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.process import Participation, Step
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.models.bayes.intercepts import sd_keys
+from bayes_dr.models.bayes.participation import pseudo_rows
+from bayes_dr.models.bayes.priors import coefficient_keys
+from bayes_dr.models.bayes.samplers.laplace import Likelihood
+
+SYMBOLS = {"propensity": "alpha", "response": "gamma", "selection": "delta"}
+NU_NAMES = {"propensity": "nu", "response": "response_nu", "selection": "selection_nu"}
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A regression of a category on covariates, ready to sample."""
+
+    role: str  # "propensity", "response" or "selection"
+    design: Design
+    rows: np.ndarray  # positions of the rows that it is fitted to
+    category: np.ndarray  # of those rows; 0 is the reference
+    weights: np.ndarray  # of those rows
+    labels: tuple[str, ...]  # of the categories
+    link: str
+    nu: float | Prior
+    priors: Mapping[str, Prior]  # those of its own parameters
+
+
+def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
+    """Return the regression of each step whose probabilities are not known, by role."""
+    return {step.role: _choice(step, sample, settings) for step in sample.steps if step.design}
+
+
+def _choice(step: Step, sample: Sample, settings: Settings) -> Choice:
+    assert step.design
+    keys = _keys(step.role, step.design)
+    priors = {key: prior for key, prior in settings.priors.items() if key in keys}
+    if isinstance(step, Participation):
+        rows, category, weights = pseudo_rows(sample, settings)
+        link, nu = "logit", 4.0
+    else:
+        rows = np.flatnonzero(step.at_risk(sample))
+        category, weights = step.passed(sample)[rows].astype(int), sample.weights[rows]
+        link, nu = settings.link, settings.nu
+    labels = step.labels(sample)
+    return Choice(step.role, step.design, rows, category, weights, labels, link, nu, priors)
+
+
+def selection_keys(sample: Sample, settings: Settings) -> list[str]:
+    """Return the keys of `priors` that belong to the selection model."""
+    found = choices(sample, settings).items()
+    return [key for role, choice in found for key in _keys(role, choice.design)]
+
+
+def _keys(role: str, design: Design) -> list[str]:
+    return [*coefficient_keys(SYMBOLS[role], design), *sd_keys(design, SYMBOLS[role])]
+
+
+def with_reference(eta: np.ndarray) -> np.ndarray:
+    """Put the reference category's predictor, 0, before those of the others."""
+    return np.concatenate([np.zeros_like(eta[:1]), eta])
+
+
+def log_likelihood(eta: np.ndarray, category: np.ndarray, link: str, nu: Any) -> np.ndarray:
+    """Return the log probability of each row's own category, (draws, rows)."""
+    if len(eta) == 1:
+        return links.log_cdf(eta[0] * (2.0 * category - 1), link, nu)
+    logs = log_softmax(with_reference(eta), axis=0)
+    return np.take_along_axis(logs, category[None, None], axis=0)[0]
+
+
+def posterior(choice: Choice, factor: np.ndarray) -> Likelihood:
+    """Return the posterior under a fixed ν and the default prior, whose factor is given."""
+    k, link, nu = len(choice.labels) - 1, choice.link, cast(float, choice.nu)
+    category = choice.category
+    terms = binary(category * 1.0, link, nu) if k == 1 else multinomial(category, k + 1)
+
+    def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return log_likelihood(eta, category[rows], link, nu)
+
+    x = choice.design.matrix[choice.rows] @ factor
+    return Likelihood(x, choice.weights, value, terms, k)

@@ -1,0 +1,207 @@
+"""Sample the y-model: by the shortcut that integrates the surface out, or by NUTS."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import MANY_ROWS
+from bayes_dr.errors import InputError
+from bayes_dr.models.bayes import intercepts
+from bayes_dr.models.bayes.convergence import describe_sampler
+from bayes_dr.models.bayes.flex.conditional import Conditional
+from bayes_dr.models.bayes.flex.forms import allot
+from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
+from bayes_dr.models.bayes.flex.kernel import whitener
+from bayes_dr.models.bayes.flex.learning import propose
+from bayes_dr.models.bayes.flex.likelihood import outcomes
+from bayes_dr.models.bayes.flex.link import knee_of
+from bayes_dr.models.bayes.flex.plan import LearntForm, Plan
+from bayes_dr.models.bayes.flex.surface import FlexSurface
+from bayes_dr.models.bayes.regression import Regression
+from bayes_dr.models.bayes.samplers.nuts import quietly, sample_nuts
+from bayes_dr.progress import track
+
+_MOST_NUTS_WORK = 2e7  # multiplications in one evaluation of every form, roughly
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The y-model's posterior, with its hyperparameters."""
+
+    surface: FlexSurface
+    theta: np.ndarray  # (draws, hyperparameters); one that a draw's form lacks keeps its prior
+    sampler: str
+    converged: bool = True
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def _forms(plan: Plan, sets: int) -> tuple[np.ndarray, list[LearntForm], dict[str, float]]:
+    """Return each set's position among the forms that get a set, those forms, and their chances."""
+    kept, form = np.unique(allot(plan.chances, sets), return_inverse=True)
+    chances = {plan.fits[j].form.name: float(plan.chances[j]) for j in kept}
+    return form, [plan.fits[j] for j in kept], chances
+
+
+def _surface(
+    sample: Sample,
+    base: Regression,
+    plan: Plan,
+    prior: Hyperprior,
+    theta: np.ndarray,
+    **drawn: Any,
+) -> FlexSurface:
+    family = family_of(base.family, sample)
+    return FlexSurface(
+        base=base,
+        terms=plan.terms,
+        points=plan.points,
+        relevance=np.exp(
+            theta[np.unique(drawn["member"], return_index=True)[1]][:, prior.places.inputs]
+        ),
+        parameters={n: prior.scales[n].values(theta) for n in family.names},
+        trend=theta[:, prior.places.trend],
+        knee=knee_of(base),
+        **drawn,
+    )
+
+
+def _no_intercepts(sample: Sample, total: int) -> dict[str, np.ndarray]:
+    return {name: np.empty((total, len(each))) for name, each in sample.outcome.levels.items()}
+
+
+def _conditional(sample: Sample, base: Regression, plan: Plan, show: bool) -> Conditional:
+    rows = np.concatenate([np.flatnonzero(sample.seen(arm)) for arm in sample.arms])
+    seen = outcomes(sample, base, plan.prior, plan.terms, rows, sample.weights[rows])
+    return Conditional(sample, plan.terms, plan.points, rows, seen, show)
+
+
+def sample_shortcut(
+    sample: Sample, settings: Settings, base: Regression, plan: Plan, rng: np.random.Generator
+) -> Draws:
+    """Pair each carried draw of π with one of the hyperparameters, and draw surfaces given both.
+
+    A set's draws lie together, so that ArviZ sees how few the sets are.
+    """
+    sets, total = len(plan.terms.paired), settings.chains * settings.draws
+    form, fits, chances = _forms(plan, sets)
+    form, member = rng.permutation(form), np.arange(total) * sets // total
+    shared = sample.observed.sum() > 2 * MANY_ROWS
+    plan = replace(plan, terms=replace(plan.terms, shared=bool(shared)))
+    conditional = _conditional(sample, base, plan, settings.progressbar)
+    theta = np.empty((total, len(plan.prior.start)))
+    coefficients = np.empty((total, len(plan.prior.places.features)))
+    heights, noise = np.empty((total, len(plan.points))), conditional.outcomes.own_places
+    sites, converged, varying = None, True, _no_intercepts(sample, total)
+    for index, (one, _, mode) in enumerate(fits):
+        settled, sites, done = conditional.settle(one.places, mode.theta, sites)
+        converged, own = (
+            converged and done and mode.converged,
+            np.flatnonzero(form == index).tolist(),
+        )
+        offsets = propose(mode, len(own), rng) - mode.theta
+        # The noise is known from all the rows, not only from those that the rest was learnt from.
+        shrink = np.sqrt(plan.rows / (len(conditional.rows) - plan.copies))
+        offsets[:, noise] *= shrink
+        if shared:
+            offsets[:, one.places.inputs] = 0
+        root = shrink * np.linalg.cholesky(np.linalg.inv(mode.precision)[np.ix_(noise, noise)])
+        given = dict(zip(own, settled + offsets, strict=True))
+        posteriors = conditional.posteriors(one.places, settled, sites, given)
+        share = len(own) / sets * (0.05 if shared else 0.4)
+        tracked = track(posteriors, "Sampling the y-model", settings.progressbar, len(own), share)
+        for j, offset, posterior in zip(own, offsets, tracked, strict=True):
+            mine = np.flatnonzero(member == j)
+            theta[mine] = given[j]
+            coefficients[mine], heights[mine], *drawn = posterior.draw(len(mine), rng)
+            for values, standard in zip(varying.values(), drawn, strict=True):
+                values[mine] = base.unit * standard
+            # Half of the noise parameters' variance is each draw's own, so they take many values.
+            fresh = rng.standard_normal((len(mine), len(noise))) @ root.T
+            theta[np.ix_(mine, noise)] = settled[noise] + (offset[noise] + fresh) / np.sqrt(2)
+    surface = _surface(
+        sample, base, plan, plan.prior, theta, carried=True, member=member,
+        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
+    )  # fmt: skip
+
+    kind = "exact Gaussian" if FAMILIES[base.family] is GAUSSIAN else "Gaussian variational"
+    sampler = (
+        f"{kind} draws of the surface, given each of {sets} draws of the hyperparameters and π, "
+        "the former from a Laplace approximation"
+    )
+    if shared:
+        sampler += "; for so many rows, the kernel has its relevance at the mode and π at the mean"
+    return Draws(surface, theta, sampler, converged)
+
+
+def sample_by_nuts(
+    sample: Sample,
+    settings: Settings,
+    base: Regression,
+    plan: Plan,
+    prior: Hyperprior,
+    rng: np.random.Generator,
+) -> Draws:
+    """Sample each form's PyMC model, which has π at its posterior mean, and mix their draws."""
+    total, sets = settings.chains * settings.draws, len(plan.terms.paired)
+    form, fits, chances = _forms(plan, sets)
+    rows, points = int(sample.observed.sum()), len(plan.points)
+    if len(fits) * rows * (points**2 + len(prior.places.features)) > _MOST_NUTS_WORK:
+        raise InputError(
+            f"NUTS would take hours on bayes-flex with {rows:,} observed rows and {points} "
+            "inducing points. Use sampler='auto', with Normal priors on coefficients and priors on "
+            "scales that allow every positive value; or use fewer rows, or method='bayes-spline'."
+        )
+    intercepts.refuse_weights(sample.outcome, sample.weights[sample.in_sample])
+    form = form[rng.permutation(total) % sets]
+    theta = np.empty((total, len(prior.start)))
+    coefficients, heights = np.empty((total, len(prior.places.features))), np.empty((total, points))
+    stats = {"diverging": np.zeros(total, dtype=bool), "energy": np.zeros(total)}
+    with quietly():
+        from bayes_dr.models.bayes.graphs.flex import flex_model
+
+        given = plan.terms, plan.points, settings.priors, knee_of(base), [fits[0].form.name]
+        model = flex_model(sample, base, *given, carried=False)
+    names, programs = [*prior.scales, "coefficients", "process"], dict[Hashable, Any]()
+    varying, called = _no_intercepts(sample, total), intercepts.names(sample.outcome)
+    names += [each.intercepts for each in called.values()]
+    for index, (one, *_) in enumerate(fits):
+        mine, places = form == index, one.places
+        data = {"in_form": np.append(places.on, 1.0)}
+        chains = sample_nuts(model, settings, rng, names=names, data=data, programs=programs)
+        own = _theta(prior, chains.variables)
+        for draw in np.flatnonzero(mine):
+            whiten = whitener(plan.points * np.exp(own[draw, places.inputs]))
+            heights[draw] = places.height(own[draw]) * whiten @ chains.variables["process"][draw]
+        theta[mine] = own[mine]
+        coefficients[mine] = chains.variables["coefficients"][mine]
+        for column, each in called.items():
+            varying[column][mine] = chains.variables[each.intercepts][mine]
+        for name, values in stats.items():
+            values[mine] = chains.stats[name][mine]
+    surface = _surface(
+        sample, base, plan, prior, theta, carried=False, member=np.arange(total),
+        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
+    )  # fmt: skip
+    return Draws(
+        surface,
+        theta,
+        describe_sampler(f"{chains.sampler} for each form, with π at its posterior mean", stats),
+        stats=stats,
+    )
+
+
+def _theta(prior: Hyperprior, drawn: dict[str, np.ndarray]) -> np.ndarray:
+    """Return θ from draws of the scales in the data's units."""
+    return np.hstack(
+        [
+            np.log(np.maximum(drawn[name] - scale.least, 1e-300) / scale.unit).reshape(
+                -1, len(scale.places)
+            )
+            for name, scale in prior.scales.items()
+        ]
+    )

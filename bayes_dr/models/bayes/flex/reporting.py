@@ -1,0 +1,122 @@
+"""What the user is shown of the y-model: its parameters, and what was approximated."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_dr.core.findings import (
+    Findings,
+)
+from bayes_dr.core.posterior import Stage, Variable
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.models.bayes.flex.fitting import Draws
+from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
+from bayes_dr.models.bayes.flex.plan import Plan
+from bayes_dr.models.bayes.intercepts import shown as shown_intercepts
+
+_LARGEST_ERROR = 0.15  # from having few sets of draws, in posterior SDs
+
+
+def make_stage(
+    sample: Sample, prior: Hyperprior, drawn: Draws, priors: Mapping[str, Prior]
+) -> Stage:
+    """Return the linear part's coefficients and the hyperparameters, in the data's units."""
+    surface, design = drawn.surface, sample.outcome
+    standard = surface.coefficients[:, : len(design.names)] * surface.terms.linear
+    beta = surface.base.unit * design.in_data_units(standard + surface.terms.shift)
+    beta[:, 0] += surface.base.origin
+    variables, coords = {"beta": Variable(beta, ("term",))}, {"term": design.names}
+    words = {"beta": "Normal(0, linear_sd) on standardised columns"} if beta.shape[1] > 1 else {}
+    words |= {key: repr(given) for key, given in priors.items() if key.split("[")[0] == "beta"}
+    for name, scale in prior.scales.items():
+        values = scale.values(drawn.theta)
+        variables[name] = Variable(values, (scale.dim,)) if scale.dim else Variable(values[:, 0])
+        coords |= {scale.dim: scale.labels} if scale.dim else {}
+        rounded = {key: float(f"{value:.3g}") for key, value in scale.prior.parameters.items()}
+        shown = scale.prior if scale.stated else Prior(scale.prior.name, **rounded)
+        words[name] = f"{scale.least:g} + {shown!r}" if scale.least else repr(shown)
+    varying, levels = shown_intercepts(surface.intercepts, design)
+    return Stage(
+        drawn.sampler,
+        variables | varying,
+        coords | levels,
+        drawn.stats,
+        words,
+        surface.member if surface.carried else None,
+    )
+
+
+def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior]) -> Findings:
+    """Return the facts of what was taken from the data and then held fixed."""
+    found, seen, steps = Findings(), int(sample.observed.sum()), len(plan.terms.steps)
+    how = {
+        f"from one of each set of identical rows, leaving aside {plan.copies:,}": plan.copies,
+        f"from {plan.rows:,} of the {seen:,} observed rows, drawn at random within arms and "
+        "steps": plan.rows < seen - plan.copies,
+        f"with {plan.outliers:,} of the outcomes pulled in as outliers": plan.outliers,
+    }
+    if drawn.surface.carried and any(how.values()):
+        found.note(
+            "smoothness-learnt-on-part",
+            f"The y-model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
+            "surface was fitted to all rows, as they are.",
+        )
+    if np.isfinite(knee := drawn.surface.knee):
+        found.note(
+            "bent-link",
+            f"The y-model's mean is exponential in its terms up to {np.exp(knee):.4g}, the "
+            "observed mean, and linear above that.",
+        )
+    shares = ", ".join(f"{name} {chance:.0%}" for name, chance in drawn.surface.forms.items())
+    found.note(
+        "outcome-forms", f"The forms of the y-model, with their posterior probabilities: {shares}."
+    )
+    if steps and drawn.surface.forms.keys() != {"linear"}:
+        found.note(
+            "outcome-steps", f"The y-model found {steps} step{'s' * (steps > 1)} in the surface."
+        )
+    elif "step_sd" in priors:
+        found.note(
+            "prior-unused", "The y-model found no steps, so the prior on step_sd played no part."
+        )
+    return found
+
+
+def error_of_sets(draws: np.ndarray, member: np.ndarray, form: np.ndarray) -> float:
+    """Return the Monte Carlo error, in posterior SDs, that comes from having few sets of draws.
+
+    The variance between sets is that of a one-way analysis of variance, less twice its own error.
+    Sets are allotted to forms, not drawn, so differences between forms add nothing.
+    """
+    sizes = np.bincount(member)
+    if sizes.min() < 2 or len(sizes) < 2 or not np.ptp(draws):
+        return 0.0
+    standard = (draws - draws.mean()) / draws.std()
+    standard -= (np.bincount(form[member], standard) / np.bincount(form[member]))[form[member]]
+    means = np.bincount(member, standard) / sizes
+    chance = np.var(standard - means[member], ddof=len(sizes)) / sizes.mean()
+    between = means.var(ddof=1) - chance * (1 + 2 * np.sqrt(2 / (len(sizes) - 1)))
+    return float(np.sqrt(max(between, 0) / len(sizes)))
+
+
+def warnings(sample: Sample, drawn: Draws, draws: np.ndarray) -> Findings:
+    """Return doubts about the shortcut, given the draws of the means."""
+    found, arms = Findings(), len(sample.arms)
+    if not drawn.converged:
+        found.warn(
+            "not-converged",
+            "The approximation of the y-model's posterior did not converge, so the interval may be "
+            "wrong. Check that `family` suits the outcome, and compare with method='bayes-spline'.",
+        )
+    estimands = draws[:, :1] if arms == 1 else draws[:, 1:arms] - draws[:, :1]
+    member, form = drawn.surface.member, drawn.surface.form
+    error = max(error_of_sets(column, member, form) for column in estimands.T)
+    if error > _LARGEST_ERROR:
+        found.warn(
+            "few-hyperparameter-draws",
+            f"The answer depends on the y-model's hyperparameters and π, which have only "
+            f"{len(form)} distinct draws: another seed would move it by about {error:.2f} "
+            "posterior SDs. Raise `draws`.",
+        )
+    return found

@@ -1,0 +1,146 @@
+"""The structure of bayes-flex's y-model, and its posterior draws as a `Surface`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_dr.core.posterior import Stage, Variable
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import as_run
+from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
+from bayes_dr.models.bayes.flex.kernel import kernel_root, matern
+from bayes_dr.models.bayes.flex.link import bent
+from bayes_dr.models.bayes.flex.terms import Terms, log_odds
+from bayes_dr.models.bayes.intercepts import added
+from bayes_dr.models.bayes.regression import Regression
+from bayes_dr.models.bayes.samplers.nuts import quietly
+
+
+@dataclass(frozen=True, eq=False)
+class FlexSurface:
+    """Draws of the surface. They fall into sets, each with one value of the hyperparameters."""
+
+    base: Regression  # the family, and the origin and unit of the linear predictor
+    terms: Terms
+    points: np.ndarray  # (points, inputs) the inducing points
+    relevance: np.ndarray  # (sets, inputs)
+    carried: bool  # whether each set has its own draw in `terms.paired`, or all use their mean
+    member: np.ndarray  # (draws,) each draw's set
+    coefficients: np.ndarray  # (draws, features)
+    heights: np.ndarray  # (draws, points) multiply the correlations with the points
+    parameters: dict[str, np.ndarray]  # the family's, each (draws, arms), in the data's units
+    trend: np.ndarray  # (draws, log-odds) slopes of log σ; no columns unless y is Gaussian
+    form: np.ndarray  # (sets,) each set's position in `forms`
+    forms: dict[str, float]  # the posterior probability of each form that has a set
+    knee: float = np.inf  # see `link`
+    # By grouping column, (draws, levels), in the units of the linear predictor
+    intercepts: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def predictor(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """Return the linear predictor, (draws, rows)."""
+        terms, column, unit = self.terms, sample.arms.index(arm), self.base.unit
+        own = terms.of_covariates(sample, arm, rows)
+        eta = log_odds(terms.selection, sample, terms.paired, rows)
+        central = terms.of_propensity(column, eta.mean(axis=0))
+        selected = terms.of_propensity(column, eta) if self.carried else None
+        fixed = self.base.origin + unit * (sample.outcome.at(arm)[rows] @ terms.shift)
+        width, member = own.features.shape[1], self.member[draws]
+        total = self.coefficients[as_run(draws), :width] @ (unit * own.features.T)
+
+        for form in np.unique(self.form[member]) if terms.shared else ():
+            mine = np.flatnonzero(self.form[member] == form)
+            given = unit * self.heights[as_run(draws[mine])], self.relevance[member[mine[0]]]
+            total[as_run(mine)] += self.process(np.hstack([own.inputs, central.inputs]), *given)
+        for index in np.unique(member):
+            mine, relevance = np.flatnonzero(member == index), self.relevance[index]
+            features, inputs = (each[index] for each in selected) if selected else central
+            run, columns = as_run(draws[mine]), [fixed[None], features.T]
+            values = [np.ones((len(mine), 1)), unit * self.coefficients[run, width:]]
+            if not terms.shared and self.heights[run].any():
+                inputs = np.hstack([own.inputs, inputs])
+                columns.append(matern(self.points * relevance, inputs * relevance))
+                values.append(unit * self.heights[run])
+            total[as_run(mine)] += np.hstack(values) @ np.vstack(columns)
+        if self.intercepts:
+            total += added(self.intercepts, sample.outcome, draws, rows)
+        return bent(total, self.knee)
+
+    def combined(self, mix: Callable[[np.ndarray], np.ndarray], like: np.ndarray) -> "FlexSurface":
+        """Return a surface whose coefficients are `mix` of these, in the sets of draws `like`."""
+        return replace(
+            self,
+            member=self.member[like],
+            coefficients=mix(self.coefficients),
+            heights=mix(self.heights),
+            intercepts={column: mix(values) for column, values in self.intercepts.items()},
+        )
+
+    def process(
+        self, inputs: np.ndarray, heights: np.ndarray, relevance: np.ndarray
+    ) -> np.ndarray | float:
+        """Return the Gaussian process at these inputs, from its heights at the inducing points."""
+        if not heights.any():
+            return 0.0
+        return heights @ matern(self.points * relevance, inputs * relevance)
+
+    def noise(
+        self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Return the family's other parameters."""
+        at = draws[:, None], sample.arms.index(arm)
+        found = {name: values[at] for name, values in self.parameters.items()}
+        if sample.variance is not None:
+            found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
+        if self.trend.size:
+            slopes = self.trend[draws]
+            found["sigma"] = found["sigma"] * np.exp(slopes @ self.terms.scores(sample, rows).T)
+        return found
+
+    def model(self, sample: Sample, settings: Settings) -> Any:
+        """Return the PyMC model, with the forms that have draws."""
+        with quietly():
+            from bayes_dr.models.bayes.graphs.flex import flex_model
+
+            return flex_model(
+                sample, self.base, self.terms, self.points, settings.priors, self.knee,
+                list(self.forms), self.carried,
+            )  # fmt: skip
+
+    def other_variables(
+        self, sample: Sample, settings: Settings, stage: Stage
+    ) -> dict[str, Variable]:
+        """Return the free variables that `stage` lacks. What a form lacks keeps its prior."""
+        prior, rng = make_hyperprior(sample, self.base, self.terms, {}), settings.rng("idle terms")
+        given = [
+            stage.variables[n].values.reshape(len(self.member), -1) / s.unit
+            for n, s in prior.scales.items()
+        ]
+        scales = np.hstack([*given, np.ones((len(self.member), 1))])
+        standard, process = (
+            rng.standard_normal(self.coefficients.shape),
+            rng.standard_normal(self.heights.shape),
+        )
+        places = prior.places
+        np.divide(
+            self.coefficients, scales[:, places.features], standard, where=self.coefficients != 0
+        )
+        for index, relevance in enumerate(self.relevance):
+            if self.heights[mine := self.member == index].any():
+                root = kernel_root(self.points * relevance)
+                process[mine] = self.heights[mine] @ root.T / scales[mine, places.amplitude, None]
+        found = {
+            "standard": Variable(standard, ("feature",)),
+            "process": Variable(process, ("point",)),
+        }
+        for j, stated in coefficient_priors(sample, settings.priors).items():
+            if stated.name != "Normal":
+                center, spread = locate(stated, "beta")
+                found[f"beta_{j}"] = Variable(center + spread * standard[:, j])
+        if len(self.forms) > 1:
+            found["form"] = Variable(self.form[self.member])
+        return found | ({"set": Variable(self.member)} if self.carried else {})

@@ -1,0 +1,227 @@
+"""The model's terms: columns whose coefficients share a scale, and the kernel's inputs.
+
+Some depend on the covariates alone, and the rest on a draw of the π-model.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from bayes_dr.core.links import cdf
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.threads import each
+from bayes_dr.core.tiles import blocks
+from bayes_dr.models.bayes.flex.scores import Scores, score
+from bayes_dr.models.bayes.priors import INTERCEPT_SD
+from bayes_dr.models.bayes.propensity import PropensityDraws
+
+DEPTH = 4  # the most factors in one step
+
+
+class Columns(NamedTuple):
+    """Some rows, as the model sees them."""
+
+    features: np.ndarray  # (rows, features)
+    inputs: np.ndarray  # (rows, inputs) of the kernel
+
+
+class Block(NamedTuple):
+    """Adjacent columns that share one hyperparameter."""
+
+    parameter: str  # empty if their scale is fixed at 1
+    label: str
+    width: int
+
+
+def curve(scores: np.ndarray, waves: int) -> np.ndarray:
+    """Return a line and a parabola in the score, then the cosine series of a random walk.
+
+    They lie along a new first axis. The cosines follow from Chebyshev's recurrence.
+    """
+    series = np.empty((max(waves, 3), *scores.shape))
+    series[0], series[1], series[2] = scores, 1, np.cos(np.pi * ndtr(scores))
+    twice = 2 * series[2]
+    for k in range(3, waves):
+        np.multiply(twice, series[k - 1], out=series[k])
+        series[k] -= series[k - 2]
+    series[1] = (scores**2 - 1) / 2
+    series[3:] /= np.arange(2, len(series) - 1).reshape(-1, *[1] * scores.ndim)
+    return series[:waves]
+
+
+def step_values(steps: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Return the product of each step's factors, (rows, steps).
+
+    A factor is a column of the inputs, a cut, and a side: 1 for the indicator of lying above the
+    cut, -1 for below, and 0 for the input itself. An unused one has its cut at minus infinity.
+    """
+    product, across = np.ones((len(steps), len(inputs))), np.ascontiguousarray(inputs.T)
+    for values, step in zip(product, steps.tolist(), strict=True):
+        for column, cut, side in step:
+            if cut > -np.inf:
+                x = across[int(column)]
+                values *= x > cut if side > 0 else x <= cut if side else x
+    return product.T
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """How to turn rows into `Columns`."""
+
+    linear: np.ndarray  # (p,) multiplies the columns of the formula's design
+    stated: np.ndarray  # (p,) whether the column's prior is fixed, rather than learnt
+    shift: np.ndarray  # (p,) prior means of the coefficients of the design
+    covariates: tuple[int, ...]  # positions in `Sample.covariates`
+    scorers: tuple[Scores, ...]  # of each; unused for a factor
+    selection: PropensityDraws
+    paired: np.ndarray  # the draws of the π-model that are carried through
+    eta_scores: tuple[Scores, ...]  # of the last arms' log-odds: all that differ by more than sign
+    floor: np.ndarray  # (arms,) added to π before it is inverted
+    inverse_center: np.ndarray  # (arms,)
+    inverse_scale: np.ndarray  # (arms,) 0 if π is constant
+    steps: np.ndarray  # (steps, DEPTH, 3), as `step_values` takes them
+    # Whether a form's sets have one kernel: the same relevance, and π's posterior mean as its input
+    shared: bool = False
+
+    def of_covariates(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
+        """Return the columns that π plays no part in."""
+        design, ones = sample.outcome.at(arm)[rows].T, np.ones(len(rows))
+        features, inputs = [design * self.linear[:, None]], [np.empty((0, len(rows)))]
+        if len(sample.arms) > 1:
+            which = np.equal(sample.arms, arm)
+            features.append(np.outer(INTERCEPT_SD * which, ones))
+            features += [design[1:] * flag for flag in which]
+            inputs.append(np.outer(np.sqrt(2) * which, ones))
+        scores, waves = [], []
+        for position, scorer in zip(self.covariates, self.scorers, strict=True):
+            covariate = sample.covariates[position]
+            values = covariate.values[rows]
+            if covariate.levels:
+                inputs.append(np.sqrt(2) * (np.arange(len(covariate.levels))[:, None] == values))
+                continue
+            inputs.append(scorer(values)[None])
+            if scorer.waves:
+                scores.append(inputs[-1][0])
+                waves.append(scorer.waves)
+        curves = curve(np.array(scores), max(waves, default=0))
+        for j, count in enumerate(waves):  # the line comes twice, once free of the curve's scale
+            features += [curves[:1, j], curves[:count, j]]
+        together = np.vstack(inputs).T
+        return Columns(np.vstack([*features, step_values(self.steps, together).T]).T, together)
+
+    def of_propensity(self, column: int, eta: np.ndarray) -> Columns:
+        """Return the other columns, for the arm in this column of the log-odds, (..., arms)."""
+        across = np.moveaxis(eta, -1, 0)
+        inverse, last = np.zeros(across.shape), across[-len(self.eta_scores) :]
+        bounded = 1 / (cdf(across[column], "logit") + self.floor[column])
+        inverse[column] = (bounded - self.inverse_center[column]) * self.inverse_scale[column]
+        # Transposed, a row's draws lie together, and each is found in the table near the last.
+        scores = [scorer(x.T).T for scorer, x in zip(self.eta_scores, last, strict=True)]
+        curves = [curve(s, scorer.waves) for scorer, s in zip(self.eta_scores, scores, strict=True)]
+        features = np.concatenate([inverse, *curves])
+        return Columns(np.moveaxis(features, 0, -1), np.stack(scores, axis=-1))
+
+    def scores(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
+        """Return the normal scores of the posterior mean log-odds, (rows, log-odds)."""
+        eta = mean_log_odds(self.selection, sample, self.paired, rows).T[-len(self.eta_scores) :]
+        return np.column_stack([scorer(v) for scorer, v in zip(self.eta_scores, eta, strict=True)])
+
+    def central(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
+        """Return all the columns, at the posterior mean of the log-odds."""
+        eta = mean_log_odds(self.selection, sample, self.paired, rows)
+        return join(
+            self.of_covariates(sample, arm, rows), self.of_propensity(sample.arms.index(arm), eta)
+        )
+
+    def observed(self, sample: Sample, rows: np.ndarray) -> Columns:
+        """Return `central` for rows that are each in their own arm."""
+        parts = [self.central(sample, arm, rows[sample.group[rows] == arm]) for arm in sample.arms]
+        back = np.argsort(np.argsort(sample.group[rows], kind="stable"))
+        return Columns(*(np.vstack(part)[back] for part in zip(*parts, strict=True)))
+
+    def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
+        """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
+        eta, own = (
+            log_odds(self.selection, sample, self.paired, rows),
+            sample.group[rows] - sample.arms[0],
+        )
+        parts = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
+        features = sum(part.features * (own == j)[:, None] for j, part in enumerate(parts))
+        inputs = parts[0].inputs
+        if self.shared:
+            inputs = np.broadcast_to(self.scores(sample, rows), inputs.shape).copy()
+        return Columns(np.asarray(features), inputs)
+
+    def layout(self, sample: Sample) -> tuple[list[Block], list[Block]]:
+        """Return the blocks of the features, and those of the kernel's inputs."""
+        slopes, arms = len(self.linear) - 1, len(sample.arms)
+        named = zip(sample.outcome.names, self.stated, strict=True)
+        features = [Block("" if fixed else "linear_sd", name, 1) for name, fixed in named]
+        inputs = []
+        if arms > 1:
+            features += [Block("", "", arms), Block("contrast_sd", "", arms * slopes)]
+            inputs.append(Block("relevance", str(sample.treatment), arms))
+        for position, scorer in zip(self.covariates, self.scorers, strict=True):
+            name, levels = sample.covariates[position].name, sample.covariates[position].levels
+            waves = 0 if levels else scorer.waves
+            features += [Block("score_sd", name, min(waves, 1)), Block("curve_sd", name, waves)]
+            inputs.append(Block("relevance", name, len(levels) or 1))
+        features += [Block("step_sd", str(number), 1) for number in range(len(self.steps))]
+        features.append(Block("inverse_sd", "", arms))
+        for arm, scorer in zip(sample.arms[-len(self.eta_scores) :], self.eta_scores, strict=True):
+            name = "logit(π)" if len(self.eta_scores) == 1 else f"logit(π {sample.labels[arm]})"
+            features.append(Block("curve_sd", name, scorer.waves))
+            inputs.append(Block("relevance", name, 1))
+        return [block for block in features if block.width], inputs
+
+
+def join(first: Columns, second: Columns) -> Columns:
+    """Return two sets of columns side by side."""
+    return Columns(*(np.hstack(pair) for pair in zip(first, second, strict=True)))
+
+
+def log_odds(
+    selection: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Return the log-odds of showing each arm's outcome, (draws, rows, arms)."""
+    groups = selection.clipped(selection.groups(sample, draws, rows))
+    shows = [groups[arm] * selection.responds(sample, arm, draws, rows) for arm in sample.arms]
+    chances = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
+    return np.moveaxis(np.log(chances / (1 - chances)), 0, -1)
+
+
+def mean_log_odds(
+    selection: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Return the mean of `log_odds` over the draws, (rows, arms)."""
+    tiles = list(blocks(rows, len(draws)))
+    means = each(lambda tile: log_odds(selection, sample, draws, tile).mean(axis=0), tiles)
+    return np.vstack([np.empty((0, len(sample.arms))), *means])
+
+
+def make_terms(
+    sample: Sample, selection: PropensityDraws, paired: np.ndarray, linear: tuple[np.ndarray, ...]
+) -> Terms:
+    """Lay the terms over a sample's covariates and these draws of its π-model."""
+    used = [
+        position
+        for position, covariate in enumerate(sample.covariates)
+        if covariate.in_outcome and np.ptp(covariate.values) > 0
+    ]
+    scorers = tuple(each(score, [sample.covariates[position].values for position in used]))
+    eta = mean_log_odds(selection, sample, paired, np.arange(sample.n))
+    mirrored = len(sample.arms) == 2 and not selection.arms
+    eta_scores = tuple(score(column.round(9)) for column in eta.T[int(mirrored) :])
+
+    seen = np.array([sample.seen(arm).sum() for arm in sample.arms])
+    floor = np.sqrt(seen) / sample.size
+    inverse = 1 / (expit(eta) + floor)
+    spread = inverse.std(axis=0)
+    scale = np.divide(1, spread, out=np.zeros(len(seen)), where=spread > 1e-9)
+    factor, stated, shift = linear
+    return Terms(
+        factor, stated, shift, tuple(used), scorers, selection, paired,
+        eta_scores, floor, inverse.mean(axis=0), scale, np.empty((0, DEPTH, 3)),
+    )  # fmt: skip

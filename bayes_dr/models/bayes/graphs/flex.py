@@ -1,0 +1,111 @@
+"""bayes-flex's y-model in PyMC. Importing this module imports PyMC."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_dr.core.families import family_of
+from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
+from bayes_dr.models.bayes.flex.forms import make_forms
+from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
+from bayes_dr.models.bayes.flex.kernel import JITTER
+from bayes_dr.models.bayes.flex.link import bent
+from bayes_dr.models.bayes.flex.terms import Terms
+from bayes_dr.models.bayes.graphs import graph
+from bayes_dr.models.bayes.graphs.intercepts import intercepts
+from bayes_dr.models.bayes.priors import declare
+from bayes_dr.models.bayes.regression import Regression
+
+
+def flex_model(
+    sample: Sample,
+    base: Regression,
+    terms: Terms,
+    points: np.ndarray,
+    priors: Mapping[str, Prior],
+    knee: float,
+    forms: Sequence[str],
+    carried: bool,
+) -> Any:
+    """Return the model of the observed outcomes. Its likelihood is in the data's own units.
+
+    Of several `forms`, the variable ``form`` picks one. With only one, the data ``in_form`` hold 1
+    for each scale that it has. If π is `carried`, ``set`` picks one of its draws; else it is at its
+    posterior mean.
+    """
+    rows, prior = np.flatnonzero(sample.observed), make_hyperprior(sample, base, terms, priors)
+    places, design = prior.places, sample.outcome
+    offered = {form.name: form for form in make_forms(prior, {}, linear=True)}
+    on = np.array([np.append(offered[name].places.on, True) for name in forms], dtype=float)
+    coords = {scale.dim: scale.labels for scale in prior.scales.values() if scale.dim}
+    coords["term"] = design.names
+    with pm.Model(coords=coords) as model:
+        values = {
+            name: pt.atleast_1d(graph.parameter(name, scale.prior, scale.least, scale.dim))
+            for name, scale in prior.scales.items()
+        }
+        every = pt.concatenate([*(values[n] / s.unit for n, s in prior.scales.items()), [1.0]])
+        if len(forms) > 1:
+            chances = np.array([offered[name].chance for name in forms])
+            sizes = every * pt.constant(on)[pm.Categorical("form", chances / chances.sum())]
+        else:
+            sizes = every * pm.Data("in_form", on[0])
+
+        z = pm.Normal("standard", shape=len(places.features))
+        for j, stated in coefficient_priors(sample, priors).items():
+            if stated.name != "Normal":
+                center, spread = locate(stated, "beta")
+                z = pt.set_subtensor(z[j], (declare(stated, f"beta_{j}") - center) / spread)
+        coefficients = pm.Deterministic("coefficients", z * sizes[places.features])
+        raw = (
+            base.unit
+            * (coefficients[: len(design.names)] * terms.linear + terms.shift)
+            / design.scale
+        )
+        pm.Deterministic(
+            "beta", pt.inc_subtensor(raw[0], base.origin - raw @ design.center), dims="term"
+        )
+
+        features, inputs = terms.observed(sample, rows)
+        if carried:
+            of_pi, which = (
+                terms.carried(sample, rows),
+                pm.DiscreteUniform("set", 0, len(terms.paired) - 1),
+            )
+            features, inputs = (
+                pt.set_subtensor(pt.constant(whole)[:, -last.shape[-1] :], pt.constant(last)[which])
+                for whole, last in zip((features, inputs), of_pi, strict=True)
+            )
+        relevance = every[places.inputs]
+        among = _matern(points, points, relevance) + JITTER * np.eye(len(points))
+        process = pm.Normal("process", shape=len(points))
+        heights = pt.linalg.solve_triangular(pt.linalg.cholesky(among).T, process, lower=False)
+        bends = sizes[places.amplitude] * (_matern(inputs, points, relevance) @ heights)
+
+        surface = design.matrix[rows] @ terms.shift + features @ coefficients + bends
+        eta = base.origin + base.unit * surface
+        if design.groupings:
+            eta += intercepts(
+                design, "", model.named_vars, (), rows, base.information, graph.constant
+            )
+        eta = bent(eta, knee, pt)
+        arm, family = sample.group[rows] - sample.arms[0], family_of(base.family, sample)
+        noise = {name: values[name][arm] for name in family.names}
+        if sample.variance is not None:
+            noise["sigma"] *= np.sqrt(sample.variance[rows])
+        if len(places.trend):
+            noise["sigma"] *= pt.exp(terms.scores(sample, rows) @ pt.log(every[places.trend]))
+        y = sample.y[rows].astype("int64" if family.whole else float)
+        graph.observe("y", family.graph(pm, eta, noise), y, sample.weights[rows], sample.rows[rows])
+    return model
+
+
+def _matern(a: Any, b: np.ndarray, relevance: Any) -> Any:
+    left, right = a * relevance, b * relevance
+    squared = (left**2).sum(axis=1)[:, None] + (right**2).sum(axis=1) - 2 * left @ right.T
+    r = pt.sqrt(5 * pt.maximum(squared, 1e-14))  # the root has no derivative at 0
+    return (1 + r * (1 + r / 3)) * pt.exp(-r)  # uncompiled, a sum of three goes element by element

@@ -1,0 +1,1 @@
+"""The table of methods, and the checks of what may be combined."""

@@ -1,0 +1,111 @@
+"""The current format of a saved fit: each type of record, its class, and its fields.
+
+A field is ``name``, or ``name=attribute`` where the class calls it something else. So a class or an
+attribute can be renamed here without a new format. Only these types can be built from a file.
+"""
+
+from importlib import import_module
+from typing import Any, NamedTuple
+
+
+class Record(NamedTuple):
+    """One type of record."""
+
+    home: str  # "module:Class", under bayes_dr
+    fields: str
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """Each field's attribute in the class."""
+        pairs = (field.partition("=") for field in self.fields.split())
+        return {name: attribute or name for name, _, attribute in pairs}
+
+    @property
+    def kind(self) -> Any:
+        """The class, imported when a file first needs it."""
+        module, name = self.home.split(":")
+        return getattr(import_module(f"bayes_dr.{module}"), name)
+
+
+SCHEMA = {
+    # The question
+    "analysis": Record(
+        "fitting:Analysis", "sample method settings estimate findings versions call"
+    ),
+    "method": Record("options.methods:Method", "name options label"),
+    "settings": Record(
+        "core.settings:Settings",
+        "estimand scale level link nu clip family seed progressbar functional q interpolate "
+        "outcome_link weighting se resamples estimand_only finite_sample sampler draws tune chains "
+        "cores target_accept priors choose_family model model_columns outcome_draws "
+        "propensity_draws",
+    ),
+    "own": Record("core.settings:UserModel", "name"),
+    "prior": Record("core.priors:Prior", "name parameters"),
+    "finding": Record("core.findings:Finding", "code severity text values"),
+    # The data
+    "sample": Record(
+        "core.sample:Sample",
+        "y group labels outcome_name treatment outcome steps rows covariates known_propensity "
+        "variance survey findings table domains completed donors shifts population specification",
+    ),
+    "specification": Record(
+        "core.specification:Specification",
+        "outcome propensity response selection treatment known_propensity variance weights cluster "
+        "strata fpc replicates missing_covariates na_values transported",
+    ),
+    "step": Record("core.process:Step", "role design"),
+    "response-step": Record("core.process:Response", "role design"),
+    "participation-step": Record("core.process:Participation", "role design"),
+    "design": Record(
+        "core.design:Design", "matrix names center scale formula by_arm groupings levels"
+    ),
+    "covariate": Record("core.sample:Covariate", "name values levels in_outcome"),
+    "survey": Record(
+        "core.survey:Survey",
+        "weights unit stratum fraction description size lonely replicates replicate_scale "
+        "replicate_center degrees calibration start margins samples",
+    ),
+    "reference": Record("core.sample:Reference", "table description margins counted independent"),
+    "domains": Record("core.sample:Domains", "inside subset by levels codes columns"),
+    # The answer
+    "estimate": Record(
+        "core.estimate:Estimate",
+        "means covariance how draws influence propensity response prediction posterior findings "
+        "estimands asked limits each degrees",
+    ),
+    "estimand": Record("core.estimands:Estimand", "arm over"),
+    # The posterior
+    "posterior": Record(
+        "core.posterior:Posterior",
+        "surface selection stages missing_share correction widened skewed offsets",
+    ),
+    "stage": Record("core.posterior:Stage", "sampler variables coords stats priors sets"),
+    "variable": Record("core.posterior:Variable", "values dims"),
+    "selection": Record("models.bayes.propensity:PropensityDraws", "fitted clip arms"),
+    "choice-draws": Record(
+        "models.bayes.propensity:ChoiceDraws", "coefficients link nu stage findings intercepts"
+    ),
+    "regression": Record(
+        "models.bayes.regression:Regression", "family origin unit guess bases selection"
+    ),
+    "regression-surface": Record(
+        "models.bayes.regression_surface:RegressionSurface",
+        "regression coefficients spline parameters paired intercepts",
+    ),
+    "given-surface": Record("models.bayes.given:GivenSurface", "eta parameters graph"),
+    "given-selection": Record("models.bayes.given:GivenPropensity", "chances stage rest"),
+    "basis": Record("models.bayes.spline:Basis", "kind knots kept center scale curves"),
+    "flex-surface": Record(
+        "models.bayes.flex.surface:FlexSurface",
+        "base terms points relevance carried member coefficients heights parameters trend form "
+        "forms knee intercepts",
+    ),
+    "flex-terms": Record(
+        "models.bayes.flex.terms:Terms",
+        "linear stated shift covariates scorers selection paired eta_scores floor inverse_center "
+        "inverse_scale steps shared",
+    ),
+    "flex-scores": Record("models.bayes.flex.scores:Scores", "values scores"),
+    "format-1-surface": Record("storage.format1:CorrectedSurface", "flex correction ceiling"),
+}

@@ -1,1 +1,0 @@
-"""Sampling variance: the design's, replicates of the rows' weights, and adjustments of draws."""
