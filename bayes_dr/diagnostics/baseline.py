@@ -7,8 +7,6 @@ from bayes_dr.diagnostics import balance, between
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 
-POPULATION = "the target population"  # the group that an effect in another population adds
-
 
 def baseline(models: Models) -> pd.DataFrame:
     """Return each covariate's mean and SD in the groups that `balance` compares.
@@ -22,13 +20,13 @@ def baseline(models: Models) -> pd.DataFrame:
     else:
         shares = sample.weights * sample.observed / (sample.weights @ sample.observed)
         groups = {sample.labels[1]: (shares, shares)}
-    if sample.population and sample.treatment:
+    if models.target.label:
         shares = models.arms[0].members / models.arms[0].members.sum()
-        groups[POPULATION] = shares, shares
+        groups[models.target.label] = shares, shares
     for name, x in balance.indicators(sample.covariates):
         share = bool(((x == 0) | (x == 1)).all())
         for label, both in groups.items():
-            made_up = sample.only_totals and not both[0][sample.in_sample].any()
+            made_up = both[0][~models.target.units].any()
             described = [(x @ w, np.nan if share or made_up else _sd(x, w)) for w in both]
             size = 0 if made_up else np.count_nonzero(both[0])
             rows.append((name, label, size, *np.ravel(described)))

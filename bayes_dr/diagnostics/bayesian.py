@@ -98,7 +98,7 @@ def loo(models: Models) -> pd.DataFrame:
         pointwise = checks.outcome_loo(sample, settings, posterior, used)
         rows.append(("outcome", *_loo_summary(pointwise, sample.weights[used])))
         fitted = posterior.selection and posterior.selection.fitted.get("propensity")
-        if fitted and not sample.population:
+        if fitted and not models.participation_step:  # whose pseudo-likelihood is no row's own
             used = some_rows(np.ones(sample.n, dtype=bool), settings)
             pointwise = checks.propensity_loo(sample, settings, fitted, used)
             rows.append(("propensity", *_loo_summary(pointwise, sample.weights[used])))
@@ -140,7 +140,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
     given = sample.known_propensity is not None or models.settings.propensity_draws
     if given or not np.ptp(sample.group):
         raise InputError("This fit has no π-model, so there are no links to compare.")
-    if sample.population:
+    if models.participation_step:
         raise InputError(
             "With a `population`, the model for being in the sample is always a logit."
         )

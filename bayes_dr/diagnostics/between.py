@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimands import POPULATIONS
 from bayes_dr.diagnostics import balance
 from bayes_dr.diagnostics.models import Models
 
@@ -70,27 +69,21 @@ def groups_of(models: Models) -> Groups:
     second part which must make the respondents resemble them. Another population takes the place
     of the nonrespondents.
     """
-    sample, over = models.sample, POPULATIONS[models.settings.estimand]
+    sample, target, over = models.sample, models.target, models.estimands[0].over
     each = [(arm.who, sample.weights * arm.seen, arm.weights) for arm in models.arms]
-    if sample.population and not sample.treatment:
-        members = models.arms[0].members
-        each = [("population", members, members), *each]
-    elif sample.treatment is None:
-        (who, own, weights), absent = each[0], sample.weights * ~sample.observed
+    if sample.treatment is None:
+        (who, own, weights), absent = each[0], sample.weights * (target.sides == 0)
         lent = np.maximum(weights - models.arms[0].members * sample.observed, 0)
-        each = [("nonrespondents", absent, absent), (who, own, lent if lent.any() else own)]
+        each = [(sample.labels[0], absent, absent), (who, own, lent if lent.any() else own)]
         kind = models.traits.weighting == "pop" and over == "all" and models.settings.weighting
         if kind in ("cbps", "entropy"):
             # These weight both groups up to everyone, and match them there.
             whole = absent / models.propensity[:, 0] if kind == "cbps" else sample.weights
-            each = [("nonrespondents", absent, whole), (who, own, weights)]
-    if sample.population and not sample.treatment:
-        yardsticks = [each[sample.only_totals][1]]
-    elif over == "overlap":
+            each = [(sample.labels[0], absent, whole), (who, own, weights)]
+    if over == "overlap":
         yardsticks = [np.sum([arm.weights for arm in models.arms], axis=0)]
     else:
-        chosen = range(len(each)) if over == "all" else [over]
-        yardsticks = [sample.weights * (sample.group == group) for group in chosen]
+        yardsticks = [sample.weights * (target.sides == side) for side in target.standardising]
     return Groups([Side(who, a / a.sum(), b / b.sum()) for who, a, b in each], yardsticks)
 
 

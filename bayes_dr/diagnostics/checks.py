@@ -49,10 +49,7 @@ def overlap(models: Models) -> list[str]:
             "There is almost no overlap: the covariates tell the arms apart nearly perfectly, so "
             "the data cannot support even the ATO."
         ]
-    other = ", or use estimand='ato'" * bool(
-        sample.treatment and estimand != "ato" and not sample.population
-    )
-    cure = f"Keep only the kinds of row that overlap{other or ', which changes the population'}."
+    cure = f"Keep only the kinds of row that overlap{models.target.restricting}."
     for arm in models.incomplete:
         ruled_out, (sparse, outside, limit) = models.separated(arm), support(models, arm)
         thin, beyond = share(arm, sparse), share(arm, outside)
@@ -61,11 +58,8 @@ def overlap(models: Models) -> list[str]:
             why = f"the covariates separate them perfectly from the {arm.who}"
         elif thin > _SPARSE_SHARE:
             rows, start = sparse, f"The overlap is {'very ' * (thin > _HOPELESS_SHARE)}poor"
-            many = f"{limit:.0f} rows"
-            if sample.population:  # whose size may be unknown
-                usual = arm.members.sum() / (sample.weights @ arm.seen)
-                many = f"{limit / usual:.0f} times as many units as the average one"
-            why = f"any of the {arm.who} like them must stand for over {many}"
+            usual = arm.members.sum() / (sample.weights @ arm.seen)
+            why = f"{arm.who} like them have weights above {limit / usual:.0f} times the mean"
         elif beyond > _OUTSIDE_SHARE and outside.sum() >= 20:
             rows, start = outside, "There is no overlap"
             why = f"their π̂ lies outside the range of the {arm.who}"

@@ -20,8 +20,8 @@ def propensity(models: Models) -> pd.DataFrame:
     several = len(sample.labels) > 2
     for of in range(not several, len(sample.labels)) if np.ptp(sample.group) else ():
         for group, label in enumerate(sample.labels):
-            if group or sample.treatment or not sample.only_totals:
-                values = models.propensity[models.sides == group, of]
+            values = models.propensity[(models.target.sides == group) & models.target.units, of]
+            if len(values):
                 quantiles = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
                 rows.append((sample.labels[of], label, len(values), *quantiles))
     return frame(rows, "chance_of group rows min q05 median q95 max")
@@ -62,7 +62,7 @@ def covariate_balance(models: Models) -> pd.DataFrame:
                     balance.ks_distances(x, both, arm.members),
                 ])  # fmt: skip
                 mutual = between.farthest(pairs, arm.index)
-                if models.sample.only_totals:  # which give no spread, so take the sample's
+                if not models.members_listed:  # totals give no spread, so take the sample's
                     centre = np.average(x, weights=arm.members)
                     whole[0] = [(np.average(x, weights=w) - centre) / groups.scale(x) for w in both]
                     whole[1:], mutual[1:] = (

@@ -120,7 +120,7 @@ def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
 
 def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
     """Even a census would keep the variance that comes from unseen outcomes."""
-    if not sample.survey or sample.population:
+    if not sample.survey or not sample.in_sample.all():  # reference rows have their own fraction
         return []
     # A stratum of one unit is a census of itself, or has no variance for `fpc` to shrink.
     largest = sample.survey.fraction[np.bincount(sample.survey.stratum) > 1].max(initial=0)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from bayes_dr.core.estimands import POPULATIONS
 from bayes_dr.core.estimate import Cache
 from bayes_dr.diagnostics import checks
 from bayes_dr.diagnostics.models import Models
@@ -10,7 +9,7 @@ from bayes_dr.diagnostics.models import Models
 
 def rests_on_linearity(models: Models) -> bool:
     """Return whether a right π-model would not make up for a wrong y-model."""
-    everyone = POPULATIONS[models.settings.estimand] == "all" and not models.sample.population
+    everyone = models.estimands[0].over == "all"
     return models.settings.weighting == "entropy" and everyone and models.traits.weighting == "pop"
 
 

@@ -14,10 +14,12 @@ from bayes_dr.core.estimands import Estimand, asked_of, clipped
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.linear_algebra import independent
+from bayes_dr.core.process import Step
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node
 from bayes_dr.diagnostics import misfit
+from bayes_dr.diagnostics.target import Target, target_of
 from bayes_dr.errors import InputError
 from bayes_dr.estimators.classical import truncate_and_shrink
 from bayes_dr.inference.design import design_covariance
@@ -79,6 +81,39 @@ class Models:
         return traits(self.method)
 
     @cached_property
+    def target(self) -> Target:
+        """The groups that are compared, and the words for them."""
+        return target_of(self.sample, self.settings.estimand)
+
+    @cached_property
+    def estimands(self) -> list[Estimand]:
+        """Each arm's mean over the target population."""
+        return [self._target(arm) for arm in self.sample.arms]
+
+    @cached_property
+    def participation_step(self) -> Step | None:
+        """The step of being in the sample, if it is one of the steps to an outcome."""
+        return participation.step_of(self.sample)
+
+    @property
+    def _assigned(self) -> bool:
+        """Whether a regression within the sample decides a row's group."""
+        return any(
+            step.role == "propensity" and step is not self.participation_step
+            for step in self.sample.steps
+        )
+
+    @property
+    def members_listed(self) -> bool:
+        """Whether the target's members are units, whose spread and overlap can be examined."""
+        return bool(self.target.units.all())
+
+    @property
+    def has_link(self) -> bool:
+        """Whether the propensity model can take another link than the logit."""
+        return len(self.sample.labels) == 2 and self.participation_step is None
+
+    @cached_property
     def link(self) -> tuple[str, float]:
         """The link and its degrees of freedom; where those have a prior, their posterior mean."""
         settings, posterior = self.settings, self.estimate.posterior
@@ -100,7 +135,7 @@ class Models:
         try:
             return nuisance.fitted_propensity(sample, self._plain, self.cache), False
         except InputError:
-            if sample.population and not sample.treatment:
+            if not self._assigned:
                 return np.column_stack([1 - self._participation[0], self._participation[0]]), True
             assert sample.propensity
             return _at_the_limit(sample.propensity, sample.in_sample, sample.group, 0), True
@@ -122,7 +157,7 @@ class Models:
     @property
     def irreconcilable(self) -> bool:
         """Whether no chances of being in the sample agree with its `population`."""
-        return bool(self.sample.population) and self._participation[1]
+        return self.participation_step is not None and self._participation[1]
 
     @cached_property
     def _likeliest_response(self) -> tuple[np.ndarray | None, bool]:
@@ -174,7 +209,7 @@ class Models:
     @cached_property
     def arms(self) -> list[Arm]:
         """Every arm, also those whose outcome the whole population shows."""
-        return [self._arm(self._target(arm)) for arm in self.sample.arms]
+        return [self._arm(estimand) for estimand in self.estimands]
 
     @cached_property
     def incomplete(self) -> list[Arm]:
@@ -191,9 +226,7 @@ class Models:
             Context(self.sample, self.settings, self.cache),
             method_options(self.method),
         )
-        each = [
-            parts(self.method.name, context, self._target(a), options) for a in self.sample.arms
-        ]
+        each = [parts(self.method.name, context, one, options) for one in self.estimands]
         return np.sum([mass.value for _, mass in each], axis=0)
 
     def _target(self, arm: int) -> Estimand:
@@ -220,10 +253,9 @@ class Models:
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
         chance, inverse_weight = target.chance(groups, responds), target.inverse(groups, responds)
-        if sample.only_totals:  # whose made-up rows have no chances
-            chance, inverse_weight = (
-                np.where(sample.in_sample, x, np.median(x[seen])) for x in (chance, inverse_weight)
-            )
+        chance, inverse_weight = (  # a made-up row has neither
+            np.where(self.target.units, x, np.median(x[seen])) for x in (chance, inverse_weight)
+        )
         return Arm(arm, sample.labels[arm], who, seen, members, chance, inverse_weight, weights)
 
     def separated(self, arm: Arm) -> np.ndarray:
@@ -246,14 +278,6 @@ class Models:
     def _observing(self) -> bool:
         """Whether more than its arm decides if a row shows an outcome."""
         return bool(self.sample.response or self.sample.selection)
-
-    @cached_property
-    def sides(self) -> np.ndarray:
-        """Each row's position in `sample.labels`, or -1: a mean's first is any `population`."""
-        sample = self.sample
-        if sample.treatment or not sample.population:
-            return sample.group
-        return np.where(sample.observed, 1, np.where(sample.in_sample, -1, 0))
 
     @property
     def eta_is_linear(self) -> bool:
@@ -281,7 +305,7 @@ class Models:
         x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
         separated = not known and self._likeliest_propensity[1]
         pooled = bool(sample.propensity and sample.propensity.groupings)
-        if sample.population and not sample.population.margins:
+        if self.participation_step and self.members_listed:
             (design, inside), (p, failed) = participation.model_of(sample), self._participation
             yield Choice(
                 "the model for being in the sample", "in the sample", design.matrix,
@@ -292,7 +316,7 @@ class Models:
         groups = self.propensity
         if self.settings.weighting:  # the link test is a score test, at the likelihood's maximum
             groups = np.maximum(self._likeliest_propensity[0], _TINY)
-        compared = sample.treatment or (np.ptp(group) and not sample.population)
+        compared = sample.treatment or (np.ptp(group) and self._assigned)
         for j in range(1, len(sample.labels) if compared else 0):
             pair, rows = groups[:, [0, j]], (group == 0) | (group == j)
             name = f"{sample.treatment} = {sample.labels[j]}" if sample.treatment else "responded"

@@ -48,7 +48,7 @@ def concerns(models: Models) -> dict[str, list[str]]:
         return {}
     outcome, propensity = models.traits.uses_outcome, models.traits.uses_propensity
     weighted = models.traits.weighting is not None
-    margins = models.sample.only_totals
+    margins = not models.members_listed
     flexible = (
         "" if models.method.name == "bayes-flex" or margins else ", or use method='bayes-flex'"
     )
@@ -65,8 +65,8 @@ def concerns(models: Models) -> dict[str, list[str]]:
             "kind than the population has units. Check both tables' units, codes and weights."
         )
     if weighted:
-        robit = "link='robit', or " * (models.link[0] != "robit" and len(models.sample.labels) == 2)
-        robit *= not (models.settings.weighting or models.sample.population)
+        heavier_tails = models.has_link and models.link[0] != "robit"
+        robit = "link='robit', or " if heavier_tails and not models.settings.weighting else ""
         other = f"{robit}a method that does not weight by 1/π̂, such as 'bayes-flex'"
         found["weights"] = _advised(
             checks.weights(models),

@@ -61,7 +61,7 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
             "No row is dropped for that."
         )
     passed = "ok", said
-    if models.sample.only_totals:
+    if not models.members_listed:
         passed = (
             "untested",
             "Totals do not show whether the population has kinds of unit that the sample lacks.",
@@ -78,11 +78,8 @@ def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], t
 
     passed = "untested", "There are no covariates."
     if len(balance):
-        before, after = balance[["between_smd_before", "between_smd_after"]].abs().max()
-        who = "the arms" if models.sample.treatment else "respondents and nonrespondents"
-        if models.sample.population:
-            who = f"{'an arm' if models.sample.treatment else 'respondents'} and the population"
-            before, after = balance[["smd_before", "smd_after"]].abs().max()
+        columns = [f"{models.target.columns}_{stage}" for stage in ("before", "after")]
+        (before, after), who = balance[columns].abs().max(), models.target.compared
         said = (
             f"The largest standardised difference between {who} is {before:.2f}, and {after:.2f} "
             "after weighting"

@@ -59,7 +59,7 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
     each_arm = {
         "residuals": len(found.outcome_fit) > 0,
         "spline": has_spline(estimate.posterior),
-        "imputed": estimate.prediction is not None and not analysis.sample.only_totals,
+        "imputed": estimate.prediction is not None and subject.models.members_listed,
         "predictive": estimate.posterior is not None,
     }
     for kind in filter(each_arm.get, each_arm):

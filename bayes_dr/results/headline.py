@@ -27,8 +27,9 @@ from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS
 from bayes_dr.options.methods import METHODS, Method, traits
-from bayes_dr.results import population_text, text
+from bayes_dr.results import text
 from bayes_dr.results.groups import Groups
+from bayes_dr.results.wording import wording
 
 _MOST_NAMES = 30
 
@@ -192,18 +193,8 @@ def _adjusts(method: Method) -> bool:
 
 def _about(analysis: Analysis) -> str:
     sample, settings = analysis.sample, analysis.settings
-    rows, inside = (
-        f"{sample.in_sample.sum():,} rows",
-        asked.domain_rows(sample, 0) & sample.in_sample,
-    )
-    whole = f"the population that these {rows} stand for"
-    if sample.population:
-        whole = population_text.about(sample)
-    elif settings.finite_sample:
-        whole = f"the {rows} of this sample"
-    elif sample.survey:
-        calibrated = ", calibrated to known totals" * bool(sample.survey.calibration)
-        whole += f", under the survey's design{calibrated}"
+    words = wording(sample, settings)
+    inside = asked.domain_rows(sample, 0) & sample.in_sample
     part = {
         "nonrespondents": f"those who lack {sample.outcome_name}, in ",
         "respondents": f"those who have {sample.outcome_name}, in ",
@@ -211,10 +202,7 @@ def _about(analysis: Analysis) -> str:
         "atc": f"those with {arm_name(sample, 0)}, in ",
         "ato": "those who could well have been in any arm, in ",
     }
-    whole += f" (the {settings.estimand.upper()})" * bool(
-        sample.treatment and not (settings.q or sample.population)
-    )
-    said = [capital(f"{part.get(settings.estimand, '')}{whole}.")]
+    said = [capital(f"{part.get(settings.estimand, '')}{words.whole}.")]
     if sample.domains and sample.domains.subset:
         said.append(f"Only the part where {sample.domains.subset}: {count(inside.sum(), 'row')}.")
     if sample.treatment:
@@ -224,8 +212,7 @@ def _about(analysis: Analysis) -> str:
         ]
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
     if lacking := (inside & ~sample.observed).sum():
-        used = _adjusts(analysis.method) and settings.estimand != "respondents"
-        used &= bool(sample.treatment or not sample.population)
+        used = _adjusts(analysis.method) and words.models_missing
         fate = "which the estimate allows for" if used else "which the estimate does not use"
         said.append(f"The outcome is missing in {count(lacking, 'row')}, {fate}.")
     return " ".join(said)
@@ -265,8 +252,7 @@ def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
     untestable = []
     if sample.treatment:
         untestable.append(f"nothing else affects both {sample.treatment} and {y}")
-    if sample.population:
-        untestable.append(population_text.untestable(sample))
+    untestable += wording(sample, analysis.settings).untestable
     if (sample.in_sample & ~sample.observed).any() and analysis.settings.estimand != "respondents":
         untestable.append(f"rows that lack {y} are like similar rows that have it")
     if untestable:

@@ -6,7 +6,7 @@ from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.methods import traits
-from bayes_dr.results import population_text
+from bayes_dr.results.wording import wording
 
 CAPTIONS = {
     "groups": "The estimate and its interval in each subgroup.",
@@ -45,19 +45,18 @@ def explained(sentences: Sequence[str]) -> str:
 
 def table_caption(models: Models) -> str:
     """Say whom Table 1 describes, and how to read it."""
-    sample = models.sample
+    sample, words = models.sample, wording(models.sample, models.settings)
     y, said = sample.outcome_name, ["Table 1."]
     if sample.treatment:
         lacking = (sample.in_sample & ~sample.observed).any()
         said.append(f"The rows of each arm{f' that have {y}' * bool(lacking)}.")
-    elif models.incomplete and not sample.population:
-        said.append(f"Respondents have {y}, and are weighted to resemble those who lack it.")
+    elif models.incomplete:
+        said.append(words.respondents)
     if sample.domains and sample.domains.subset:
         said.append(
             f"The models use all rows, so it is not only of those where {sample.domains.subset}."
         )
-    if sample.survey and not sample.population:
-        said.append("Every column allows for the survey's own weights.")
+    said.append(words.design)
     if sample.completed:
         said.append("Gaps in the covariates are filled as in the first imputed table.")
     if models.incomplete:
@@ -67,7 +66,7 @@ def table_caption(models: Models) -> str:
         )
         if not models.traits.weighting:
             said.append("The method does not weight the rows like this: the weights are a check.")
-    return " ".join(said)
+    return " ".join(filter(None, said))
 
 
 def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
@@ -83,7 +82,7 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
             ("Well-defined arms", f"A row's {y} depends on its own {sample.treatment} alone, and "
              f"no covariate is itself affected by {sample.treatment}."),
         ]  # fmt: skip
-    found += population_text.assumptions(sample)
+    found += wording(sample, analysis.settings).assumptions
     if (sample.in_sample & ~sample.observed).any():
         said = f"{given}hether {y} is missing says nothing about its value"
         said += ", in each arm" * bool(sample.treatment)

@@ -133,7 +133,7 @@ def who(subject: Subject) -> Iterator[Block]:
     if models.incomplete:
         covariates, groups = found.baseline["covariate"].nunique(), len(models.sample.labels)
         pictures = [subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25)))]
-        if models.sample.treatment or not models.sample.only_totals:
+        if models.target.units[models.target.sides >= 0].all():
             pictures.append(subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.6, groups))))
         yield Group(pictures)
 

@@ -14,16 +14,7 @@ from bayes_dr.core.text import aligned, capital, hanging, series
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS
 from bayes_dr.options.methods import METHODS
-
-_OVER = {
-    "population": "in the population",
-    "nonrespondents": "among nonrespondents",
-    "respondents": "among respondents",
-    "ate": "in the population",
-    "att": "among the treated",
-    "atc": "among the controls",
-    "ato": "where the arms overlap",
-}
+from bayes_dr.results.wording import wording
 
 
 def frame(rows: Iterable[Quantity]) -> pd.DataFrame:
@@ -127,13 +118,7 @@ def axis_name(sample: Sample, settings: Settings) -> str:
 
 def question(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, and for whom, in words."""
-    over, labels = _OVER[settings.estimand], sample.labels
-    if len(labels) > 2 and settings.estimand in ("att", "atc"):
-        over = f"among those in arm {labels[settings.estimand == 'att']}"
-    if sample.population:
-        over = "in the target population"
-    if settings.finite_sample:
-        over = "in this sample" if over == "in the population" else f"{over}, in this sample"
+    over, labels = wording(sample, settings).over, sample.labels
     if sample.domains and sample.domains.subset:
         over += f", where {sample.domains.subset}"
     what = f"{series(functionals(sample, settings))} of {sample.outcome_name}"
@@ -167,8 +152,7 @@ def specification(analysis: Analysis) -> dict[str, str]:
     sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
     entry, posterior = METHODS[analysis.method.name], estimate.posterior
     facts = {"method": f"{analysis.method.label}: {entry.title}", "data": counts(sample)}
-    if sample.population:
-        facts["target"] = sample.population.description
+    facts |= wording(sample, settings).details
     if sample.survey:
         facts["design"] = sample.survey.description
     if entry.uses_outcome:

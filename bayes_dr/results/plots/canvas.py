@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_dr.diagnostics.models import Arm, Models
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.results.wording import wording
 
 # The palette of Okabe and Ito, whose colours stay apart under each kind of colour blindness.
 ORANGE, BLUE, GREY = "#E69F00", "#0072B2", "#666666"
@@ -166,7 +167,7 @@ def event_name(models: Models, group: int) -> str:
     """Name what the π-model gives the chance of."""
     if models.sample.treatment:
         return group_name(models, group)
-    return "being in the sample" if models.sample.population else "responding"
+    return wording(models.sample, models.settings).event
 
 
 def eta_name(models: Models, arm: int) -> str:

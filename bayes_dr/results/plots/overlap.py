@@ -30,7 +30,7 @@ def need_groups(models: Models) -> None:
 
 def need_rows(models: Models) -> None:
     """Refuse to draw the rows of a population of which only totals are known."""
-    if models.sample.only_totals:
+    if not models.members_listed:
         raise InputError(
             "Only the population's totals are known, so it has no rows to plot. Try 'balance'."
         )
@@ -44,11 +44,11 @@ def overlap(models: Models, ax: Any) -> list[Any]:
     groups = [1] if two else list(range(len(sample.labels)))
     axes = canvas.panels(ax, len(groups))
     for panel, group in zip(axes, groups, strict=True):
-        chance, inside, entries = models.propensity[:, group], models.sides == group, []
+        chance, inside, entries = models.propensity[:, group], models.target.sides == group, []
         other = group_name(models, 0) if two else "the other arms"
         sides = (
             (inside, 1, BLUE, group_name(models, group)),
-            (~inside & (models.sides >= 0), -1, ORANGE, other),
+            (~inside & (models.target.sides >= 0), -1, ORANGE, other),
         )
         bins = edges * min(1, 1.05 * chance.max()) if chance.max() < 0.5 else edges
         for rows, sign, colour, name in sides:
@@ -108,7 +108,7 @@ def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     two = len(models.sample.labels) == 2
     if arm is None:
         gaps = frames.widest_gaps(table, signed=two)
-        if models.sample.population and models.sample.treatment:
+        if models.target.label:
             farthest = table.loc[table["smd_after"].abs().groupby(table["covariate"]).idxmax()]
             gaps["smd_after"] = farthest.set_index("covariate")["smd_after"]
         _love(axes[0], gaps, pair if two else "Widest gap between two arms")
@@ -166,7 +166,7 @@ def calibration(models: Models, ax: Any) -> list[Any]:
 def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw each row's weight under the robit link against its weight under the logit."""
     sample, arms = models.sample, canvas.modelled_arms(models, arm)
-    if sample.known_propensity is not None or len(sample.labels) > 2 or sample.population:
+    if sample.known_propensity is not None or not models.has_link:
         raise InputError("Only a fitted π-model of a sample's two groups has a link to choose.")
     nu = models.link[1] if models.link[0] == "robit" else 4.0
     refitted = replace(models.estimate, propensity=None, response=None)

@@ -103,7 +103,7 @@ def by_group(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
     axes = canvas.panels(ax, len(shown), height=3.2)
     for panel, covariate in zip(axes, shown, strict=True):
         x, levels = _levels(covariate, numbers_too=len(axes) - axes.index(panel) > len(scores))
-        each = [x[models.sides == group] for group in groups]
+        each = [x[models.target.sides == group] for group in groups]
         title = remark if panel is axes[0] else ""
         if levels:
             _bars(models, panel, each, levels)
@@ -158,7 +158,7 @@ def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             entries.append((*panel.plot(*line, "--", color="black", lw=1), "least squares"))
         if distinct >= _FEWEST_FOR_A_CURVE:
             entries.append((*panel.plot(*_loess(x, y, 0.5), color="black", lw=2), "loess"))
-        if not sample.only_totals:
+        if models.members_listed:
             rug = canvas.rug(panel, eta[some_rows(each.lacking, models.settings)])
             entries.append((rug, "rows to impute"))
         title = canvas.title(models, each.index, canvas.sampled(len(rows), each.seen))
