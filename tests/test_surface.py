@@ -21,7 +21,7 @@ OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample population m by subset"
 FIT = f"propensity estimand {OPTIONS} {REPLICATES} model outcome_draws propensity_draws"
 Q = "q interpolate"
 DRAWS = "outcome_draws propensity_draws"
-ARMS = "treatment treated reference response scale"
+ARMS = "treatment treated reference response scale missing_treatment"
 READING = "na_values encoding delimiter decimal header sheet labels catalog"
 SCENARIO = "outcome propensity outcome_model propensity_model noise selection truth observe"
 

@@ -17,7 +17,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import working
 from bayes_dr.data.model_table import named_columns
 from bayes_dr.data.population import Population
-from bayes_dr.data.prepare import prepare_indicator, target_design
+from bayes_dr.data.regressions import prepare_indicator, target_design
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import run
 from bayes_dr.io.read.files import Source, read
@@ -257,6 +257,7 @@ def effect(
     propensity: str | None = None,
     response: str | None = None,
     selection: str | None = None,
+    missing_treatment: str | None = None,
     method: str | Method = DEFAULT_METHOD,
     estimand: str = "ate",
     scale: str = "difference",
@@ -278,6 +279,9 @@ def effect(
     response
         If outcomes are missing, the right-hand side of the model for being observed. By default,
         the treatment and the π-model's terms. Those rows stay in the population.
+    missing_treatment
+        ``"drop"`` removes the rows that lack the treatment, with a warning. The default is
+        ``"error"``.
     selection
         With a `population`, the right-hand side of the model for being in the sample. By default,
         the y-model's terms.
@@ -300,6 +304,7 @@ def effect(
     roles |= {"propensity": propensity, "response": response}
     roles |= {} if selection is None else {"selection": selection}
     asked = {**options, "q": q, "interpolate": interpolate or None}
+    asked["missing_treatment"] = missing_treatment
     return _fit("effect", data, outcome, method, roles, asked, estimand, scale)
 
 
@@ -314,6 +319,7 @@ def compare(
     reference: Any = None,
     response: str | None = None,
     selection: str | None = None,
+    missing_treatment: str | None = None,
     estimand: str | None = None,
     scale: str | None = None,
     q: Quantiles | None = None,
@@ -336,6 +342,7 @@ def compare(
     roles |= {"propensity": propensity, "response": response}
     roles |= {} if selection is None else {"selection": selection}
     asked = {**options, "q": q, "interpolate": interpolate or None}
+    asked["missing_treatment"] = missing_treatment
     sample, each = _set_up(data, outcome, listed, roles, asked | {"total": total}, estimand, scale)
     return tabulate(sample, each[0], fit_each(sample, listed, each))
 

@@ -17,7 +17,7 @@ from bayes_dr.options.methods import Method
 DATA_OPTIONS = (
     "weights", "cluster", "strata", "fpc", "variance", "known_propensity", "missing_covariates",
     "na_values", "lonely", "replicates", "replicate_scale", "replicate_center", "calibrate",
-    "calibration", "population", "m", "by", "subset",
+    "calibration", "population", "missing_treatment", "m", "by", "subset",
 )  # fmt: skip
 
 

@@ -143,6 +143,7 @@ def arms(required: bool) -> Decorator:
         click.option("--treated", metavar="LEVEL", help="The treated level."),
         click.option("--reference", metavar="LEVEL", help="The level to compare with."),
         click.option("--response", metavar="TERMS", help="The model for being observed."),
+        choice("--missing-treatment", ("error", "drop"), "Rows that lack it. [default: error]"),
         choice("--scale", arguments.SCALES, "Of the contrast. [default: difference]"),
     )
 

@@ -21,5 +21,6 @@ class Specification:
     fpc: str | None = None
     replicates: Any = None
     missing_covariates: str = "error"
+    missing_treatment: str = "error"
     na_values: Any = None
     transported: bool = False  # whether the answer is for another population

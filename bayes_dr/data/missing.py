@@ -1,4 +1,4 @@
-"""Gaps in the covariates and the treatment: refused, dropped, marked or left to `imputed`."""
+"""Gaps in the covariates and the treatment: refused, dropped, marked or left to be imputed."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,41 +22,54 @@ class Unfilled(InputError):
     rows: np.ndarray
 
 
+def holes_in(columns: Mapping[str, Column]) -> dict[str, np.ndarray]:
+    """Return which rows are missing, (n,) bool, for each column that has a gap."""
+    return {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
+
+
+def count_holes(holes: Mapping[str, np.ndarray], rows: np.ndarray) -> str:
+    """Return in words how many gaps each column has, and in which of the table's `rows`."""
+    counts = [f"{name!r} in {count_rows(rows[holes[name]])}" for name in [*holes][:8]]
+    if len(holes) > 8:
+        counts.append(f"and {len(holes) - 8} more columns")
+    return "; ".join(counts)
+
+
 def resolve_gaps(
-    table: Table, columns: Mapping[str, Column], treatment: str | None, policy: str
+    table: Table,
+    columns: Mapping[str, Column],
+    treatment: str | None,
+    policy: str,
+    treatment_policy: str = "error",
 ) -> tuple[dict[str, Column], np.ndarray, dict[str, str]]:
     """Return the columns without gaps, the rows kept, and the name of each added indicator."""
-    if policy not in _POLICIES:
-        raise InputError(
-            f"missing_covariates cannot be {policy!r}. {suggestion(policy, _POLICIES)}"
-        )
+    for argument, value, choices in (
+        ("missing_covariates", policy, _POLICIES),
+        ("missing_treatment", treatment_policy, ("error", "drop")),
+    ):
+        if value not in choices:
+            raise InputError(f"{argument} cannot be {value!r}. {suggestion(value, choices)}")
     rows = np.arange(table.length)
     if table.outside is not None:
         rows = rows[~table.outside]
         columns = {name: select(column, rows) for name, column in columns.items()}
-    holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
+    holes = holes_in(columns)
+    if treatment in holes and policy != "drop" and not holes[treatment].all():
+        if treatment_policy != "drop":
+            raise InputError(
+                f"The treatment {treatment!r} is missing in {count_rows(rows[holes[treatment]])}. "
+                "Fill it in, or remove those rows with missing_treatment='drop'."
+            )
+        columns, rows = _drop(table, columns, rows, {treatment: holes[treatment]})
+        holes = holes_in(columns)
     if not holes:
         return dict(columns), rows, {}
     for name, hole in holes.items():
         if hole.all():
             raise InputError(f"Column {name!r} is missing in all {len(rows):,} rows. Leave it out.")
-    counts = "; ".join(f"{name!r} in {count_rows(rows[holes[name]])}" for name in [*holes][:8])
-    counts += f"; and {len(holes) - 8} more columns" if len(holes) > 8 else ""
     if policy == "drop":
-        keep = ~np.any(list(holes.values()), axis=0)
-        if not keep.any():
-            raise InputError(f"Every row has a gap: {counts}. Use fewer of these columns.")
-        table.findings.warn(
-            "rows-dropped",
-            f"Dropped {(~keep).sum():,} of {len(rows):,} rows for missing values: {counts}. The "
-            f"estimate describes the remaining {keep.sum():,}, who may differ from the rest.",
-        )
-        return {name: select(column, keep) for name, column in columns.items()}, rows[keep], {}
-    if treatment is not None and treatment in holes:
-        raise InputError(
-            f"The treatment {treatment!r} is missing in {count_rows(rows[holes[treatment]])}. "
-            "Fill it in, or remove those rows with missing_covariates='drop'."
-        )
+        return *_drop(table, columns, rows, holes), {}
+    counts = count_holes(holes, rows)
     if policy == "error":
         raise InputError(
             f"Covariates are missing: {counts}. Fill them in, or choose missing_covariates="
@@ -93,6 +106,22 @@ def resolve_gaps(
         "recorded, and not for the missing values themselves.",
     )
     return filled, rows, indicators
+
+
+def _drop(
+    table: Table, columns: Mapping[str, Column], rows: np.ndarray, holes: Mapping[str, np.ndarray]
+) -> tuple[dict[str, Column], np.ndarray]:
+    """Return the columns and the rows that have none of these holes, and warn of the others."""
+    keep = ~np.any(list(holes.values()), axis=0)
+    counts = count_holes(holes, rows)
+    if not keep.any():
+        raise InputError(f"Every row has a gap: {counts}. Use fewer of these columns.")
+    table.findings.warn(
+        "rows-dropped",
+        f"Dropped {(~keep).sum():,} of {len(rows):,} rows for missing values: {counts}. The "
+        f"estimate describes the remaining {keep.sum():,}, who may differ from the rest.",
+    )
+    return {name: select(column, keep) for name, column in columns.items()}, rows[keep]
 
 
 def with_indicators(

@@ -7,8 +7,9 @@ import pandas as pd
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.data.new_rows import specification_of
-from bayes_dr.data.prepare import open_table, parse_models
+from bayes_dr.data.roles import parse_models
 from bayes_dr.io.draws import levels_of
+from bayes_dr.io.source import open_table
 
 
 def named_columns(sample: Sample) -> tuple[str, ...]:

@@ -15,9 +15,10 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.specification import Specification
 from bayes_dr.data.matching import like
 from bayes_dr.data.missing import resolve_gaps, with_indicators
-from bayes_dr.data.prepare import parse_models, read_covariates, read_known
+from bayes_dr.data.roles import parse_models, read_covariates
 from bayes_dr.data.stacked import stacked
 from bayes_dr.data.survey import population
+from bayes_dr.data.treatment import read_known
 from bayes_dr.errors import InputError
 from bayes_dr.formula.design import Recipe
 from bayes_dr.formula.formulas import Formula
@@ -105,8 +106,8 @@ def _as_fitted(
         _, models = parse_models(table, given)
         table = stacked(table, sample)
         columns = read_covariates(table, models.values(), sample.treatment)
-        policy = given.missing_covariates
-        columns, rows, indicators = resolve_gaps(table, columns, sample.treatment, policy)
+        policies = given.missing_covariates, given.missing_treatment
+        columns, rows, indicators = resolve_gaps(table, columns, sample.treatment, *policies)
     except InputError as error:
         raise InputError(
             f"The fit's own table or formulas cannot be read: {error} {_CURE}"

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.findings import prefixed
+from bayes_dr.core.design import Arms
+from bayes_dr.core.findings import Findings, prefixed
 from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.survey import Survey
 from bayes_dr.data import survey as surveys
@@ -15,6 +16,7 @@ from bayes_dr.data.missing import resolve_gaps
 from bayes_dr.data.population import Population
 from bayes_dr.data.stacked import in_population
 from bayes_dr.data.totals import margins
+from bayes_dr.data.treatment import read_known
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import Column, gaps, listing
 from bayes_dr.io.table import Table
@@ -143,7 +145,58 @@ def _from_totals(
     return Described(Reference(frame, said, margins=True), _census(size * np.diff(cuts), said))
 
 
-def check_margins(sample: Sample, columns: Mapping[str, Column], totals: Mapping[str, Any]) -> None:
+def recount_dropped(table: Table, kept: int) -> None:
+    """Say what it means for a population that only `kept` rows of the user's table remain."""
+    weighted = table.length if table.outside is None else np.count_nonzero(~table.outside)
+    if kept < weighted:
+        table.findings[:] = [each for each in table.findings if each.code != "rows-dropped"]
+        table.findings.warn(
+            "rows-dropped",
+            f"Dropped {weighted - kept:,} rows of the sample for missing values. The rest stand "
+            "for the population, so having no gaps counts as part of being in the sample.",
+        )
+
+
+def known_elsewhere(
+    table: Table, name: str, known: np.ndarray, rows: np.ndarray, arms: Arms | None
+) -> np.ndarray:
+    """Return the known probability of treatment in a sample's rows, then its population's."""
+    if not arms:
+        raise InputError(
+            "Rows that were sampled with known probabilities need no `population`. Leave it out, "
+            "and give 1 over those probabilities as `weights`."
+        )
+    if not np.ptp(known):
+        return np.full(len(rows), known[0])
+    try:
+        return read_known(table, name, rows, arms)
+    except InputError as error:
+        raise InputError(
+            f"{error} The known propensities vary, so the population needs those that its units "
+            "would have had. Add that column, or give a `propensity` model instead."
+        ) from None
+
+
+def check_reference(
+    sample: Sample,
+    population: Population,
+    columns: Mapping[str, Column],
+    outcome: Collection[str],
+    findings: Findings,
+) -> None:
+    """Refuse totals that the models need and lack. Note the outcome or arms of reference rows."""
+    if population.data is None:
+        _check_margins(sample, columns, population.totals or {})
+    elif unused := [x for x in (*outcome, sample.treatment) if x in map(str, population.data)]:
+        findings.note(
+            "population-columns-unused",
+            f"The population's own values of {listing(unused)} were not used.",
+        )
+
+
+def _check_margins(
+    sample: Sample, columns: Mapping[str, Column], totals: Mapping[str, Any]
+) -> None:
     """Refuse terms whose totals do not follow from those that are given."""
     known = [np.ones((sample.n, 1))]
     for name, x in ((name, x.values) for name, x in columns.items() if name in totals):

@@ -1,12 +1,43 @@
-"""Which arm each row is in."""
+"""Which arm each row is in, and any known probability of that."""
 
 import numpy as np
 
 from bayes_dr.core.design import Arms
+from bayes_dr.data.survey import positive
 from bayes_dr.errors import InputError
 from bayes_dr.io import limits
 from bayes_dr.io.codes import suspect_levels
 from bayes_dr.io.columns import TRUTH, Column, as_factor, label, listing
+from bayes_dr.io.table import Table
+
+
+def read_arms(table: Table, column: Column, treated: object, reference: object) -> Arms:
+    """Return the arms of a column without gaps, and note which is compared with which."""
+    boolean = column.name in table.names and table.series(column.name).dtype.kind == "b"
+    arms = code_arms(column, treated, reference, boolean=boolean)
+    if len(arms.labels) > 2:
+        table.findings.note(
+            "reference-arm", f"The reference arm is {arms.name} = {arms.labels[0]}."
+        )
+    elif arms.labels != ("0", "1"):
+        table.findings.note("treated-level", f"Treated means {arms.name} = {arms.labels[1]}.")
+    return arms
+
+
+def read_known(table: Table, name: str, rows: np.ndarray, arms: Arms | None) -> np.ndarray:
+    """Return these rows of a column of probabilities."""
+    if arms and len(arms.labels) > 2:
+        raise InputError(
+            f"`known_propensity` needs two arms, but {arms.name!r} has {listing(arms.labels)}. "
+            "Give a `propensity` model instead."
+        )
+    values = positive(table, name, "known_propensity", rows)
+    if values.max() >= 1:
+        raise InputError(
+            f"Column {name!r} (known_propensity) must lie strictly between 0 and 1, but is 1 or "
+            f"more in {(values >= 1).sum():,} rows. Give probabilities, not percentages or weights."
+        )
+    return values
 
 
 def code_arms(column: Column, treated: object, reference: object, *, boolean: bool) -> Arms:

@@ -15,7 +15,8 @@ from bayes_dr.core.specification import Specification
 from bayes_dr.data.completed import filled
 from bayes_dr.data.domains import with_domains
 from bayes_dr.data.missing import Unfilled
-from bayes_dr.data.prepare import parse_models, prepare
+from bayes_dr.data.prepare import prepare
+from bayes_dr.data.roles import parse_models
 from bayes_dr.errors import InputError
 from bayes_dr.formula.expressions import block
 from bayes_dr.formula.formulas import Atom, Formula
@@ -57,7 +58,7 @@ def prepare_imputed(
     assert frame is not None
     names = {field.name for field in fields(Specification)} & options.keys()
     given = {name: options[name] for name in names}
-    specification = Specification(outcome, **given, transported="population" in options)
+    specification = Specification(outcome, **given)
     left, models = parse_models(whole, specification)
     own, treatment = rows < whole.length, str(options.get("treatment"))  # without a population's
     columns, rows = {k: select(x, own) for k, x in columns.items() if k != treatment}, rows[own]

@@ -52,7 +52,7 @@ SCHEMA = {
     "specification": Record(
         "core.specification:Specification",
         "outcome propensity response selection treatment known_propensity variance weights cluster "
-        "strata fpc replicates missing_covariates na_values transported",
+        "strata fpc replicates missing_covariates missing_treatment na_values transported",
     ),
     "step": Record("core.process:Step", "role design"),
     "response-step": Record("core.process:Response", "role design"),

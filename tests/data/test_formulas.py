@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
+from bayes_dr.data.prepare import prepare
+from bayes_dr.data.regressions import prepare_indicator, target_design
 from bayes_dr.errors import InputError
 from bayes_dr.io import limits
 from tests.data.tables import assert_same, assert_same_span, table

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from click.testing import CliRunner
 from scipy.special import expit
 
 import bayes_dr as bd
+from bayes_dr.cli import main
 from bayes_dr.imputation.covariates import filled, prepare_imputed
 from bayes_dr.imputation.odds_ratio import OddsRatio
 
@@ -214,3 +216,33 @@ def test_little_to_learn_from_and_values_out_of_reach_are_warned_of():
     table["y"] = table.x + 0.2 * table.z
     cut = impute(table.assign(x=table.x.mask(table.y > 1)), "y ~ x", treatment="t")
     assert any("may lie above all that were observed" in warning for warning in cut.warnings)
+
+
+@pytest.mark.parametrize("policy", ["impute", "indicator"])
+def test_rows_that_lack_the_treatment_are_dropped_on_request(policy):
+    table, rng = study()
+    table = table.assign(x=table.x.mask(rng.random(200) < 0.2), t=table.t.mask(table.index < 7))
+    options = {"treatment": "t", "method": "aipw", "missing_covariates": policy, "random_seed": 1}
+    with pytest.raises(bd.InputError, match=r"in 7 rows.*missing_treatment='drop'"):
+        bd.effect(table, "y ~ x + z", **options)
+
+    fit = bd.effect(table, "y ~ x + z", missing_treatment="drop", **options)
+    by_hand = bd.effect(table[7:], "y ~ x + z", **options)
+    assert (fit.n, fit.estimate, fit.se) == pytest.approx((193, by_hand.estimate, by_hand.se))
+    (dropped,) = (each for each in fit.findings if each.code == "rows-dropped")
+    assert dropped.severity == "warning" and "7 of 200 rows" in dropped.text
+    pd.testing.assert_frame_equal(
+        fit.predict(table[7:].dropna()), by_hand.predict(table[7:].dropna())
+    )
+
+
+def test_the_command_line_drops_rows_that_lack_the_treatment(tmp_path):
+    table, _ = study()
+    table = table.assign(x=table.x.mask(table.index > 180), t=table.t.mask(table.index < 7))
+    table.to_csv(tmp_path / "study.csv", index=False)
+    words = ["effect", str(tmp_path / "study.csv"), "--outcome", "y ~ x", "--treatment", "t"]
+    words += ["--method", "ols", "--missing-covariates", "impute"]
+    refused = CliRunner().invoke(main, words)
+    assert refused.exit_code == 2 and "--missing-treatment drop" in refused.stderr
+    done = CliRunner().invoke(main, [*words, "--missing-treatment", "drop"])
+    assert done.exit_code == 0 and "Dropped 7 of 200 rows" in done.stderr

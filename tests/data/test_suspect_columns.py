@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bayes_dr.data.prepare import prepare, prepare_indicator
+from bayes_dr.data.prepare import prepare
+from bayes_dr.data.regressions import prepare_indicator
 from bayes_dr.errors import InputError
 from tests.data.tables import table
 

@@ -8,7 +8,8 @@ import pytest
 
 import bayes_dr as bd
 from bayes_dr.data.outcome_range import check_outcome
-from bayes_dr.data.prepare import prepare, prepare_indicator, target_design
+from bayes_dr.data.prepare import prepare
+from bayes_dr.data.regressions import prepare_indicator, target_design
 from bayes_dr.errors import InputError
 from tests.data.tables import assert_same, table
 

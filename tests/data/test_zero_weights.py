@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_dr as bd
-from bayes_dr.data.prepare import prepare, prepare_indicator
+from bayes_dr.data.prepare import prepare
+from bayes_dr.data.regressions import prepare_indicator
 from bayes_dr.errors import InputError
 from bayes_dr.inference.dirichlet import bootstrap_weights
 from bayes_dr.inference.resampling import resample_weights
