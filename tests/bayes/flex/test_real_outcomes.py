@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
+from bayes_dr.models.bayes.flex import fitting
 from bayes_dr.models.bayes.flex.evidence_rows import without_copies
 from tests.populations import FORMULA, nonresponse, trial
 
@@ -206,3 +207,28 @@ def test_a_corrected_risk_stays_a_risk(given):
     fit = bd.mean(pd.DataFrame({"x": x, "y": y}), "y ~ x", family=given, method="bayes-dr", **QUICK)
     assert fit._analysis.estimate.draws.min() >= 0
     assert ("bent into" in " ".join(fit.summary().split())) == (given == "gaussian")
+
+
+@pytest.mark.parametrize("many_rows", [False, True])
+@pytest.mark.parametrize(
+    ("values", "name"),
+    [(range(1, 11), "gaussian"), ([1, 10], "gaussian"), ([1, 10], "gamma"), ([2, 3, 4], "t")],
+    ids=str,
+)
+def test_the_noise_of_a_light_tailed_outcome_is_found(monkeypatch, values, name, many_rows):
+    """The outcome is unrelated to x, so its noise is that of a weighted fit of a constant."""
+    if many_rows:
+        monkeypatch.setattr(fitting, "MANY_ROWS", 100)
+    table = deleted(lambda x, rng: rng.choice(values, len(x)), 800)[0]
+    table["w"] = np.random.default_rng(1).lognormal(0, 0.5, 800)
+    fit, seen = bd.mean(table, "y ~ x0", weights="w", family=name, **QUICK), table.dropna()
+    assert "not-converged" not in {finding.code for finding in fit._analysis.findings}
+    mean = np.average(seen.y, weights=seen.w)
+    if name == "gamma":
+        shapes = np.linspace(0.5, 3, 251)[:, None]
+        density = stats.gamma.logpdf(seen.y, shapes, scale=mean / shapes)
+        expected, drawn = shapes[np.argmax(density @ seen.w), 0], fit.idata.posterior["shape"]
+    else:
+        expected = np.sqrt(np.average((seen.y - mean) ** 2, weights=seen.w))
+        drawn = fit.idata.posterior["sigma"]
+    assert abs(drawn.median() - expected) < drawn.std()

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import cho_solve, solve, solve_triangular
+from scipy.linalg import cho_solve, solve_triangular
 
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.sample import Sample
@@ -240,22 +240,20 @@ class Conditional:
         parts = self._tracked(each(of_tile, range(len(self._tiles))), 0.1)
         return Belief(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _refit_noise(self, theta: np.ndarray, belief: Belief) -> float:
+    def _refit_noise(self, theta: np.ndarray, belief: Belief, first: bool) -> float:
         """Move the noise parameters in θ by Newton steps, and return the gain.
 
-        With many rows a pass costs far more than a step, so the steps go on until they arrive.
+        With many rows a pass costs far more than a step, so the steps go on until they arrive. The
+        `first` pass begins far from the mode, where one step that overshoots is no sign of a cycle.
         """
-        outcomes, free, gains = self.outcomes, self.outcomes.own_places, [0.0]
-        for _ in range((20 if self.terms.shared else 2) if free.size else 0):
-            gradient, information = outcomes.derivatives(theta, belief)
-            slope, bend = outcomes.prior.derivatives(theta)
-            gradient = (gradient + slope)[free]
-            step = solve((information + np.diag(bend + 1))[np.ix_(free, free)], gradient)
-            theta[free] += step / max(np.abs(step).max(), 1)
-            gains.append(gradient @ step / 2)
-            if self.terms.shared and gains[-1] < _SMALLEST_GAIN / 10:
+        free, gain = self.outcomes.own_places, 0.0
+        for count in range((20 if self.terms.shared else 2) if free.size else 0):
+            step, more = self.outcomes.noise_step(theta, belief, whole=first and not count)
+            theta += step
+            gain += more
+            if self.terms.shared and more < _SMALLEST_GAIN / 10:
                 break
-        return sum(gains)
+        return gain
 
     def settle(
         self, places: Places, theta: np.ndarray, sites: Sites | None = None
@@ -270,9 +268,9 @@ class Conditional:
         if self._kept_columns:
             made = each(partial(self._design, kernel=kernel), range(len(self._tiles)))
             kernel = kernel._replace(kept=[design for design, _ in made])
-        for _ in range(_MOST_PASSES):
+        for count in range(_MOST_PASSES):
             belief = self._belief(kernel, *self._fit(places, theta, kernel, sites))
-            earlier, gain = theta.copy(), self._refit_noise(theta, belief)
+            earlier, gain = theta.copy(), self._refit_noise(theta, belief, not count)
             sites = outcomes.next_sites(sites, theta, belief)
             moved = np.mean((belief.mean - before) ** 2) / belief.variance.mean()
             slight = self.terms.shared and np.abs(theta - earlier).max() < _SLIGHT

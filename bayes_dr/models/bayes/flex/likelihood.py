@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve
 
 from bayes_dr.core.families import GAUSSIAN, Family, family_of
 from bayes_dr.core.sample import Sample
@@ -22,6 +23,8 @@ _NODES, _MASS = np.polynomial.hermite_e.hermegauss(5)
 _MASS = _MASS / _MASS.sum()
 _STEP = 1e-3
 _DAMPING = 0.3
+_HALVINGS = 20
+_ROUNDING = 1e-3  # in log posterior, from derivatives that are differences
 _LOWEST = -300  # a logit or a log whose exponential and its square are still finite
 
 
@@ -124,12 +127,36 @@ class Outcomes:
         scores = (np.reshape(moved, (len(free), here.size)) - here.ravel()) / 1e-5
         mass = np.outer(_MASS, self.weights).ravel()
         # An outlier adds curvature in proportion to its score, not to the square of that.
-        truncate_and_shrink = mass / np.maximum(np.abs(scores).max(axis=0, initial=0) / 4, 1)
-        gradient[free], information[np.ix_(free, free)] = (
-            scores @ mass,
-            (scores * truncate_and_shrink) @ scores.T,
-        )
+        damped = mass / np.maximum(np.abs(scores).max(axis=0, initial=0) / 4, 1)
+        gradient[free] = scores @ mass
+        information[np.ix_(free, free)] = (scores * damped) @ scores.T
         return gradient, information
+
+    def noise_step(
+        self, theta: np.ndarray, belief: Belief, whole: bool
+    ) -> tuple[np.ndarray, float]:
+        """Return a Newton step in θ for the noise parameters alone, and its predicted gain.
+
+        The outer product of the scores is the curvature only if the family is right. Light tails,
+        as of a rating scale, make it far smaller, and whole steps would swing about the mode for
+        ever. So unless `whole`, a step is halved until it gains a tenth of what its slope promises
+        (Armijo's rule).
+        """
+
+        def height(theta: np.ndarray) -> float:
+            return self.expected(theta, belief) + self.prior.log_density(theta).sum()
+
+        gradient, information = self.derivatives(theta, belief)
+        slope, bend = self.prior.derivatives(theta)
+        gradient, curvature = gradient + slope, information + np.diag(bend + 1)
+        free, newton = self.own_places, np.zeros(len(theta))
+        newton[free] = solve(curvature[np.ix_(free, free)], gradient[free])
+        before = height(theta)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            step = share * newton / max(np.abs(newton).max(), 1)
+            if whole or height(theta + step) - before > gradient @ step / 10 - _ROUNDING:
+                break
+        return step, share * (gradient @ newton) / 2
 
 
 def outcomes(
