@@ -85,10 +85,11 @@ def walls(steepness, count):
     return laplace.Likelihood(np.eye(count), np.ones(count), value, terms)
 
 
-def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail():
-    theta, name, stats = laplace.sample_laplace(walls(5, 60), 4, 500, np.random.default_rng(0))
-    grid = np.linspace(-8, 8, 4001)
-    mass = softmax(log_expit(5 * grid) - grid**2 / 2)
+@pytest.mark.parametrize(("steepness", "count"), [(5, 60), (100, 30)], ids=["long", "small steps"])
+def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail(steepness, count):
+    target, grid = walls(steepness, count), np.linspace(-8, 8, 16001)
+    theta, name, stats = laplace.sample_laplace(target, 4, 500, np.random.default_rng(0))
+    mass = softmax(log_expit(steepness * grid) - grid**2 / 2)
     assert name.startswith("Hamiltonian") and stats["diverging"].shape == (2000,)
     for power in (1, 2):
         moment = (theta**power).mean(axis=1, keepdims=True)
@@ -97,7 +98,7 @@ def test_hamiltonian_paths_match_quadrature_where_independent_proposals_fail():
 
 
 def test_the_shortcut_declines_a_posterior_that_is_far_from_normal():
-    assert laplace.sample_laplace(walls(100, 30), 2, 100, np.random.default_rng(0)) is None
+    assert laplace.sample_laplace(walls(10_000, 30), 2, 100, np.random.default_rng(0)) is None
 
 
 def test_one_compiled_model_serves_samples_of_any_size():

@@ -29,7 +29,8 @@ _PILOT = 400
 _LEAST_EFFICIENCY = 0.1
 _WARM_UP = 80
 _PATH_LENGTH = 1.7  # about a quarter turn, after which a normal posterior is forgotten
-_SMALLEST_STEP = 0.1
+_SMALL_STEP = 0.1
+_SMALLEST_STEP = 0.025  # at 68 gradients a path, NUTS would do as well
 _DIVERGENCE = 1000.0  # the error in a path's energy that counts as one, as in Stan and PyMC
 _LEAST_SHARE = 1e-5  # of the posterior, for a mode to count
 
@@ -161,11 +162,14 @@ def _hamiltonian(
     rng: np.random.Generator,
     show: bool,
 ) -> Drawn | None:
-    """Run short Hamiltonian paths with the approximation as their metric; None if steps get tiny.
+    """Run short Hamiltonian paths with the approximation as their metric; None if they fail.
 
-    Independent proposals fail when several directions are skewed, as by levels with few rows.
+    Independent proposals fail when several directions are skewed, as by levels with few rows. A
+    level that lies wholly in one category puts a wall beside the mode, which needs small steps.
+    Those are trusted only while no path diverges, and not in the funnel of a family's parameter.
     """
-    center, step, kept, diverging = mode.center, 0.4, [], []
+    center, step, small, kept, diverging = mode.center, 0.4, False, [], []
+    smallest = _SMALL_STEP if isinstance(likelihood, WithNoise) else _SMALLEST_STEP
     factor = solve_triangular(mode.root, np.eye(len(center)))
     for count in track([*range(-_WARM_UP, draws)] * chains, "Sampling", show, share=0.3):
         if count == -_WARM_UP:  # each chain starts afresh, so that R̂ means what it should
@@ -182,13 +186,16 @@ def _hamiltonian(
                 momentum = momentum + size / 2 * force
             reached = likelihood.log_posterior(moved[None])[0]
             gain = reached - momentum @ momentum / 2 - start
-            chance = np.nan_to_num(np.exp(min(gain, 0)))
-        if rng.random() < chance:
+            acceptance = np.nan_to_num(np.exp(min(gain, 0)))
+        if rng.random() < acceptance:
             theta, height, pull = moved, reached, force
         if count >= 0:
             kept.append(theta)
             diverging.append(not gain > -_DIVERGENCE)
-        elif (step := step * np.exp(0.08 * (chance - 0.85))) < _SMALLEST_STEP:
+        else:
+            step *= np.exp(0.08 * (acceptance - 0.85))
+            small |= step < _SMALL_STEP
+        if step < smallest or (small and any(diverging)):
             return None
     return Drawn(np.array(kept), HAMILTONIAN, {"diverging": np.array(diverging)})
 
