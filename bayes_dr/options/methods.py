@@ -325,6 +325,7 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
         return engine.estimate(method.name, sample, settings, cache, **options)
 
     from bayes_dr.core.threads import working
+    from bayes_dr.models.bayes.convergence import ran_nuts
 
     if sample.treatment is None and sample.observed.all():  # nothing to impute, and no π to model
         for key in [*settings.user_models, *["priors"] * bool(settings.priors)]:
@@ -341,7 +342,7 @@ def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -
 
     default = Settings()
     tuned = (settings.tune, settings.target_accept) != (default.tune, default.target_accept)
-    if tuned and not any("NUTS" in stage.sampler for stage in found.sampled.stages.values()):
+    if tuned and not any(map(ran_nuts, found.sampled.stages.values())):
         said = "No model needed NUTS, which `tune` and `target_accept` steer; see `sampler`."
         return replace(found, findings=(*found.findings, note("nuts-options-unused", said)))
     return found

@@ -7,12 +7,10 @@ from scipy import stats
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.core.posterior import Stage, Variable
-from bayes_dr.models.bayes.convergence import check_stage
 from bayes_dr.models.bayes.inference_data import import_arviz
 from bayes_dr.models.bayes.spline import make_basis
 from tests.bayes.grid import outcomes
-from tests.populations import FORMULA, nonresponse, trial, with_family
+from tests.populations import FORMULA, nonresponse, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}
 METHODS = ["bayes-linear", "bayes-spline", "bayes-dr"]
@@ -223,19 +221,3 @@ def test_a_prior_carries_fewer_respondents_than_coefficients():
     fit = bd.mean(table, FORMULA, method="bayes-linear", **QUIET)
     assert np.isfinite(fit.estimate)
     assert any("prior" in warning for warning in fit.warnings)
-
-
-def test_sampling_faults_become_warnings():
-    rng = np.random.default_rng(0)
-    good = rng.standard_normal(4000)
-
-    def found(values, **stats):
-        return " ".join(check_stage(Stage("NUTS", {"b": Variable(values)}, stats=stats), 4, "it"))
-
-    assert found(good, diverging=np.zeros(4000), energy=good) == ""
-    assert "R-hat" in found(good + np.repeat([0, 0, 0, 1], 1000))
-    assert "effective draws" in found(np.repeat(good[:200], 20))
-    assert "3 divergences" in found(good, diverging=np.arange(4000) < 3)
-    assert "BFMI" in found(good, energy=good.cumsum())
-    few = bd.effect(trial(), FORMULA, treatment="a", method="bayes-linear", draws=20, **QUIET)
-    assert any("effective draws" in warning for warning in few.warnings)

@@ -201,7 +201,7 @@ def test_a_fall_back_to_nuts_is_named_with_its_divergences(monkeypatch):
         return Chains("NUTS", {"standardised": rng.normal(size=(100, 1, 3)) / 10}, stats)
 
     monkeypatch.setattr(laplace, "sample_laplace", lambda *_: None)
-    for module in ("selection", "regression_draws"):
+    for module in ("propensity", "regression_draws"):
         monkeypatch.setattr(f"bayes_dr.models.bayes.{module}.sample_nuts", nuts)
     for sampler, said in (("auto", True), ("nutpie", False)):
         fit = grid.fit(family="poisson", method="bayes-dr", sampler=sampler)

@@ -1,19 +1,24 @@
 """ArviZ's convergence statistics on plain arrays, and the warnings that follow from them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Finding, Findings
 from bayes_dr.core.posterior import Stage, Variable, within_sets
 from bayes_dr.models.bayes.intercepts import LEVEL
 
 LARGEST_R_HAT = 1.01
 FEWEST_EFFECTIVE = 400
 SMALLEST_BFMI = 0.3
+LARGEST_ERROR = 0.15  # from having few sets of draws, in posterior SDs
+
+_SLOW = 0.25  # effective draws for each draw
+_ESTIMAND = "the estimand"
+_MIXING = ("high-r-hat", "few-effective-draws")
 
 
 def statistic(name: str, draws: np.ndarray, chains: int) -> np.ndarray:
@@ -61,32 +66,6 @@ def columns(stage: Stage) -> Iterator[tuple[str, np.ndarray]]:
             yield (f"{name}[{', '.join(label)}]" if label else name), values
 
 
-def check_draws(named: dict[str, np.ndarray], chains: int, what: str) -> Findings:
-    """Return warnings of a high R̂ or of few effective draws among these parameters."""
-    named = {name: values for name, values in named.items() if np.ptp(values) > 0}
-    if not named:
-        return Findings()
-    names, draws = list(named), np.column_stack(list(named.values()))
-    found = Findings()
-    r_hat = np.nan_to_num(statistic("r_hat", draws, chains))
-    if r_hat.max() > LARGEST_R_HAT:
-        found.warn(
-            "high-r-hat",
-            f"The chains for {what} disagree: R-hat is {r_hat.max():.3f} for "
-            f"{names[r_hat.argmax()]}, above {LARGEST_R_HAT}. Raise `draws`, and for NUTS `tune`.",
-            model=what,
-        )
-    effective = np.nan_to_num(statistic("ess_bulk", draws, chains))
-    if effective.min() < FEWEST_EFFECTIVE:
-        found.warn(
-            "few-effective-draws",
-            f"There are only {int(effective.min())} effective draws of {names[effective.argmin()]} "
-            f"in {what}; {FEWEST_EFFECTIVE} or more are needed. Raise `draws`.",
-            model=what,
-        )
-    return found
-
-
 def describe_sampler(name: str, stats: Mapping[str, np.ndarray], fell_back: bool = False) -> str:
     """Return a sampler in words, with its failures, and whether it stood in for a shortcut.
 
@@ -98,37 +77,122 @@ def describe_sampler(name: str, stats: Mapping[str, np.ndarray], fell_back: bool
     if "diverging" not in stats:
         return name
     count = int(stats["diverging"].sum())
-    return f"{name}, {count} divergence{'s' * (count != 1)}"
+    return f"{name}, {count} {'divergence' if count == 1 else 'divergences'}"
+
+
+def ran_nuts(stage: Stage) -> bool:
+    """Return whether NUTS sampled this model. No other sampler records its energy."""
+    return "energy" in stage.stats
+
+
+class _Symptom(NamedTuple):
+    """One sign that a model was sampled poorly."""
+
+    code: str
+    text: str
+    cure: str
+
+
+def _finding(what: str, symptoms: list[_Symptom], effective: int | None) -> Findings:
+    """Return one warning for all of a model's symptoms, with the code and cure of the first."""
+    findings = Findings()
+    if symptoms:
+        text = " ".join([*(symptom.text for symptom in symptoms), symptoms[0].cure])
+        findings.warn(symptoms[0].code, text, model=what, effective_draws=effective)
+    return findings
+
+
+def _mixing(
+    named: dict[str, np.ndarray], chains: int, what: str
+) -> tuple[list[_Symptom], int | None]:
+    """Return the signs of poor mixing among these parameters, and their fewest effective draws."""
+    named = {name: values for name, values in named.items() if np.ptp(values) > 0}
+    if not named:
+        return [], None
+    names, draws = list(named), np.column_stack(list(named.values()))
+    r_hat = np.nan_to_num(statistic("r_hat", draws, chains))
+    effective = np.nan_to_num(statistic("ess_bulk", draws, chains))
+    symptoms = []
+    if r_hat.max() > LARGEST_R_HAT:
+        text = (
+            f"The chains for {what} disagree: R-hat is {r_hat.max():.3f} for "
+            f"{names[r_hat.argmax()]}, above {LARGEST_R_HAT}."
+        )
+        symptoms.append(_Symptom("high-r-hat", text, "Raise `draws`, and for NUTS `tune`."))
+    if effective.min() < FEWEST_EFFECTIVE:
+        text = (
+            f"There are only {int(effective.min())} effective draws of {names[effective.argmin()]} "
+            f"in {what}; {FEWEST_EFFECTIVE} or more are needed."
+        )
+        symptoms.append(_Symptom("few-effective-draws", text, "Raise `draws`."))
+    return symptoms, int(effective.min())
+
+
+def check_draws(named: dict[str, np.ndarray], chains: int, what: str) -> Findings:
+    """Return a warning if these parameters have a high R̂ or few effective draws."""
+    return _finding(what, *_mixing(named, chains, what))
 
 
 def check_estimands(named: dict[str, np.ndarray], stage: Stage, chains: int) -> Findings:
-    """Check the draws of what is reported. The error of the y-model's sets has its own check."""
+    """Check the draws of what is reported. The error due to the sets has its own check."""
     if stage.sets is not None:
         named = {name: within_sets(draws, stage.sets) for name, draws in named.items()}
-    return check_draws(named, chains, "the estimand")
+    return check_draws(named, chains, _ESTIMAND)
 
 
 def check_stage(stage: Stage, chains: int, what: str) -> Findings:
-    """Return every warning about how one model was sampled. Sets are independent, not a chain."""
-    found = check_draws(dict(columns(stage)), chains, what) if stage.sets is None else Findings()
+    """Return a warning if one model was sampled poorly. Sets are independent, not a chain."""
+    symptoms = []
     if divergences := int(np.sum(stage.stats.get("diverging", 0))):
-        name, cure = "NUTS", "Raise `target_accept`"
-        if "NUTS" not in stage.sampler:
-            name, cure = "Hamiltonian Monte Carlo", "Use sampler='nutpie'"
-        found.warn(
-            "divergences",
+        name = "NUTS" if ran_nuts(stage) else "Hamiltonian Monte Carlo"
+        cure = "Raise `target_accept`" if ran_nuts(stage) else "Use sampler='nutpie'"
+        text = (
             f"{name} had {divergences} divergences in {what}, so part of the posterior may be "
-            f"missed. {cure}, or tighten `priors`.",
-            model=what,
+            "missed."
         )
-    if (
-        "energy" in stage.stats
-        and (low := bfmi(stage.stats["energy"], chains).min()) < SMALLEST_BFMI
-    ):
-        found.warn(
-            "low-bfmi",
-            f"NUTS explored the tails of {what} slowly (BFMI {low:.2f}, below {SMALLEST_BFMI}). "
-            "Raise `draws`, or tighten `priors`.",
-            model=what,
-        )
-    return found
+        symptoms.append(_Symptom("divergences", text, f"{cure}, or tighten `priors`."))
+    if ran_nuts(stage) and (low := bfmi(stage.stats["energy"], chains).min()) < SMALLEST_BFMI:
+        text = f"NUTS explored the tails of {what} slowly (BFMI {low:.2f}, below {SMALLEST_BFMI})."
+        symptoms.append(_Symptom("low-bfmi", text, "Raise `draws`, or tighten `priors`."))
+    mixing, effective = _mixing(dict(columns(stage)) if stage.sets is None else {}, chains, what)
+    return _finding(what, symptoms + mixing, effective)
+
+
+def graded_by_estimand(
+    findings: Iterable[Finding], named: dict[str, np.ndarray], stage: Stage, chains: int
+) -> Findings:
+    """Return a fit's findings, with those on its models' mixing graded by the estimand's draws.
+
+    A model's high R̂ or few effective draws are a note while the estimand has neither. Otherwise
+    there is a warning for each model that mixes slowly or, if the chains are merely short, one for
+    the estimand. Divergences and a low BFMI stay warnings: the draws cannot show what they missed.
+
+    `named` holds the estimand's draws, each (draws,), and `stage` is the outcome model's.
+    """
+    total = len(next(iter(named.values())))
+    own, kept, explained = check_estimands(named, stage, chains), Findings(), False
+    for finding in findings:
+        effective = finding.values.get("effective_draws")
+        if effective is None:
+            kept.append(finding)
+        elif finding.values["model"] == _ESTIMAND:
+            continue
+        elif own and effective < _SLOW * total:
+            also = f"The estimand has {own[0].values['effective_draws']} effective draws."
+            kept.append(replace(finding, text=f"{finding.text} {also}"))
+            explained = True
+        elif finding.code not in _MIXING or _error_through_sets(named, stage, effective):
+            kept.append(finding)
+        elif not own:
+            harmless = "The estimand's own draws are enough, so this matters only to that model."
+            kept.append(replace(finding, severity="note", text=f"{finding.text} {harmless}"))
+    return kept if explained else Findings([*own, *kept])
+
+
+def _error_through_sets(named: dict[str, np.ndarray], stage: Stage, effective: int) -> bool:
+    """Return whether sets that rest on so few effective draws leave the estimand a large error."""
+    if stage.sets is None or effective > stage.sets.max():
+        return False
+    varying = [draws for draws in named.values() if np.ptp(draws)]
+    between = max((1 - within_sets(x, stage.sets).var() / x.var() for x in varying), default=0)
+    return bool(between > LARGEST_ERROR**2 * effective)

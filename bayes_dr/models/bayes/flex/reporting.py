@@ -10,12 +10,11 @@ from bayes_dr.core.findings import (
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
+from bayes_dr.models.bayes.convergence import LARGEST_ERROR
 from bayes_dr.models.bayes.flex.fitting import Draws
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.models.bayes.flex.plan import Plan
 from bayes_dr.models.bayes.intercepts import shown as shown_intercepts
-
-_LARGEST_ERROR = 0.15  # from having few sets of draws, in posterior SDs
 
 
 def make_stage(
@@ -112,7 +111,7 @@ def warnings(sample: Sample, drawn: Draws, draws: np.ndarray) -> Findings:
     estimands = draws[:, :1] if arms == 1 else draws[:, 1:arms] - draws[:, :1]
     member, form = drawn.surface.member, drawn.surface.form
     error = max(error_of_sets(column, member, form) for column in estimands.T)
-    if error > _LARGEST_ERROR:
+    if error > LARGEST_ERROR:
         found.warn(
             "few-hyperparameter-draws",
             f"The answer depends on the y-model's hyperparameters and π, which have only "
