@@ -14,7 +14,6 @@ from bayes_dr.core.findings import (
     Findings,
     Reported,
     across_tables,
-    distinct,
     note,
 )
 from bayes_dr.core.quantities import contrast_warnings
@@ -23,6 +22,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.tables import TableCache, table_settings
 from bayes_dr.core.threads import working
 from bayes_dr.data.outcome_range import check_outcome
+from bayes_dr.diagnostics.grading import graded
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
@@ -110,7 +110,8 @@ def run(
         estimate, doubts = compute(sample, method, settings, cache, screen, fit)
     estimate = replace(estimate, findings=(*chosen, *estimate.findings))
     versions = dict(_versions(estimate.posterior is not None))
-    return Analysis(sample, method, settings, estimate, distinct(found, chosen, doubts), versions)
+    findings = graded([*found, *chosen, *doubts], Models(sample, method, settings, estimate, cache))
+    return Analysis(sample, method, settings, estimate, findings, versions)
 
 
 def _fit_one(

@@ -75,4 +75,4 @@ def test_a_posterior_unlike_wls_says_so(shift, factor, words):
     found = second_opinion(
         replace(models, estimate=replace(models.estimate, means=means, draws=draws))
     )
-    assert len(found) == bool(words) and words in " ".join(found)
+    assert len(found) == bool(words) and words in " ".join(map(str, found))

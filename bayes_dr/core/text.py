@@ -31,3 +31,26 @@ def series(words: Sequence[str]) -> str:
 def capital(words: str) -> str:
     """Return words with the first letter in upper case, and the others as they are."""
     return words[:1].upper() + words[1:]
+
+
+def p_value(p: float) -> str:
+    """Format a p-value.
+
+    >>> p_value(0.0321), p_value(1e-9)
+    ('p = 0.032', 'p < 0.0001')
+    """
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
+
+
+def percent(part: float) -> str:
+    """Format a share.
+
+    >>> percent(0.654), percent(0.0032)
+    ('65%', '0.32%')
+    """
+    return f"{part:.0%}" if part >= 0.095 else f"{100 * part:.2g}%"
+
+
+def count(number: int, noun: str) -> str:
+    """Return a number with its noun."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -5,7 +5,7 @@ from itertools import chain, product
 import numpy as np
 import pandas as pd
 
-from bayes_dr.diagnostics import balance, between, checks, misfit, weights
+from bayes_dr.diagnostics import balance, between, misfit, positivity, weights
 from bayes_dr.diagnostics.models import Models
 
 
@@ -31,9 +31,9 @@ def overlap(models: Models) -> pd.DataFrame:
     """Return, for each arm, how much of the population lies where its outcome is hardly seen."""
     rows = []
     for arm in models.incomplete:
-        sparse, outside, _ = checks.support(models, arm)
+        sparse, outside, _ = positivity.support(models, arm)
         counts = arm.seen.sum(), arm.lacking.sum(), outside.sum()
-        rows.append((arm.label, *counts, checks.share(arm, outside), checks.share(arm, sparse)))
+        rows.append((arm.label, *counts, arm.share(outside), arm.share(sparse)))
     return frame(rows, "arm shown lacking outside outside_share sparse_share")
 
 

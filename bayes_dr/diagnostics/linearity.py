@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.findings import Finding, warning
 from bayes_dr.diagnostics import checks
+from bayes_dr.diagnostics.grading import joined
 from bayes_dr.diagnostics.models import Models
 
 
@@ -13,15 +15,17 @@ def rests_on_linearity(models: Models) -> bool:
     return models.settings.weighting == "entropy" and everyone and models.traits.weighting == "pop"
 
 
-def linearity(models: Models) -> list[str]:
+def linearity(models: Models) -> list[Finding]:
     """Check the method's y-model; without one, that y is linear in the balanced terms."""
     alone = not models.traits.uses_outcome
     if alone and (models.sample.domains or models.settings.functional == "quantile"):
-        return [
+        text = (
             "Entropy weights balance the terms' means over all rows. That does not carry over to "
             "a quantile, nor to a subgroup unless `propensity` has its interactions with every "
-            "term, so those may be biased. Use weighting='tilting', or a method with a y-model."
-        ]
+            "term, so those may be biased. Use weighting='tilting', or a method with an outcome "
+            "model."
+        )
+        return [warning("entropy-balances-means", text)]
     if alone and models.sample.propensity:
         sample = models.sample.with_designs(outcome=models.sample.propensity)
         settings = replace(models.settings, family="gaussian")
@@ -30,4 +34,4 @@ def linearity(models: Models) -> list[str]:
         "Entropy weights balance the means of the terms and nothing else, so the estimate may be "
         "biased. Add curvature or interactions to the formulas, or use weighting='tilting'."
     )
-    return [" ".join([*found, advice])] if (found := checks.trends(models)) else []
+    return [joined(trends, advice)] if (trends := checks.trends(models)) else []

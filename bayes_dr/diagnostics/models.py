@@ -41,7 +41,7 @@ class Arm:
     who: str  # names the rows that show the outcome
     seen: np.ndarray  # (n,) bool
     members: np.ndarray  # (n,) weights in the estimand's population
-    chance: np.ndarray  # (n,) of showing the outcome, relative to that of being a member
+    probability: np.ndarray  # (n,) of showing the outcome, relative to that of being a member
     inverse_weight: np.ndarray  # (n,) members, if the row showed the outcome; unclipped
     weights: np.ndarray  # (n,) as the method uses them, with the survey's; 0 unless seen
 
@@ -49,6 +49,10 @@ class Arm:
     def lacking(self) -> np.ndarray:
         """The members that do not show the outcome."""
         return (self.members > 0) & ~self.seen
+
+    def share(self, rows: np.ndarray) -> float:
+        """Return these rows' share of the target population."""
+        return float(self.members @ rows / self.members.sum())
 
 
 class Choice(NamedTuple):
@@ -252,11 +256,11 @@ class Models:
         if odds and weights.any():
             weights = seen * members + weights * (members @ ~seen / weights.sum())
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
-        chance, inverse_weight = target.chance(groups, responds), target.inverse(groups, responds)
-        chance, inverse_weight = (  # a made-up row has neither
-            np.where(self.target.units, x, np.median(x[seen])) for x in (chance, inverse_weight)
+        probability, unclipped = (  # a made-up row has neither
+            np.where(self.target.units, x, np.median(x[seen]))
+            for x in (target.chance(groups, responds), target.inverse(groups, responds))
         )
-        return Arm(arm, sample.labels[arm], who, seen, members, chance, inverse_weight, weights)
+        return Arm(arm, sample.labels[arm], who, seen, members, probability, unclipped, weights)
 
     def separated(self, arm: Arm) -> np.ndarray:
         """Return the members that the covariates rule out of showing the arm's outcome.

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_dr.core.findings import Finding, Findings
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
@@ -14,9 +15,9 @@ _FARTHEST = 4  # standard errors of the two together
 _TRIFLE = 0.25  # SDs of the outcome: WLS may be biased by less, and a large sample would show it
 
 
-def second_opinion(models: Models) -> list[str]:
+def second_opinion(models: Models) -> list[Finding]:
     """Check that a posterior is neither far from WLS's estimate, nor far wider than its SE."""
-    sample, found = models.sample, []
+    sample, findings = models.sample, Findings()
     plain = replace(
         models.settings,
         family="gaussian",
@@ -36,15 +37,17 @@ def second_opinion(models: Models) -> list[str]:
     for own, other in zip(*pairs, strict=True):
         gap = abs(own.estimate - other.estimate)
         if gap > max(_FARTHEST * np.hypot(own.se, other.se), _TRIFLE * spread) > 0:
-            found.append(
+            findings.warn(
+                "differs-from-wls",
                 f"The posterior mean of {own.name!r}, {own.estimate:.4g}, is far from the "
                 f"{other.estimate:.4g} of method='wls'. Either the formulas are badly wrong, or "
-                "the y-model is extrapolating. Look at plot('residuals') and plot('imputed')."
+                "the outcome model is extrapolating. See plot('residuals') and plot('imputed').",
             )
         if own.se > WIDEST * other.se > 1e-9 * spread > 0:
-            found.append(
+            findings.warn(
+                "differs-from-wls",
                 f"The posterior SD of {own.name!r} is {own.se / other.se:.1f} times the standard "
-                "error of method='wls'. The y-model is unsure of the rows that lack the outcome, "
-                "or a few outcomes sway it. Look at the influential rows in diagnostics()."
+                "error of method='wls'. The outcome model is unsure of the rows that lack the "
+                "outcome, or a few outcomes sway it. See the influential rows in diagnostics().",
             )
-    return found
+    return findings

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import Finding
 from bayes_dr.core.text import aligned, hanging
 from bayes_dr.diagnostics import bayesian, between_tables, frames
 from bayes_dr.diagnostics.baseline import baseline
@@ -67,7 +68,7 @@ class Diagnostics:
         What differs between imputed tables. The other attributes describe the first of them.
     """
 
-    def __init__(self, models: Models, warnings: Sequence[str]) -> None:
+    def __init__(self, models: Models, findings: Sequence[Finding]) -> None:
         self._models = models
         with np.errstate(all="ignore"):
             self.baseline = baseline(models)
@@ -85,13 +86,13 @@ class Diagnostics:
             self.posterior_predictive = bayesian.predictive(models, prior=False)
             self.missing_information = bayesian.missing_information(models)
             self.imputed_covariates = between_tables.variance_table(models)
-            found = list(judge(models, {name: getattr(self, name) for name in TITLES}, warnings))
-        found = [*between_tables.verdicts(models), *found]
-        self.verdicts = frames.frame(found, "topic status finding")
+            tables = {name: getattr(self, name) for name in TITLES}
+            verdicts = [*between_tables.verdicts(models), *judge(models, tables, findings)]
+        self.verdicts = frames.frame(verdicts, "topic status finding")
         self.verdict = (
             "No check found a fault that bears on this estimate, which does not prove the models."
         )
-        if warned := [topic for topic, status, _ in found if status == "warning"]:
+        if warned := [topic for topic, status, _ in verdicts if status == "warning"]:
             self.verdict = f"Treat this estimate with caution. See: {', '.join(warned)}."
 
     def prior_predictive(self) -> pd.DataFrame:

@@ -6,53 +6,72 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.findings import (
-    texts,
-)
+from bayes_dr.core.findings import Finding, texts
 from bayes_dr.core.posterior import STAGES
-from bayes_dr.diagnostics import bayesian, checks
-from bayes_dr.diagnostics.checks import count, p_value, percent
+from bayes_dr.core.text import count, p_value, percent
+from bayes_dr.diagnostics import bayesian, checks, positivity
+from bayes_dr.diagnostics.grading import SAMPLING, graded
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import concerns
-from bayes_dr.models.bayes import convergence
+from bayes_dr.models.bayes.convergence import FEWEST_EFFECTIVE, LARGEST_R_HAT
 
 Verdict = tuple[str, str, str]  # the topic; "ok", "note", "warning" or "untested"; the finding
 Tables = dict[str, pd.DataFrame]
 
+_CODES = {
+    "overlap": ("poor-overlap", "population-irreconcilable", "unsupported-terms"),
+    "weights": ("extreme-weights",),
+    "balance": ("imbalance",),
+    "π-model": ("propensity-model-misfit", "both-models-misfit"),
+    "y-model": ("outcome-model-misfit", "both-models-misfit", "entropy-balances-means"),
+    "sampling": SAMPLING,
+}
 
-def judge(models: Models, tables: Tables, warnings: Sequence[str]) -> Iterator[Verdict]:
-    """Yield a verdict on each topic.
+
+def judge(models: Models, tables: Tables, findings: Sequence[Finding]) -> Iterator[Verdict]:
+    """Yield a verdict on each topic, given the fit's findings.
 
     A failed check is a warning if it bears on this method's estimate, and otherwise a note.
-    Those of the fit's `warnings` that belong to no other topic make one of their own.
+    The warnings that belong to no other topic make one of their own.
     """
-    warned, both = concerns(models), models.traits.uses_outcome and models.traits.uses_propensity
+    if any(finding.code == "uncoded" for finding in findings):  # from a file that has no codes
+        findings = graded([*findings, *concerns(models)], models)
+    about = {topic: [x for x in findings if x.code in codes] for topic, codes in _CODES.items()}
     if models.incomplete:
         for topic, failures, passed in _checked(models, tables):
-            if warned.get(topic) and topic.endswith("model") and both:
+            failed = " ".join(texts(failures))
+            if any(finding.code == "both-models-misfit" for finding in about[topic]):
                 said = "The other model fails its check too, and double robustness needs one right."
-                yield topic, "warning", " ".join([*failures, said])
-            elif warned.get(topic):
-                yield topic, "warning", " ".join(warned[topic])
-            elif failures:
-                yield topic, "note", f"{' '.join(failures)} {_why_only_a_note(models, topic)}"
+                yield topic, "warning", f"{failed} {said}"
+            elif failed and not about[topic]:
+                yield topic, "note", f"{failed} {_why_only_a_note(models, topic)}"
             else:
-                yield topic, *passed
+                yield topic, *(_gravest(about[topic]) or passed)
     else:
         yield "overlap", "ok", "Every row of the population has its outcome."
-    unmixed = _unmixed(models) if models.estimate.posterior else []
-    placed = set(unmixed).union(*warned.values())
-    if others := [said for said in warnings if said not in placed]:
+    placed = {code for codes in _CODES.values() for code in codes}
+    if others := texts(finding for finding in findings if finding.code not in placed):
         yield "data and fitting", "warning", " ".join(others)
     if models.estimate.posterior:
-        yield "sampling", *_sampling(models, unmixed, tables["convergence"])
+        yield "sampling", *(_gravest(about["sampling"]) or _sampling(models, tables["convergence"]))
         yield "cross-validation", *_cross_validation(tables["loo"])
         yield "predictive check", *_predictive(models, tables["posterior_predictive"])
 
 
-def _checked(models: Models, tables: Tables) -> Iterator[tuple[str, list[str], tuple[str, str]]]:
+def _gravest(findings: list[Finding]) -> tuple[str, str] | None:
+    """Return the severity and the text of the warnings among these, or else of the notes."""
+    for severity in ("warning", "note"):
+        if said := texts(findings, severity):
+            return severity, " ".join(said)
+    return None
+
+
+def _checked(
+    models: Models, tables: Tables
+) -> Iterator[tuple[str, list[Finding], tuple[str, str]]]:
+    """Yield each topic, its failed checks, and the status and the text if it has none."""
     weights, balance = tables["weights"], tables["balance"]
-    outside = np.any([checks.support(models, arm).outside for arm in models.incomplete], axis=0)
+    outside = np.any([positivity.support(models, arm).outside for arm in models.incomplete], axis=0)
     others = "an arm" if models.sample.treatment else "the respondents"
     said = "Every row has a propensity within the range of those that stand in for it."
     if outside.any():
@@ -127,28 +146,17 @@ def _why_only_a_note(models: Models, topic: str) -> str:
     return "This method does not use that model."
 
 
-def _unmixed(models: Models) -> list[str]:
-    chains, stages = models.settings.chains, models.estimate.sampled.stages
-    found = convergence.check_estimands(
-        bayesian.parameters(models)["estimand"], stages["outcome"], chains
-    )
-    for role, stage in stages.items():
-        found += convergence.check_stage(stage, chains, STAGES[role])
-    return list(texts(found))
-
-
-def _sampling(models: Models, unmixed: list[str], table: pd.DataFrame) -> tuple[str, str]:
-    if unmixed:
-        return "warning", " ".join(unmixed)
+def _sampling(models: Models, table: pd.DataFrame) -> tuple[str, str]:
     if (sets := models.estimate.sampled.stages["outcome"].sets) is not None:
         error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
         return "ok", (
             f"Another seed would move the estimate by about {error:.2f} posterior SDs. The "
             f"y-model rests on {sets.max() + 1} draws of π and of any hyperparameters."
         )
-    r_hat = table["r_hat"].max()
+    r_hat, effective = table["r_hat"].max(), table["ess_bulk"].min()
     mixing = "R-hat needs two chains" if np.isnan(r_hat) else f"R-hat is at most {r_hat:.3f}"
-    return "ok", f"{mixing}, and there are at least {table['ess_bulk'].min():,.0f} effective draws."
+    status = "note" if r_hat > LARGEST_R_HAT or effective < FEWEST_EFFECTIVE else "ok"
+    return status, f"{mixing}, and there are at least {effective:,.0f} effective draws."
 
 
 def _cross_validation(table: pd.DataFrame) -> tuple[str, str]:

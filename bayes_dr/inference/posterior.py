@@ -19,7 +19,6 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
-from bayes_dr.formula.support import unsupported
 from bayes_dr.inference.adjustments import LARGEST_STRETCH, Record, into_range, stretch, widen
 from bayes_dr.inference.averaging import Means, average
 from bayes_dr.inference.design import design_covariance
@@ -78,7 +77,6 @@ def complete(
     kept = np.column_stack([into_range(column, ends.low, ends.high) for column in draws.T])
 
     found = Findings()
-    found.warn("unsupported-terms", *_support_warnings(sample, wanted))
     found.warn("propensity-clipped", *_clip_warnings(settings, estimate.propensity))
     found += check_estimands(reported(sample, settings, kept), stage, settings.chains)
     found += check_stage(stage, settings.chains, STAGES["outcome"])
@@ -233,23 +231,6 @@ def _shortcut_notes(sample: Sample, means: Means) -> list[str]:
         "their uncertainty. The bootstrap and the predictive noise of rows that weigh little take "
         f"their normal limit. That changes a posterior SD by about {TOLERANCE:.0%}."
     ] * bool(means.picked)
-
-
-def _support_warnings(sample: Sample, wanted: tuple[Estimand, ...]) -> list[str]:
-    found = []
-    for target in wanted[: len(sample.arms)]:
-        needed = target.inside(sample.group)
-        design, rows = sample.outcome, sample.seen(target.arm)
-        who = (
-            "respondents"
-            if sample.treatment is None
-            else f"rows with {sample.treatment} = {sample.labels[target.arm]}"
-        )
-        if sample.pooled:
-            rows, who = sample.observed, "rows with an outcome"
-        if gap := unsupported(sample, design, rows, needed, who):
-            found.append(f"{gap} The prior decides the imputations there.")
-    return list(dict.fromkeys(found))
 
 
 def _clip_warnings(settings: Settings, propensity: np.ndarray | None) -> list[str]:

@@ -21,8 +21,7 @@ from bayes_dr.core.quantities import (
     quantities,
 )
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.text import capital, series
-from bayes_dr.diagnostics.checks import count, p_value
+from bayes_dr.core.text import capital, count, p_value, series
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS

@@ -203,7 +203,7 @@ class Result:
         """Return tables on overlap, balance, the models' fit and the sampling, with verdicts."""
         from bayes_dr.diagnostics.tables import Diagnostics
 
-        return Diagnostics(self._analysis.models(), self._analysis.warnings)
+        return Diagnostics(self._analysis.models(), self._analysis.findings)
 
     def plot(self, kind: str, ax: Any = None, **options: Any) -> Any:
         """Draw one kind of plot, on `ax` if it is given, and return its matplotlib axes."""

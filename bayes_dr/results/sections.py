@@ -49,7 +49,7 @@ class Subject:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         """Its checks."""
-        return Diagnostics(self.models, self.analysis.warnings)
+        return Diagnostics(self.models, self.analysis.findings)
 
     @property
     def differing(self) -> list[str]:

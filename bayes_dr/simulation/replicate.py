@@ -19,6 +19,7 @@ from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.diagnostics.grading import graded
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, run
@@ -210,11 +211,14 @@ class _Replication:
         uses = (entry.uses_outcome, weighted) if self.plan.shares else (True, True)
         compute = partial(self._analyse, sample, method, settings)
         analysis, fits = self._once(method.label, cell, uses, compute)
-        found = [*sample.warnings]
-        found += [text for text in analysis.warnings if text not in analysis.sample.warnings]
+        findings = [*sample.findings]
+        findings += [each for each in analysis.findings if each not in analysis.sample.findings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
             first = analysis.models().estimate  # of the imputed tables, if there are any
-            found += texts(screen(sample, method, analysis.settings, first, self.cache))
+            findings += screen(sample, method, analysis.settings, first, self.cache)
+        found = (
+            texts(graded(findings, replace(analysis, sample=sample).models())) if findings else ()
+        )
         return [fit._replace(warnings=_lines(found)) for fit in fits] if found else fits
 
     def _analyse(

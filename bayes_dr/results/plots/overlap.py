@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.text import percent
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.bayesian import some_rows
-from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE, percent
+from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.weights import effective_sample_size, largest_share
 from bayes_dr.errors import InputError
