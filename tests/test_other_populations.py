@@ -217,7 +217,7 @@ def test_the_link_test_is_of_being_in_the_sample():
     bent = PEOPLE[rng.random(N) < expit(-3 + 0.5 * PEOPLE.x + 0.4 * PEOPLE.x**2)]
     right, wrong = (mean(x, population=census, method="ipw") for x in (SAMPLE, bent))
     assert right.warnings == []
-    assert any("link test rejects the model for being in the sample" in x for x in wrong.warnings)
+    assert any("link test rejects the participation model" in x for x in wrong.warnings)
 
 
 @pytest.mark.parametrize(
@@ -225,7 +225,7 @@ def test_the_link_test_is_of_being_in_the_sample():
     [
         ({"sample": SAMPLE[SAMPLE.x > 0], "method": "ols"}, "'x' lies outside the sample's range"),
         ({"population": surveyed(x=REFERENCE.x.clip(-9, 1)), "method": "ols"}, "of the sample: it"),
-        ({"population": surveyed(pw=2.5), "method": "bayes-dr", **QUICK}, "No chances of being"),
+        ({"population": surveyed(pw=2.5), "method": "bayes-dr", **QUICK}, "reconcile it with"),
         (
             {"sample": SAMPLE.assign(x=SAMPLE.x.where(SAMPLE.t)), "missing_covariates": "drop"},
             "The rest stand for the population",

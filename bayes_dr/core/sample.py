@@ -32,6 +32,7 @@ class Covariate:
     values: np.ndarray  # (n,) floats, or for a factor integer positions in `levels`
     levels: tuple[str, ...] = ()  # empty unless a factor; a column inside C() is one
     in_outcome: bool = True  # False if only the π-model or the response model uses it
+    in_steps: bool = True  # False if only the outcome model uses it
 
 
 @dataclass(frozen=True, eq=False)

@@ -236,9 +236,16 @@ def covariates_and_findings(
 ) -> dict[str, Any]:
     """Return the covariates that the designs kept, and all that is to be said of the input."""
     used = set().union(*(each.columns for each in built.values())) - {treatment}
+    in_steps = {name for role in built.keys() - {"outcome"} for name in built[role].columns}
     return {
         "covariates": tuple(
-            Covariate(name, column.values, column.levels, name in built["outcome"].columns)
+            Covariate(
+                name,
+                column.values,
+                column.levels,
+                name in built["outcome"].columns,
+                name in in_steps,
+            )
             for name, column in columns.items()
             if name in used
         ),

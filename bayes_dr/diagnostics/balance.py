@@ -1,7 +1,7 @@
 """How closely one weighted set of rows resembles another, covariate by covariate.
 
 Each function takes two weights for every row: in the rows that show the outcome, and in the
-population that they stand for. A weight of 0 leaves the row out.
+population that they represent. A weight of 0 leaves the row out.
 """
 
 from collections.abc import Iterable, Iterator

@@ -70,11 +70,11 @@ def convergence_table(models: Models) -> pd.DataFrame:
     measures = "r_hat ess_bulk ess_tail mcse_mean"
     for role, named in parameters(models).items() if models.estimate.posterior else ():
         for name, draws in named.items():
-            found = [
+            statistics = [
                 convergence.statistic(measure, draws[:, None], models.settings.chains).item()
                 for measure in measures.split()
             ]
-            rows.append((role, name, draws.mean(), draws.std(ddof=1), *found))
+            rows.append((role, name, draws.mean(), draws.std(ddof=1), *statistics))
     return frame(rows, f"stage parameter mean sd {measures}")
 
 
@@ -90,7 +90,7 @@ def samplers(models: Models) -> pd.DataFrame:
 
 
 def loo(models: Models) -> pd.DataFrame:
-    """Return the leave-one-out cross-validation of the y-model and of the π-model."""
+    """Return the leave-one-out cross-validation of the outcome and propensity models."""
     sample, settings, posterior = models.sample, models.settings, models.estimate.posterior
     rows = []
     if posterior and settings.chains * settings.draws >= checks.FEWEST_DRAWS_FOR_LOO:
@@ -112,12 +112,11 @@ def _total(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     )
 
 
-def _loo_summary(found: checks.Loo, weights: np.ndarray) -> tuple:
-    shapes = found.pareto_k
-    return (
-        len(weights), *_total(found.elpd, weights), found.parameters @ weights,
-        np.fmax.reduce(shapes), int((shapes > LARGEST_PARETO_K).sum()),
-    )  # fmt: skip
+def _loo_summary(pointwise: checks.Loo, weights: np.ndarray) -> tuple:
+    elpd, se = _total(pointwise.elpd, weights)
+    shapes, p_loo = pointwise.pareto_k, pointwise.parameters @ weights
+    high = int((shapes > LARGEST_PARETO_K).sum())
+    return len(weights), elpd, se, p_loo, np.fmax.reduce(shapes), high
 
 
 def _ranked(
@@ -128,18 +127,18 @@ def _ranked(
     order = sorted(each.items(), key=lambda item: -item[1][0].elpd @ weights)
     best = order[0][1][0].elpd
     rows = [
-        (name, *_total(found.elpd - best, weights), *_loo_summary(found, weights), "\n".join(said))
-        for name, (found, said) in order
+        (name, *_total(one.elpd - best, weights), *_loo_summary(one, weights), "\n".join(said))
+        for name, (one, said) in order
     ]
     return frame(rows, f"{key} elpd_diff se_diff {_LOO_COLUMNS} warnings")
 
 
 def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
-    """Sample the π-model under each link, and rank them by LOO."""
+    """Sample the propensity model under each link, and rank them by LOO."""
     sample, each = models.sample.with_designs(response=None), {}
     given = sample.known_propensity is not None or models.settings.propensity_draws
     if given or not np.ptp(sample.group):
-        raise InputError("This fit has no π-model, so there are no links to compare.")
+        raise InputError("This fit has no propensity model, so there are no links to compare.")
     if models.participation_step:
         raise InputError(
             "With a `population`, the model for being in the sample is always a logit."
@@ -156,7 +155,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
 
 
 def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataFrame:
-    """Fit each Bayesian method, and rank their y-models by LOO."""
+    """Fit each Bayesian method, and rank their outcome models by LOO."""
     sample, plans, each = models.sample, {}, {}
     for method in listed:
         if not METHODS[method.name].bayesian:
@@ -184,7 +183,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
 def replicates(
     models: Models, count: int, *, prior: bool
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """Return each arm's observed outcomes, (rows,), and the y-model's, (up to count, rows)."""
+    """Return each arm's observed outcomes, (rows,), and replicates of them, (up to count, rows)."""
     sample, settings = models.sample, models.settings
     posterior = posterior_of(models, "A predictive check")
     rows = {arm: some_rows(sample.seen(arm), settings) for arm in sample.arms}
@@ -218,7 +217,7 @@ def _statistics(family: Family) -> dict[str, Callable[..., np.ndarray]]:
 
 
 def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
-    """Set statistics of the observed outcomes beside their distribution under the y-model."""
+    """Set statistics of the observed outcomes beside their distribution under the outcome model."""
     rows, applies = [], prior or models.estimate.posterior
     each = replicates(models, 200 if prior else _REPLICATES, prior=prior) if applies else {}
     for arm, (y, drawn) in each.items():

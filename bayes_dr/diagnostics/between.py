@@ -45,15 +45,15 @@ class Groups:
     def compared(self, x: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
         """Return each pair's `MEASURES`, before and after weighting, (3, 2)."""
         x = x - x[0]
-        scale, found = self.scale(x), {}
+        scale, measures = self.scale(x), {}
         for i, j in self.pairs:
-            found[i, j] = np.column_stack(
+            measures[i, j] = np.column_stack(
                 [
                     _measures(x, a, b, scale)
                     for a, b in zip(self.sides[i][1:], self.sides[j][1:], strict=True)
                 ]
             )
-        return found
+        return measures
 
 
 def _measures(x: np.ndarray, a: np.ndarray, b: np.ndarray, scale: float) -> list[float]:
@@ -63,7 +63,7 @@ def _measures(x: np.ndarray, a: np.ndarray, b: np.ndarray, scale: float) -> list
 
 
 def groups_of(models: Models) -> Groups:
-    """Return the arms; for a mean, the nonrespondents and the respondents who stand in for them.
+    """Return the arms; for a mean, the nonrespondents and the respondents who are weighted to them.
 
     A respondent's weight 1/π is 1 for itself and (1 - π)/π for nonrespondents, so it is that
     second part which must make the respondents resemble them. Another population takes the place
@@ -89,7 +89,7 @@ def groups_of(models: Models) -> Groups:
 
 def farthest(compared: dict[tuple[int, int], np.ndarray], group: int) -> np.ndarray:
     """Return each measure at its worst among the pairs that include this group, (3, 2)."""
-    values = np.array([found for pair, found in compared.items() if group in pair])
+    values = np.array([each for pair, each in compared.items() if group in pair])
     size = np.abs(values)
     with np.errstate(divide="ignore"):
         size[:, 1] = np.nan_to_num(np.abs(np.log(values[:, 1])), nan=-1)

@@ -27,16 +27,16 @@ _FEWEST_TABLES = 5
 def findings(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> Findings:
     """Return a note of the variance that is due to the imputations, and any warnings."""
     m, share = len(each), _share(sample, settings, each)
-    found = Findings()
+    remarks = Findings()
     if not math.isnan(share):
         error = math.sqrt(share / (m + 1))
-        found.note(
+        remarks.note(
             "imputation-variance",
             f"The imputed covariates make {share:.0%} of the variance, and other imputations would "
             f"move the estimate by about {error:.2f} standard errors.",
         )
         if error > _LARGEST_ERROR or m < _FEWEST_TABLES:
-            found.warn(
+            remarks.warn(
                 "few-imputations",
                 f"The {m} imputed tables are too few to settle the estimate and its interval, with "
                 f"about {share:.0%} of the variance between them. Give "
@@ -44,8 +44,8 @@ def findings(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> Fi
             )
     if each[0].posterior:
         named = _within_tables(sample, settings, each)
-        found += convergence.check_draws(named, settings.chains, "the imputed tables")
-    return found
+        remarks += convergence.check_draws(named, settings.chains, "the imputed tables")
+    return remarks
 
 
 def variance_table(models: Models) -> pd.DataFrame:
@@ -69,30 +69,31 @@ def variance_table(models: Models) -> pd.DataFrame:
 def verdicts(models: Models) -> Iterator[tuple[str, str, str]]:
     """Yield a verdict on the imputations, if there are any. Their warnings have another topic."""
     if each := models.estimate.each:
-        found = findings(models.sample, models.settings, each)
+        remarks = findings(models.sample, models.settings, each)
         said = f"The other checks and tables describe the first of the {len(each)} imputed tables."
         yield (
             "imputation",
-            "note" if texts(found) else "ok",
-            " ".join([*texts(found, "note"), said]),
+            "note" if texts(remarks) else "ok",
+            " ".join([*texts(remarks, "note"), said]),
         )
 
 
 def _share(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> float:
     """Return the largest over the estimands; NaN without standard errors."""
-    found = of_estimand(sample, settings, each).values()
-    return float(np.fmax.reduce([x.share + 0 * x.se for x in found]))
+    pooled = of_estimand(sample, settings, each).values()
+    return float(np.fmax.reduce([x.share + 0 * x.se for x in pooled]))
 
 
 def _within_tables(
     sample: Sample, settings: Settings, each: Sequence[Estimate]
 ) -> dict[str, np.ndarray]:
     """Return the mixture's draws of the estimand, each less the mean of its table or its set."""
-    total, found = settings.chains * settings.draws, dict[str, np.ndarray]()
+    total = settings.chains * settings.draws
+    mixture: dict[str, np.ndarray] = {}
     for table, one in enumerate(each):
         assert one.draws is not None
         mine, theirs = places(table, len(each), settings.chains, total, len(one.draws))
         for name, draws in reported(sample, settings, one.draws).items():
             centred = within_sets(draws, one.sampled.stages["outcome"].sets)
-            found.setdefault(name, np.empty(total))[mine] = centred[theirs]
-    return found
+            mixture.setdefault(name, np.empty(total))[mine] = centred[theirs]
+    return mixture

@@ -64,7 +64,7 @@ def weights(models: Models) -> list[Finding]:
 
 
 def balance(models: Models, *, adjusted: bool) -> list[Finding]:
-    """Check for a covariate whose mean differs between two groups by more than chance.
+    """Check for a covariate whose mean differs between two groups beyond sampling error.
 
     Groups that are alike may yet be unlike the population, so that is checked next.
     """
@@ -106,7 +106,7 @@ def _noise(sample: Sample, a: np.ndarray, b: np.ndarray) -> float:
 
 
 def links(models: Models) -> list[Finding]:
-    """Check the π-model, and the model for being observed, by Hinkley's test."""
+    """Check the propensity, response and participation models by Hinkley's test."""
     choices = list(models.choices())
     return [
         warning(
@@ -120,7 +120,7 @@ def links(models: Models) -> list[Finding]:
 
 
 def trends(models: Models) -> list[Finding]:
-    """Check the y-model's residuals for a trend in η̂, which is the misfit that causes bias."""
+    """Check the outcome model's residuals for a trend in the propensity, which causes bias."""
     return [
         warning(
             "outcome-model-misfit",

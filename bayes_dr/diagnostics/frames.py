@@ -15,7 +15,7 @@ def frame(rows: list[tuple], columns: str) -> pd.DataFrame:
 
 
 def propensity(models: Models) -> pd.DataFrame:
-    """Return the quantiles of π̂ in each group; with several arms, those of each arm's π̂."""
+    """Return the quantiles of the propensity score in each group; with several arms, of each."""
     sample, rows = models.sample, []
     several = len(sample.labels) > 2
     for of in range(not several, len(sample.labels)) if np.ptp(sample.group) else ():
@@ -56,19 +56,16 @@ def covariate_balance(models: Models) -> pd.DataFrame:
             pairs = groups.compared(x)
             for arm in models.incomplete:
                 both = models.sample.weights * arm.seen, arm.weights
-                whole = np.array([
-                    [balance.standardised_difference(x, w, arm.members) for w in both],
-                    [balance.variance_ratio(x, w, arm.members) for w in both],
-                    balance.ks_distances(x, both, arm.members),
-                ])  # fmt: skip
+                differences = [balance.standardised_difference(x, w, arm.members) for w in both]
+                ratios = [balance.variance_ratio(x, w, arm.members) for w in both]
+                whole = np.array([differences, ratios, balance.ks_distances(x, both, arm.members)])
                 mutual = between.farthest(pairs, arm.index)
                 if not models.members_listed:  # totals give no spread, so take the sample's
                     centre = np.average(x, weights=arm.members)
                     whole[0] = [(np.average(x, weights=w) - centre) / groups.scale(x) for w in both]
-                    whole[1:], mutual[1:] = (
-                        np.nan,
-                        mutual[1:] if models.sample.treatment else np.nan,
-                    )
+                    whole[1:] = np.nan
+                    if not models.sample.treatment:
+                        mutual[1:] = np.nan
                 rows[arm.index].append((arm.label, name, *whole.ravel(), *mutual.ravel()))
     names = map("".join, product(("", "between_"), between.MEASURES, ("_before", "_after")))
     return frame(list(chain(*rows.values())), f"arm covariate {' '.join(names)}")
@@ -87,8 +84,8 @@ def propensity_fit(models: Models) -> pd.DataFrame:
     """Return the range of the deviance residuals, and Hinkley's test, for each regression."""
     rows = []
     for choice in models.choices():
-        event, chances = choice.event[choice.rows], choice.chances[choice.rows]
-        residuals = misfit.deviance_residuals(event, np.where(event, chances[:, 1], chances[:, 0]))
+        event, (no, yes) = choice.event[choice.rows], choice.probabilities[choice.rows].T
+        residuals = misfit.deviance_residuals(event, np.where(event, yes, no))
         test = models.link_test(choice)
         rows.append((choice.event_name, residuals.min(), residuals.max(), test.statistic, test.p))
     return frame(rows, "event min_residual max_residual link_chi2 link_p")
@@ -98,14 +95,14 @@ def calibration(models: Models) -> pd.DataFrame:
     """Return the fitted and the actual share of events, by decile of the fitted probability."""
     rows = []
     for choice in models.choices():
-        given = choice.event, choice.chances[:, 1], models.sample.weights
+        given = choice.event, choice.probabilities[:, 1], models.sample.weights
         for size, *shares in misfit.calibration(*(values[choice.rows] for values in given)):
             rows.append((choice.event_name, int(size), *shares))
     return frame(rows, "event rows fitted actual")
 
 
 def outcome_fit(models: Models) -> pd.DataFrame:
-    """Return, for each arm, the y-model's R² and the test for a trend of its residuals in η̂."""
+    """Return, for each arm, the outcome model's R² and the test for a trend in its residuals."""
     sample, rows = models.sample, []
     for arm in models.incomplete if models.incomplete and models.prediction is not None else ():
         y = sample.y[arm.seen]

@@ -88,9 +88,7 @@ def _without(models: Models, row: int) -> np.ndarray:
     weights[row] = 0
     if not weights @ (sample.group == sample.group[row]):
         raise InputError("The row is the last of its group.")
-    context, options = (
-        Context(sample, models.settings, Cache(), weights),
-        methods.method_options(method),
-    )
+    context = Context(sample, models.settings, Cache(), weights)
+    options = methods.method_options(method)
     each = [parts(method.name, context, t, options) for t in models.estimate.estimands]
     return np.array([total.value.sum() / mass.value.sum() for total, mass in each])

@@ -10,6 +10,7 @@ from bayes_dr.core.findings import (
 from bayes_dr.core.quantities import mean_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.text import count
 from bayes_dr.diagnostics.weights import effective_sample_size
 
 FEWEST_ROWS = 10
@@ -22,22 +23,22 @@ LARGEST_SKEWNESS = 0.3  # of a mean; Cochran's rule for a normal interval allows
 
 def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> Findings:
     """Return warnings of an impossible mean, and of an interval that may be too narrow."""
-    found, of_mean = Findings(), not settings.q
+    findings, of_mean = Findings(), not settings.q
     has_interval = estimate.covariance is not None
     # A study without checks must agree with its stacked fits, which have none.
     if of_mean and (has_interval or not settings.estimand_only):
-        found.warn("estimate-out-of-range", *_out_of_range(sample, settings, estimate))
+        findings.warn("estimate-out-of-range", *_out_of_range(sample, settings, estimate))
     if not has_interval:
-        return found
-    found.warn("few-rows", *_few_rows(sample, settings))
-    found.warn("few-clusters", *_few_clusters(sample, settings))
-    found.warn("few-design-degrees", *_few_units(sample, estimate))
-    found.warn("large-sampling-fraction", *_large_fraction(sample, estimate))
+        return findings
+    findings.warn("few-rows", *_few_rows(sample, settings))
+    findings.warn("few-clusters", *_few_clusters(sample, settings))
+    findings.warn("few-design-degrees", *_few_units(sample, estimate))
+    findings.warn("large-sampling-fraction", *_large_fraction(sample, estimate))
     if of_mean:
-        found.warn("overdispersion", *_overdispersion(sample, settings, estimate))
-        found.warn("heavy-tail", *_heavy_tail(sample))
-    found.warn("residuals-off-centre", *_off_centre(sample, settings, estimate))
-    return found
+        findings.warn("overdispersion", *_overdispersion(sample, settings, estimate))
+        findings.warn("heavy-tail", *_heavy_tail(sample))
+    findings.warn("residuals-off-centre", *_off_centre(sample, settings, estimate))
+    return findings
 
 
 def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
@@ -89,21 +90,21 @@ def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
     """The design's degrees of freedom count all clusters, however few of them an arm has."""
     if not sample.survey or not sample.survey.clustered:
         return []
-    found = []
+    sentences = []
     for who, rows in _relied_on(sample, settings).items():
         sizes = np.bincount(sample.survey.unit, sample.weights * rows)
-        number, worth = np.count_nonzero(sizes), effective_sample_size(sizes)
+        number, effective = np.count_nonzero(sizes), effective_sample_size(sizes)
         if number < FEWEST_CLUSTERS:
-            few = f"only {number} cluster{'s' * int(number != 1)}"
-        elif worth < FEWEST_EFFECTIVE_CLUSTERS:
-            few = f"{number} clusters so unequal in size that they count as {worth:.1f}"
+            few = f"only {count(number, 'cluster')}"
+        elif effective < FEWEST_EFFECTIVE_CLUSTERS:
+            few = f"{number} clusters so unequal that their effective number is {effective:.1f}"
         else:
             continue
-        found.append(
+        sentences.append(
             f"The {who} come from {few}. The interval rests on how clusters vary, which so few "
             "cannot show, and may be much too narrow."
         )
-    return found
+    return sentences
 
 
 def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
@@ -191,8 +192,8 @@ def _off_centre(sample: Sample, settings: Settings, estimate: Estimate) -> list[
         if abs(gap) * np.mean(~seen) > errors[arm] / 2:
             where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
             return [
-                f"The y-model's residuals{where} average {gap:.3g}, not 0, so it does not fit the "
-                f"mean of {sample.outcome_name!r}, and the estimate is biased. Choose a family "
-                "that suits the outcome, or a doubly robust method such as 'bayes-dr'."
+                f"The outcome model's residuals{where} average {gap:.3g}, not 0, so it does not "
+                f"fit the mean of {sample.outcome_name!r}, and the estimate is biased. Choose a "
+                "family that suits the outcome, or a doubly robust method such as 'bayes-dr'."
             ]
     return []

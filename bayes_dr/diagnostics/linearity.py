@@ -10,13 +10,13 @@ from bayes_dr.diagnostics.models import Models
 
 
 def rests_on_linearity(models: Models) -> bool:
-    """Return whether a right π-model would not make up for a wrong y-model."""
+    """Return whether a right propensity model would not make up for a wrong outcome model."""
     everyone = models.estimands[0].over == "all"
     return models.settings.weighting == "entropy" and everyone and models.traits.weighting == "pop"
 
 
 def linearity(models: Models) -> list[Finding]:
-    """Check the method's y-model; without one, that y is linear in the balanced terms."""
+    """Check the method's outcome model; without one, that y is linear in the balanced terms."""
     alone = not models.traits.uses_outcome
     if alone and (models.sample.domains or models.settings.functional == "quantile"):
         text = (

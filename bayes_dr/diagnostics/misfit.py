@@ -1,4 +1,4 @@
-"""Tests and measures of how well the π-model and the y-model fit."""
+"""Tests and measures of how well the propensity model and the outcome model fit."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -76,13 +76,13 @@ def trend_terms(eta: np.ndarray) -> np.ndarray:
     return np.maximum(eta[:, None] - knots, 0)
 
 
-def deviance_residuals(event: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """Return each row's signed root of its deviance, given the chance of what it did.
+def deviance_residuals(event: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """Return each row's signed root of its deviance, given the probability of what it did.
 
     >>> deviance_residuals(np.array([True, False]), np.exp([-2.0, -0.5]))
     array([ 2., -1.])
     """
-    return np.where(event, 1, -1) * np.sqrt(-2 * np.log(chance))
+    return np.where(event, 1, -1) * np.sqrt(-2 * np.log(probability))
 
 
 def calibration(

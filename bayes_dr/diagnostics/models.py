@@ -34,7 +34,7 @@ _TINY = 1e-100  # keeps 1/π and its square finite
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """The rows that show one arm's outcome, and the population that they must stand for."""
+    """The rows that show one arm's outcome, and the population that they must represent."""
 
     index: int
     label: str
@@ -63,7 +63,7 @@ class Choice(NamedTuple):
     x: np.ndarray  # (n, p); no columns if the probabilities are known
     rows: np.ndarray  # (n,) bool: those that it is about
     event: np.ndarray  # (n,) bool
-    chances: np.ndarray  # (n, 2): of no event, and of the event
+    probabilities: np.ndarray  # (n, 2): of no event, and of the event
     separated: bool
     pooled: bool = False  # whether it has varying intercepts, which follow their own rows
     participation: bool = False  # whether it is of the sample against a population, with odds p
@@ -134,7 +134,7 @@ class Models:
         return replace(self.settings, link=self.link[0], nu=self.link[1], family=family, clip=None)
 
     @cached_property
-    def _likeliest_propensity(self) -> tuple[np.ndarray, bool]:
+    def _ml_propensity(self) -> tuple[np.ndarray, bool]:
         sample = self.sample
         try:
             return nuisance.fitted_propensity(sample, self._plain, self.cache), False
@@ -146,12 +146,11 @@ class Models:
 
     @cached_property
     def _participation(self) -> tuple[np.ndarray, bool]:
-        """Each row's chance of being in the sample; failing that, its odds against a member."""
+        """Each row's probability of being in the sample; or else its odds against a member."""
         sample = self.sample
         try:
-            return participation.probability(Context(sample, self._plain, self.cache))[
-                0
-            ].value, False
+            p, _ = participation.probability(Context(sample, self._plain, self.cache))
+            return p.value, False
         except InputError:
             design, inside = participation.model_of(sample)
             rows = inside | ~sample.in_sample
@@ -160,11 +159,11 @@ class Models:
 
     @property
     def irreconcilable(self) -> bool:
-        """Whether no chances of being in the sample agree with its `population`."""
+        """Whether no probabilities of being in the sample agree with its `population`."""
         return self.participation_step is not None and self._participation[1]
 
     @cached_property
-    def _likeliest_response(self) -> tuple[np.ndarray | None, bool]:
+    def _ml_response(self) -> tuple[np.ndarray | None, bool]:
         sample = self.sample
         try:
             return nuisance.fitted_response(sample, self._plain, self.cache), False
@@ -179,29 +178,29 @@ class Models:
 
     @cached_property
     def propensity(self) -> np.ndarray:
-        """Each row's chance of each group, (n, groups), unclipped."""
+        """Each row's probability of each group, (n, groups), unclipped."""
         own = self.estimate.propensity
-        return np.maximum(self._likeliest_propensity[0] if own is None else own, _TINY)
+        return np.maximum(self._ml_propensity[0] if own is None else own, _TINY)
 
     @property
     def common_ground(self) -> float:
         """The size of the ATO's population: 1 if the arms are alike, 0 if they are separated."""
-        weights, groups = self.sample.weights, np.maximum(self._likeliest_propensity[0], _TINY)
+        weights, groups = self.sample.weights, np.maximum(self._ml_propensity[0], _TINY)
         shares = np.bincount(self.sample.group, weights) / self.sample.n
         tilted = Estimand(0, "overlap").tilted
         return float(tilted(weights, groups.T).mean() / tilted(1, shares))
 
     @cached_property
     def response(self) -> np.ndarray:
-        """Each row's chance of being observed in each group, (n, groups); 1 unless modelled."""
+        """The probability of being observed in each group, (n, groups); 1 unless modelled."""
         fitted = self.estimate.response
         if fitted is None and self._observing:
-            fitted = self._likeliest_response[0]
+            fitted = self._ml_response[0]
         return np.ones_like(self.propensity) if fitted is None else np.maximum(fitted, 1e-50)
 
     @cached_property
     def prediction(self) -> np.ndarray | None:
-        """The y-model's predictions without help from π̂, (n, arms), if it can be fitted."""
+        """The outcome model's predictions, (n, arms), without the propensity; None if unfitted."""
         own = self.estimate.prediction
         if own is not None and not self.traits.alters_predictions:
             return own
@@ -226,10 +225,8 @@ class Models:
         """Return each row's weight in its own arm's weighted mean; 0 without an outcome."""
         if self.traits.uses_outcome or self.traits.weighting:
             return np.sum([arm.weights for arm in self.arms], axis=0)
-        context, options = (
-            Context(self.sample, self.settings, self.cache),
-            method_options(self.method),
-        )
+        context = Context(self.sample, self.settings, self.cache)
+        options = method_options(self.method)
         each = [parts(self.method.name, context, one, options) for one in self.estimands]
         return np.sum([mass.value for _, mass in each], axis=0)
 
@@ -238,14 +235,12 @@ class Models:
 
     def _arm(self, target: Estimand) -> Arm:
         sample, arm, groups = self.sample, target.arm, self.propensity.T
-        used, responds = (
-            np.maximum(clipped(groups, self.settings.clip), _TINY),
-            self.response[:, arm],
-        )
+        used = np.maximum(clipped(groups, self.settings.clip), _TINY)
+        responds = self.response[:, arm]
         seen, members = sample.seen(arm), target.members(sample.weights, sample.group, used)
         odds = self.traits.weighting == "nr" and bool((members * ~seen).any())
         inverse = (target.odds if odds else target.inverse)(used, responds)
-        if self.settings.weighting:  # balancing weights need not be the inverses of any one π̂
+        if self.settings.weighting:  # balancing weights need not be inverse propensities
             balanced = TargetRows(Context(sample, self.settings, self.cache), target)
             inverse = (balanced.odds if odds else balanced.inverse).value
         cases, options = Node(sample.weights * seen), self.method.options
@@ -270,7 +265,7 @@ class Models:
         none = np.zeros(self.sample.n, dtype=bool)
         if self.sample.known_propensity is not None and not self._observing:
             return none
-        (groups, first), (response, second) = self._likeliest_propensity, self._likeliest_response
+        (groups, first), (response, second) = self._ml_propensity, self._ml_response
         if not (first or second):
             return none
         response = self.response if response is None else np.maximum(response, 1e-50)
@@ -289,14 +284,14 @@ class Models:
         return len(self.sample.labels) == 2 and not self._observing
 
     def eta(self, arm: int) -> np.ndarray:
-        """Return the π-model's linear predictor, or else the log-odds of showing this outcome."""
+        """Return the propensity's linear predictor, or else the log-odds of showing the outcome."""
         if self.eta_is_linear:
             return linear_predictor(self.propensity, *self.link)
         shows = self.propensity[:, arm] * self.response[:, arm]
         return linear_predictor(np.column_stack([1 - shows, shows]), "logit", 4.0)
 
     def residuals(self, arm: Arm) -> np.ndarray:
-        """Return the y-model's residuals in the rows that show the arm's outcome."""
+        """Return the outcome model's residuals in the rows that show the arm's outcome."""
         assert self.prediction is not None
         return (self.sample.y - self.prediction[:, self.sample.arms.index(arm.index)])[arm.seen]
 
@@ -304,39 +299,47 @@ class Models:
         """Yield each group against the first, and then being observed, if that has a model."""
         sample, group = self.sample, self.sample.group
         known = sample.known_propensity is not None or sample.propensity is None
-        title = "the known propensities" if known else "the π-model"
+        title = "the known propensities" if known else "the propensity model"
         known = known or bool(self.settings.propensity_draws)
         x = sample.propensity.matrix if sample.propensity and not known else np.empty((sample.n, 0))
-        separated = not known and self._likeliest_propensity[1]
+        separated = not known and self._ml_propensity[1]
         pooled = bool(sample.propensity and sample.propensity.groupings)
         if self.participation_step and self.members_listed:
             (design, inside), (p, failed) = participation.model_of(sample), self._participation
             yield Choice(
-                "the model for being in the sample", "in the sample", design.matrix,
-                inside | ~sample.in_sample, inside,
-                np.column_stack([1 + 0 * p, p]) / (1 + p[:, None]),
-                failed, participation=True,
-            )  # fmt: skip
+                title="the participation model",
+                event_name="in the sample",
+                x=design.matrix,
+                rows=inside | ~sample.in_sample,
+                event=inside,
+                probabilities=np.column_stack([np.ones_like(p), p]) / (1 + p[:, None]),
+                separated=failed,
+                participation=True,
+            )
         groups = self.propensity
         if self.settings.weighting:  # the link test is a score test, at the likelihood's maximum
-            groups = np.maximum(self._likeliest_propensity[0], _TINY)
+            groups = np.maximum(self._ml_propensity[0], _TINY)
         compared = sample.treatment or (np.ptp(group) and self._assigned)
         for j in range(1, len(sample.labels) if compared else 0):
             pair, rows = groups[:, [0, j]], (group == 0) | (group == j)
             name = f"{sample.treatment} = {sample.labels[j]}" if sample.treatment else "responded"
-            chances = pair / pair.sum(axis=1, keepdims=True)
-            yield Choice(title, name, x, rows, group == j, chances, separated, pooled)
+            probabilities = pair / pair.sum(axis=1, keepdims=True)
+            yield Choice(title, name, x, rows, group == j, probabilities, separated, pooled)
         if sample.response and not sample.observed.all():
             own = self.response[np.arange(sample.n), group]
-            if sample.selection and (both := self._likeliest_response[0]) is not None:
+            if sample.selection and (both := self._ml_response[0]) is not None:
                 own = both[np.arange(sample.n), group] / np.maximum(self._participation[0], _TINY)
             at_risk = np.isin(group, group[sample.in_sample & ~sample.observed])
             yield Choice(
-                "the model for being observed", f"{sample.outcome_name} observed",
-                sample.response.matrix, at_risk, sample.observed,
-                np.column_stack([np.maximum(1 - own, _TINY), own]), self._likeliest_response[1],
-                bool(sample.response.groupings),
-            )  # fmt: skip
+                title="the response model",
+                event_name=f"{sample.outcome_name} observed",
+                x=sample.response.matrix,
+                rows=at_risk,
+                event=sample.observed,
+                probabilities=np.column_stack([np.maximum(1 - own, _TINY), own]),
+                separated=self._ml_response[1],
+                pooled=bool(sample.response.groupings),
+            )
 
     def link_test(self, choice: Choice) -> misfit.ScoreTest:
         """Return Hinkley's test of one regression; none under separation or pooling."""
@@ -346,12 +349,12 @@ class Models:
         if choice.participation:
             p, inside = np.clip(self._participation[0][rows], _TINY, 1 - 1e-12), choice.event[rows]
             members = self.sample.weights[rows] * p * ~inside
+            score = self.sample.weights[rows] * inside - members
+            added, information = logit(p)[:, None] ** 2, members * (1 - p)
             return misfit.added_terms_test(
-                choice.x[rows], logit(p)[:, None] ** 2,
-                self.sample.weights[rows] * inside - members, members * (1 - p),
-                self._covariance(rows),
-            )  # fmt: skip
-        eta = linear_predictor(choice.chances[rows], *self.link)
+                choice.x[rows], added, score, information, self._covariance(rows)
+            )
+        eta = linear_predictor(choice.probabilities[rows], *self.link)
         covariance = self._covariance(rows) if self.sample.survey or self.sample.groupings else None
         weights = self.sample.weights[rows]
         return misfit.link_test(
@@ -359,7 +362,7 @@ class Models:
         )
 
     def trend_test(self, arm: Arm) -> misfit.ScoreTest:
-        """Test the y-model's residuals for a trend in η̂, whatever their variances."""
+        """Test the outcome model's residuals for a trend in η̂, whatever their variances."""
         sample, rows = self.sample, arm.seen
         if self.prediction is None or rows.sum() <= sample.outcome.matrix.shape[1] + 4:
             return misfit.UNTESTED
@@ -389,9 +392,9 @@ class Models:
         return covariance
 
 
-def linear_predictor(chances: np.ndarray, link: str, nu: float) -> np.ndarray:
-    """Return η from the chances of no event and of the event, (n, 2), precisely in both tails."""
-    no, yes = chances.T
+def linear_predictor(probabilities: np.ndarray, link: str, nu: float) -> np.ndarray:
+    """Return η, precisely in both tails, from the probabilities of no event and of one, (n, 2)."""
+    no, yes = probabilities.T
     smaller = np.maximum(np.minimum(no, yes), 1e-30)
     return np.sign(no - yes) * links.quantile(smaller, link, nu)
 

@@ -24,9 +24,9 @@ TITLES = {
     "weights": "Weights",
     "influential": "The rows that move the estimate most",
     "balance": "Balance with the population, before and after weighting",
-    "propensity_fit": "Fit of the π-model",
-    "calibration": "Calibration of the π-model",
-    "outcome_fit": "Fit of the y-model",
+    "propensity_fit": "Fit of the propensity model",
+    "calibration": "Calibration of the propensity model",
+    "outcome_fit": "Fit of the outcome model",
     "convergence": "Convergence",
     "samplers": "Samplers",
     "loo": "Leave-one-out cross-validation",
@@ -53,15 +53,16 @@ class Diagnostics:
     baseline
         Table 1: each covariate's mean and SD in each group, before and after weighting.
     propensity, overlap, weights
-        π̂ by group; the rows without counterparts; the effective sample size and the weights' tail.
+        Propensity scores by group; the rows without counterparts; the effective sample size and the
+        weights' tail.
     influential
         The change in the estimate if a row, counted from 0 in the table given, were left out.
     balance
         Standardised differences, variance ratios and Kolmogorov–Smirnov distances: of each arm from
         the estimand's population, and in the ``between_`` columns from the other group.
     propensity_fit, calibration, outcome_fit
-        Deviance residuals and Hinkley's link test; events by decile of π̂; R² and the test for a
-        trend of the residuals in η̂.
+        Deviance residuals and Hinkley's link test; events by decile of the propensity score; R² and
+        the test for a trend of the residuals in that score.
     convergence, samplers, loo, posterior_predictive, missing_information
         Bayesian methods only.
     imputed_covariates
@@ -100,13 +101,13 @@ class Diagnostics:
         return bayesian.predictive(self._models, prior=True)
 
     def compare_links(self, links: Sequence[str] = ("logit", "probit", "robit")) -> pd.DataFrame:
-        """Sample the π-model under each link, such as ``"robit(nu=7)"``, and rank them by LOO."""
+        """Rank the propensity model's links, such as ``"robit(nu=7)"``, by LOO."""
         return bayesian.compare_links(self._models, links)
 
     def compare_outcome_models(
         self, methods: Sequence[str | Method] = ("bayes-linear", "bayes-spline", "bayes-flex")
     ) -> pd.DataFrame:
-        """Fit each method, such as ``"bayes-dr(family=gamma)"``, and rank the y-models by LOO."""
+        """Fit each method, such as ``"bayes-dr(family=gamma)"``, and rank them by LOO."""
         return bayesian.compare_outcome_models(self._models, listed(methods))
 
     def summary(self) -> str:

@@ -73,7 +73,7 @@ def _checked(
     weights, balance = tables["weights"], tables["balance"]
     outside = np.any([positivity.support(models, arm).outside for arm in models.incomplete], axis=0)
     others = "an arm" if models.sample.treatment else "the respondents"
-    said = "Every row has a propensity within the range of those that stand in for it."
+    said = "Every row has a propensity within the range of its counterparts."
     if outside.any():
         said = (
             f"The propensity is beyond the range of {others} in {count(outside.sum(), 'row')}. "
@@ -88,10 +88,10 @@ def _checked(
     yield "overlap", [], passed
 
     worst = weights["largest_share"].argmax()
-    size, worth, top = weights.iloc[worst][["rows", "effective_rows", "largest_share"]]
+    size, effective, top = weights.iloc[worst][["rows", "effective_rows", "largest_share"]]
     said = (
-        f"Weighted, the {size:,} {models.incomplete[worst].who} count as {worth:,.0f}, and the "
-        f"heaviest has {percent(top)} of the weight."
+        f"The {size:,} {models.incomplete[worst].who} have an effective sample size of "
+        f"{effective:,.0f}, and the heaviest has {percent(top)} of the weight."
     )
     yield "weights", checks.weights(models), ("ok", said)
 
@@ -100,8 +100,8 @@ def _checked(
         columns = [f"{models.target.columns}_{stage}" for stage in ("before", "after")]
         (before, after), who = balance[columns].abs().max(), models.target.compared
         said = (
-            f"The largest standardised difference between {who} is {before:.2f}, and {after:.2f} "
-            "after weighting"
+            f"The largest standardised mean difference between {who} is {before:.2f}, and "
+            f"{after:.2f} after weighting"
         )
         passed = "ok", f"{said}."
         if after > checks.LARGEST_DIFFERENCE:
@@ -120,12 +120,14 @@ def _checked(
     yield "π-model", checks.links(models), passed
 
     fit = tables["outcome_fit"]
-    passed = "untested", "The y-model cannot be fitted to the rows that have the outcome."
+    passed = "untested", "The outcome model cannot be fitted to the rows that have the outcome."
     if len(fit):
         shares = ", ".join(f"{value:.2f}" for value in fit["r_squared"].dropna())
-        shares += " by arm" * ("," in shares)
-        said, p = f"R² is {shares}. " if shares else "", fit["trend_p"].min()
-        passed = "untested", f"{said}Too little is left in the residuals, or in π̂, to test a trend."
+        if fit["r_squared"].count() > 1:
+            shares += " by arm"
+        said = f"R² is {shares}. " if shares else ""
+        p = fit["trend_p"].min()
+        passed = "untested", f"{said}The residuals or the propensities vary too little for a test."
         if not np.isnan(p):
             passed = _short_of_failing(p, len(fit), said + "The residuals show {} trend")
     yield "y-model", checks.trends(models), passed
@@ -141,8 +143,8 @@ def _why_only_a_note(models: Models, topic: str) -> str:
     if topic == "weights" or (topic == "balance" and not models.traits.weighting):
         return "This method does not use these weights."
     if models.traits.uses_outcome and models.traits.uses_propensity:
-        other = "π-model" if topic == "y-model" else "y-model"
-        return f"The estimate then rests on the {other}."
+        other = "propensity" if topic == "y-model" else "outcome"
+        return f"The estimate then rests on the {other} model."
     return "This method does not use that model."
 
 
@@ -151,7 +153,7 @@ def _sampling(models: Models, table: pd.DataFrame) -> tuple[str, str]:
         error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
         return "ok", (
             f"Another seed would move the estimate by about {error:.2f} posterior SDs. The "
-            f"y-model rests on {sets.max() + 1} draws of π and of any hyperparameters."
+            f"outcome model rests on {sets.max() + 1} draws of propensities and hyperparameters."
         )
     r_hat, effective = table["r_hat"].max(), table["ess_bulk"].min()
     mixing = "R-hat needs two chains" if np.isnan(r_hat) else f"R-hat is at most {r_hat:.3f}"
@@ -163,15 +165,15 @@ def _cross_validation(table: pd.DataFrame) -> tuple[str, str]:
     if table.empty:
         return "untested", "There are too few draws for LOO."
     limit = bayesian.LARGEST_PARETO_K
-    found = [
+    places = [
         f"{count(row['high_pareto_k'], 'row')} of {STAGES[row['stage']]}"
         for row in table.to_dict("records")
         if row["high_pareto_k"]
     ]
-    if not found:
+    if not places:
         return "ok", f"No single row sways a model (no Pareto k is above {limit})."
     return "note", (
-        f"Pareto k is above {limit} in {' and '.join(found)}. Such a row sways the fit near it, "
+        f"Pareto k is above {limit} in {' and '.join(places)}. Such a row sways the fit near it, "
         "and LOO is too hopeful there."
     )
 
@@ -179,11 +181,11 @@ def _cross_validation(table: pd.DataFrame) -> tuple[str, str]:
 def _predictive(models: Models, table: pd.DataFrame) -> tuple[str, str]:
     missed = table["statistic"][table["p"] < checks.SIGNIFICANCE].unique()
     if not len(missed):
-        return "ok", "Outcomes drawn from the y-model resemble the observed ones."
+        return "ok", "Outcomes drawn from the outcome model resemble the observed ones."
     skewed = table["observed"][table["statistic"] == "skewness"].max() > 1
     amounts = skewed and FAMILIES[models.settings.family].linear and np.nanmin(models.sample.y) >= 0
     cure = "For skewed amounts, try family='gamma'." if amounts else "Try another `family`."
     return "note", (
-        f"Outcomes drawn from the y-model miss the observed ones in: {', '.join(missed)}. That "
-        f"matters more to single imputations than to their mean. {cure}"
+        f"Outcomes drawn from the outcome model miss the observed ones in: {', '.join(missed)}. "
+        f"That matters more to single imputations than to their mean. {cure}"
     )

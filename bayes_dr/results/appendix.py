@@ -22,30 +22,29 @@ def models(subject: Subject) -> Iterator[Block]:
 
 def details(subject: Subject) -> Iterator[Block]:
     """Give the models, the checks with their tables, and the plots."""
-    found, domains = subject.diagnostics, subject.analysis.sample.domains
-    yield Words(
-        f"The rest is for a statistician. {report_text.explained(['π-model, y-model, π̂'])}", "quiet"
-    )
+    diagnostics, domains = subject.diagnostics, subject.analysis.sample.domains
+    yield Words(f"The rest is for a statistician. {report_text.MODELS}", "quiet")
     yield from models(subject)
     yield Words("Checks", "heading")
     if domains and domains.subset:
         yield Words("The models were fitted to all rows, and so were checked on them all.")
-    yield Facts([(topic, said, status) for topic, status, said in found.verdicts.to_numpy()])
-    omitted = [tables.TITLES[name] for name in ["baseline", *["influential"] * (not subject.rows)]]
-    for title, table in tables.formatted(found).items():
+    yield Facts([(topic, said, status) for topic, status, said in diagnostics.verdicts.to_numpy()])
+    hidden = ["baseline"] if subject.rows else ["baseline", "influential"]
+    omitted = [tables.TITLES[name] for name in hidden]
+    for title, table in tables.formatted(diagnostics).items():
         if title not in omitted:
             yield Group([Table(list(table), table.to_numpy().tolist())], title)
     if pictures := list(_pictures(subject)):
         yield Words("Plots", "heading")
-        if len(found.overlap) > _MOST_ARMS_DRAWN:
+        if len(diagnostics.overlap) > _MOST_ARMS_DRAWN:
             yield Words(f"Only the first {_MOST_ARMS_DRAWN} arms have plots of their own.", "quiet")
         yield Group(pictures)
 
 
 def _pictures(subject: Subject) -> Iterator[Picture]:
     """Yield the plots that apply, with an arm to a picture so that they fit a narrow screen."""
-    analysis, found = subject.analysis, subject.diagnostics
-    estimate, arms = analysis.estimate, list(found.overlap["arm"])
+    analysis, diagnostics = subject.analysis, subject.diagnostics
+    estimate, arms = analysis.estimate, list(diagnostics.overlap["arm"])
     first = quantities(analysis.sample, analysis.settings, estimate)[: subject.estimands]
     if all(row.draws is not None and row.se >= 0 for row in first):
         yield subject.plot("posterior", 3.6 if len(first) == 1 else 2.4, len(first))
@@ -54,10 +53,10 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
         yield from (subject.plot("imputed_covariates", columns=name) for name in most)
     if arms:
         yield subject.plot("weights")
-    if len(found.calibration):
+    if len(diagnostics.calibration):
         yield subject.plot("calibration")
     each_arm = {
-        "residuals": len(found.outcome_fit) > 0,
+        "residuals": len(diagnostics.outcome_fit) > 0,
         "spline": has_spline(estimate.posterior),
         "imputed": estimate.prediction is not None and subject.models.members_listed,
         "predictive": estimate.posterior is not None,

@@ -76,9 +76,9 @@ def picture(
         return Picture(caption, base64.b64encode(stream.getvalue()).decode("ascii"))
 
 
-def numbers(rows: Sequence[Quantity]) -> Iterable[list[str]]:
+def numbers(rows: Sequence[Quantity], *, ratios: bool) -> Iterable[list[str]]:
     """Yield each quantity's estimate, standard error and interval, all to the same places."""
-    places = text.decimals([row.se for row in rows])
+    places = text.decimals([row.se for row in rows], ratios=ratios)
     for row in rows:
         values = row.estimate, row.se, row.low, row.high
         estimate, se, low, high = (text.fixed(value, places) for value in values)

@@ -59,7 +59,12 @@ def answers(table: Comparison) -> str:
     technical = table.attrs["technical"]
     return text.paragraphs(
         table.attrs["question"],
-        text.table(table, labels, table.attrs["level"]),
+        text.table(
+            table,
+            labels,
+            table.attrs["level"],
+            ratios=table.attrs.get("scale") not in (None, "difference"),
+        ),
         text.remarks("Methods", [f"{k}: {v}" for k, v in table.attrs["titles"].items()]),
         text.remarks("Failed", failures),
         text.remarks("Notes", [n for n in table.attrs["notes"] if n not in technical]),

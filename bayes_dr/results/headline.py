@@ -4,7 +4,6 @@ The summary, the notebook's display and the report all open with these words.
 """
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
@@ -43,7 +42,8 @@ class Estimates(NamedTuple):
     def table(self, *, ratios: bool) -> list[Quantity]:
         """Return the ratios, or else all that is in the outcome's units."""
         chosen = (rows for key, rows in self.contrasts.items() if (key != "difference") == ratios)
-        return [row for rows in chosen for row in rows] + self.levels * (not ratios)
+        contrasts = [row for rows in chosen for row in rows]
+        return contrasts if ratios else contrasts + self.levels
 
     def tables(self) -> dict[bool, list[Quantity]]:
         """Return the tables that have rows, the estimand's first, by whether they hold ratios."""
@@ -65,7 +65,7 @@ def estimates(analysis: Analysis) -> Estimates:
     scales, remark = [settings.scale], ""
     if text.is_risk(sample, settings):
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
-        scales += ["difference", *["ratio"] * (not remark)]
+        scales += ["difference"] if remark else ["difference", "ratio"]
     contrasts = {
         other.scale: _named(
             estimand_rows(sample, other, estimate), text.estimand_names(sample, other)
@@ -95,7 +95,7 @@ def _why_no_ratio(analysis: Analysis) -> str:
     return "No risk ratio is given, because an arm's risk may be 0."
 
 
-def answer(analysis: Analysis, found: Estimates, units: str = "") -> list[str]:
+def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
     """Return the estimand and its interval in a sentence, and then what it comes from."""
     sample, settings = analysis.sample, analysis.settings
     risk, y = text.is_risk(sample, settings), sample.outcome_name
@@ -103,41 +103,41 @@ def answer(analysis: Analysis, found: Estimates, units: str = "") -> list[str]:
     kind = "credible" if analysis.estimate.posterior else "confidence"
 
     def shown(value: float, ratio: bool = False) -> str:
-        places = text.decimals([row.se for row in found.table(ratios=ratio)])
+        places = text.decimals([row.se for row in named.table(ratios=ratio)], ratios=ratio)
         if risk and not ratio:
             return text.fixed(100 * value, None if places is None else max(places - 2, 0))
         return text.fixed(value, places)
 
     def whole(row: Quantity, unit: str, ratio: bool = False) -> str:
         estimate, low, high = (shown(x, ratio) for x in (row.estimate, row.low, row.high))
-        sign = "%" * (risk and unit == "%")
+        sign = "%" if risk and unit == "%" else ""
         interval = f" ({100 * settings.level:g}% {kind} interval {low}{sign} to {high}{sign})"
         return estimate + unit + ("" if math.isnan(row.low) else interval)
 
     if sample.treatment is None:
         names = [f"share with {y} = 1"] if risk else each
-        pairs = zip(names, found.levels, strict=False)
+        pairs = zip(names, named.levels, strict=False)
         return [f"The {name} is estimated at {whole(row, unit)}." for name, row in pairs]
 
     def contrast(row: Quantity, ratio: bool) -> str:
         suffix = "" if ratio else " percentage points" if risk else unit
-        name = row.name + "," * (len(sample.labels) > 2)
+        name = f"{row.name}," if len(sample.labels) > 2 else row.name
         return f"The {name} is estimated at {whole(row, suffix, ratio)}."
 
     first, *others = (
         [contrast(row, scale != "difference") for row in rows]
-        for scale, rows in found.contrasts.items()
+        for scale, rows in named.contrasts.items()
     )
     verb, k, levels = "would be" if _adjusts(analysis.method) else "is", len(sample.labels), []
     for j, what in enumerate(each):
-        rows = found.levels[j * k :][:k]
+        rows = named.levels[j * k :][:k]
         arms = [f"{shown(r.estimate)}{unit} with {arm_name(sample, a)}" for a, r in enumerate(rows)]
         levels.append(f"The {what} of {y} {verb} {series(arms[1:] + arms[:1])}.")
     return [
         *first,
         *levels,
         *(said for rest in others for said in rest),
-        *filter(None, [found.remark]),
+        *filter(None, [named.remark]),
     ]
 
 
@@ -210,11 +210,25 @@ def _about(analysis: Analysis) -> str:
             for arm in sample.arms
         ]
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
+    if sample.binary:
+        said.append(
+            f"The observed events ({sample.outcome_name} = 1) are {_events(sample, inside)}."
+        )
     if lacking := (inside & ~sample.observed).sum():
         used = _adjusts(analysis.method) and words.models_missing
         fate = "which the estimate allows for" if used else "which the estimate does not use"
         said.append(f"The outcome is missing in {count(lacking, 'row')}, {fate}.")
     return " ".join(said)
+
+
+def _events(sample: Sample, inside: np.ndarray) -> str:
+    """Return each arm's events over its rows that have the outcome, unweighted."""
+    each = []
+    for arm in sample.arms:
+        y = sample.y[inside & sample.seen(arm)]
+        where = f" with {arm_name(sample, arm)}" if sample.treatment else ""
+        each.append(f"{y.sum():,.0f}/{len(y):,}{where}")
+    return series(each[1:] + each[:1])
 
 
 def _adjusted_for(analysis: Analysis) -> str:
@@ -223,30 +237,34 @@ def _adjusted_for(analysis: Analysis) -> str:
     if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
         design = f" but the design ({sample.survey.description})" if sample.survey else ""
         return f"Nothing{design}: every row that the answer is about has its outcome."
-    designs, others = [], []
-    if settings.model or settings.outcome_draws:
+    own_model = settings.model or settings.outcome_draws
+    by_outcome = entry.uses_outcome and not own_model
+    designs, others = [sample.outcome] if by_outcome else [], []
+    if own_model:
         others.append("whatever the analyst's own model of the outcome holds")
-    elif entry.uses_outcome:
-        designs.append(sample.outcome)
     if entry.uses_propensity:
-        if settings.propensity_draws or sample.known_propensity is not None:
+        given = settings.propensity_draws or sample.known_propensity is not None
+        if given:
             others.append("the propensities that the analyst gave")
-        elif sample.propensity:
-            designs.append(sample.propensity)
-        designs += filter(None, [sample.response, sample.selection])
-    terms = " ".join(design.formula for design in designs)
-    columns = dict.fromkeys([*(each.name for each in sample.covariates), *sample.groupings])
-    names = [name for name in columns if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", terms)]
+        modelled = (step for step in sample.steps if not (given and step.role == "propensity"))
+        designs += filter(None, (step.design for step in modelled))
+    by_steps = len(designs) > by_outcome
+    names = [
+        each.name
+        for each in sample.covariates
+        if (by_outcome and each.in_outcome) or (by_steps and each.in_steps)
+    ]
+    names = list(dict.fromkeys([*names, *(name for each in designs for name in each.groupings)]))
     if len(names) > _MOST_NAMES + 1:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]
     return f"{series(names + others) or 'Nothing'}."
 
 
 def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
-    sample, y, found = analysis.sample, analysis.sample.outcome_name, len(analysis.warnings)
+    sample, y = analysis.sample, analysis.sample.outcome_name
     said = list(doubts)
-    if found:
-        said.insert(0, f"See the {f'{found} warnings' if found > 1 else 'warning'}.")
+    if number := len(analysis.warnings):
+        said.insert(0, f"See the {number} warnings." if number > 1 else "See the warning.")
     said.insert(0, "Treat it with caution." if said else "The checks raised no warning.")
     untestable = []
     if sample.treatment:

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from bayes_dr.core.findings import Finding
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
+from bayes_dr.diagnostics.grading import SAMPLING
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.methods import traits
@@ -18,29 +20,48 @@ CAPTIONS = {
     "gaps do.",
     "posterior": "The draws of the estimand, with the estimate and its interval beneath.",
     "weights": "Inverse-propensity weights. A steep left end means that a few rows decide.",
-    "calibration": "The fit of the π-model. The points should lie near the line.",
-    "residuals": "The y-model's residuals. A bend where there are rows to impute means bias.",
-    "spline": "What the propensity adds to the y-model.",
+    "calibration": "The fit of the propensity model. The points should lie near the line.",
+    "residuals": "The outcome model's residuals. A bend where there are rows to impute means bias.",
+    "spline": "What the propensity adds to the outcome model.",
     "imputed": "Observed and imputed outcomes. They differ as far as the covariates do.",
-    "predictive": "Data sets drawn from the y-model should surround the observed one.",
+    "predictive": "Data sets drawn from the outcome model should surround the observed one.",
     "trace": "The chains should be level, and lie over one another.",
 }
+MODELS = (
+    "The outcome model (y-model) predicts the outcome from the covariates. The propensity model "
+    "(π-model) gives a row's propensity score, its probability of being in its group."
+)
+_MISFIT = ("both-models-misfit", "outcome-model-misfit", "propensity-model-misfit")
+# Each explanation, with the codes of the warnings that need it
 _TERMS = {
-    "y-model": "The y-model predicts the outcome from the covariates.",
-    "π-model": "The π-model predicts which group a row is in.",
-    "π̂": "π̂, the propensity, is a row's fitted chance of being in its group.",
-    "overlap": "Overlap means that each kind of row is found in each group.",
-    "sandwich": "A sandwich interval is the classical one, from a robust standard error.",
-    "oubly robust": "A doubly robust method is right if either of its two models is.",
-    "ouble robustness": "A doubly robust method is right if either of its two models is.",
-    "draws": "Draws are the simulated values that an interval is read from.",
+    MODELS: (*_MISFIT, "differs-from-wls", "residuals-off-centre", "outcome-separation"),
+    "Overlap, or positivity, means that each kind of row is found in each group.": (
+        "poor-overlap",
+    ),
+    "The effective sample size is how many equally weighted rows the weighted ones are worth.": (
+        "extreme-weights",
+    ),
+    "A standardised mean difference is in standard deviations.": ("imbalance",),
+    "A sandwich interval is the classical one, from a robust standard error.": (
+        "few-design-degrees",
+    ),
+    "A doubly robust method is right if either of its two models is.": (
+        "both-models-misfit",
+        "propensity-model-misfit",
+        "residuals-off-centre",
+    ),
+    "Draws are the simulated values that an interval is read from.": (
+        *SAMPLING,
+        "few-design-degrees",
+    ),
 }
 
 
-def explained(sentences: Sequence[str]) -> str:
-    """Return what the terms of art in these sentences mean."""
-    used = " ".join(sentences)
-    return " ".join(dict.fromkeys(said for term, said in _TERMS.items() if term in used))
+def explained(findings: Sequence[Finding]) -> str:
+    """Return what the technical terms in these findings' warnings mean."""
+    warnings = [finding for finding in findings if finding.severity == "warning"]
+    codes = {code for each in warnings for code in (each.code, *each.values.get("also", ()))}
+    return " ".join(said for said, needed in _TERMS.items() if codes.intersection(needed))
 
 
 def table_caption(models: Models) -> str:
@@ -49,7 +70,7 @@ def table_caption(models: Models) -> str:
     y, said = sample.outcome_name, ["Table 1."]
     if sample.treatment:
         lacking = (sample.in_sample & ~sample.observed).any()
-        said.append(f"The rows of each arm{f' that have {y}' * bool(lacking)}.")
+        said.append(f"The rows of each arm that have {y}." if lacking else "The rows of each arm.")
     elif models.incomplete:
         said.append(words.respondents)
     if sample.domains and sample.domains.subset:
@@ -61,8 +82,9 @@ def table_caption(models: Models) -> str:
         said.append("Gaps in the covariates are filled as in the first imputed table.")
     if models.incomplete:
         said.append(
-            f"Weighting should make the {'arms' if sample.treatment else 'groups'} alike. The gap "
-            f"between them is in standard deviations (SDs). Under {LARGEST_DIFFERENCE} is small."
+            f"Weighting should make the {'arms' if sample.treatment else 'groups'} alike. The "
+            "standardised mean difference (SMD) is the gap between them in standard deviations. "
+            f"Under {LARGEST_DIFFERENCE} is small."
         )
         if not models.traits.weighting:
             said.append("The method does not weight the rows like this: the weights are a check.")
@@ -71,49 +93,58 @@ def table_caption(models: Models) -> str:
 
 def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
     """Return what must hold for the answer to be right, each with its name."""
-    sample, method, found = analysis.sample, analysis.method, []
+    sample, method, assumed = analysis.sample, analysis.method, []
     y, given = sample.outcome_name, "Given the covariates, w"
     if method.name == "naive" or not sample.covariates:
         given = "W"
+    in_each_arm = ", in each arm" if sample.treatment else ""
     if sample.treatment:
-        found += [
-            ("No unmeasured confounding", f"{given}hich arm a row is in says nothing about what "
-             f"its {y} would be in each arm. The data cannot test this."),
-            ("Well-defined arms", f"A row's {y} depends on its own {sample.treatment} alone, and "
-             f"no covariate is itself affected by {sample.treatment}."),
-        ]  # fmt: skip
-    found += wording(sample, analysis.settings).assumptions
+        unconfounded = (
+            f"{given}hich arm a row is in says nothing about what its {y} would be in each arm. "
+            "The data cannot test this."
+        )
+        consistent = (
+            f"A row's {y} depends on its own {sample.treatment} alone, and no covariate is itself "
+            f"affected by {sample.treatment}."
+        )
+        assumed += [("No unmeasured confounding", unconfounded), ("Well-defined arms", consistent)]
+    assumed += wording(sample, analysis.settings).assumptions
     if (sample.in_sample & ~sample.observed).any():
-        said = f"{given}hether {y} is missing says nothing about its value"
-        said += ", in each arm" * bool(sample.treatment)
-        found.append(("Missing at random", f"{said}. The data cannot test this."))
+        said = f"{given}hether {y} is missing says nothing about its value{in_each_arm}"
+        assumed.append(("Missing at random", f"{said} (MAR). The data cannot test this."))
     if sample.completed:
         said = (
             "Given the other columns, whether a covariate is missing says nothing about its value."
         )
-        found.append(("Covariates missing at random", f"{said} The data cannot test this."))
-    if found:
-        each = " in each arm" * bool(sample.treatment)
-        said = f"Every kind of row in the population has some chance of showing {y}{each}."
-        found.append(("Overlap", said))
+        assumed.append(("Covariates missing at random", f"{said} The data cannot test this."))
+    if assumed:
+        said = (
+            f"Every kind of row in the population has a positive probability of showing {y}"
+            f"{in_each_arm} (positivity)."
+        )
+        assumed.append(("Overlap", said))
         if said := _models(analysis):
-            found.append(("The models", said))
+            assumed.append(("The models", said))
     if sample.survey:
-        found.append(("Sampling", f"The rows come from this design: {sample.survey.description}."))
+        assumed.append(
+            ("Sampling", f"The rows come from this design: {sample.survey.description}.")
+        )
     elif not analysis.settings.finite_sample:
-        found.append(("Sampling", "The rows are an independent sample of the population."))
-    return found
+        assumed.append(("Sampling", "The rows are an independent sample of the population."))
+    return assumed
 
 
 def _models(analysis: Analysis) -> str:
     entry = traits(analysis.method)
     outcome, propensity = entry.uses_outcome, entry.uses_propensity
-    chances, predictions = "The model for who is in each group is", "model for the outcome"
+    selection = "The propensity model is"
     if analysis.sample.known_propensity is not None:
-        chances = "The propensities are"
+        selection = "The propensities are"
     if outcome and propensity:
         return (
-            f"{chances} right, or the {predictions} is. If both are wrong, the estimate can be "
+            f"{selection} right, or the outcome model is. If both are wrong, the estimate can be "
             "worse than that of either alone."
         )
-    return f"The {predictions} is right." if outcome else f"{chances} right." if propensity else ""
+    if outcome:
+        return "The outcome model is right."
+    return f"{selection} right." if propensity else ""

@@ -10,7 +10,7 @@ from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.tables import Diagnostics
 from bayes_dr.fitting import Analysis
-from bayes_dr.results import departures, headline, report_text, text
+from bayes_dr.results import departures, headline, report_text, summary, text
 from bayes_dr.results.blocks import (
     Block,
     Facts,
@@ -58,10 +58,15 @@ class Subject:
         others = (b.method for a, b in pairs if a.method is self.analysis.method and b.adjusted)
         return list(dict.fromkeys(map(headline.method_name, others)))
 
+    @property
+    def ratios(self) -> bool:
+        """Whether the estimand is a ratio."""
+        return self.analysis.settings.scale != "difference"
+
     def units_of(self, *, ratios: bool | None = None) -> str:
         """Return the units of the estimand, or of a table that has ratios or has none."""
         sample, settings = self.analysis.sample, self.analysis.settings
-        ratios = settings.scale != "difference" if ratios is None else ratios
+        ratios = self.ratios if ratios is None else ratios
         return "" if ratios or text.is_risk(sample, settings) else self.units
 
     def headings(self, *, ratios: bool | None = None) -> list[str]:
@@ -85,32 +90,33 @@ class Subject:
 
 def opening(subject: Subject) -> Iterator[Block]:
     """Give the answer, whom it is about, what was adjusted for, and whether to trust it."""
-    analysis, found = subject.analysis, headline.estimates(subject.analysis)
-    first, *rest = headline.answer(analysis, found, subject.units)
+    analysis, estimates = subject.analysis, headline.estimates(subject.analysis)
+    first, *rest = headline.answer(analysis, estimates, subject.units)
     yield Words(" ".join([first, *rest[: subject.estimands - 1]]), "lead")
     if rest := rest[subject.estimands - 1 :]:
         yield Words(" ".join(rest))
-    doubts = ["Other methods disagree with it: see the comparison."] * bool(subject.differing)
+    doubts = ["Other methods disagree with it: see the comparison."] if subject.differing else []
     yield Facts(list(headline.facts(analysis, doubts).items()))
     if analysis.warnings:
         yield Words("Warnings", "heading")
         yield Items(analysis.warnings, warned=True)
-        if terms := report_text.explained(analysis.warnings):
+        if terms := report_text.explained(analysis.findings):
             yield Words(terms, "quiet")
-    for ratios, rows in found.tables().items():
-        cells = [[capital(row.name), *rest] for row, rest in zip(rows, numbers(rows), strict=True)]
+    for ratios, rows in estimates.tables().items():
+        each = zip(rows, numbers(rows, ratios=ratios), strict=True)
+        cells = [[capital(row.name), *rest] for row, rest in each]
         yield Table(["Quantity", *subject.headings(ratios=ratios)], cells)
-    if analysis.sample.notes:
+    if notes := summary.on_the_data(analysis):
         yield Words("Notes on the data", "heading")
-        yield Items(analysis.sample.notes)
+        yield Items(notes)
 
 
 def subgroup_table(subject: Subject) -> Iterator[Block]:
     """Give the estimand in each subgroup."""
-    if (found := headline.subgroups(subject.analysis)) is None:
+    if (groups := headline.subgroups(subject.analysis)) is None:
         return
-    yield Words(found.remark)
-    each = zip(found.rows, found.sizes, numbers(found.rows), strict=True)
+    yield Words(groups.remark)
+    each = zip(groups.rows, groups.sizes, numbers(groups.rows, ratios=subject.ratios), strict=True)
     cells = [[row.name, f"{size:,}", *rest] for row, size, rest in each]
     yield _folded_if_long(Table(["Subgroup", "Rows", *subject.headings()], cells))
 
@@ -125,13 +131,13 @@ def subgroups(subject: Subject) -> Iterator[Block]:
 
 def who(subject: Subject) -> Iterator[Block]:
     """Give Table 1, and show how alike the groups are."""
-    models, found = subject.models, subject.diagnostics
-    if not len(found.baseline):
+    models, tables = subject.models, subject.diagnostics
+    if not len(tables.baseline):
         return
     yield Words(report_text.table_caption(models))
-    yield _folded_if_long(table_one(models, found.baseline, found.balance))
+    yield _folded_if_long(table_one(models, tables.baseline, tables.balance))
     if models.incomplete:
-        covariates, groups = found.baseline["covariate"].nunique(), len(models.sample.labels)
+        covariates, groups = tables.baseline["covariate"].nunique(), len(models.sample.labels)
         pictures = [subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25)))]
         if models.target.units[models.target.sides >= 0].all():
             pictures.append(subject.plot("overlap", *((3.6, 1) if groups == 2 else (2.6, groups))))
@@ -166,7 +172,10 @@ def comparison(subject: Subject) -> Iterator[Block]:
         if a.error
         else [name, *[words[a.quantity.name]] * several, *rest]
         for name, a, rest in zip(
-            names, answers, numbers([a.quantity for a in answers]), strict=True
+            names,
+            answers,
+            numbers([a.quantity for a in answers], ratios=subject.ratios),
+            strict=True,
         )
     ]
     header = ["Method", *["Quantity"] * several, *subject.headings()]
@@ -211,8 +220,8 @@ def _departure(section: departures.Section) -> Iterator[Block]:
 
 def assumptions(subject: Subject) -> Iterator[Block]:
     """List what must hold for the answer to be right."""
-    if found := report_text.assumptions(subject.analysis):
-        yield Facts(found)
+    if pairs := report_text.assumptions(subject.analysis):
+        yield Facts(pairs)
 
 
 def _folded_if_long(table: Table) -> Block:

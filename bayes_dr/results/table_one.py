@@ -23,7 +23,7 @@ def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> 
     stages = ["before", "after"] if len(balance) else ["before"]
     two = len(sample.labels) == 2
     gaps = frames.widest_gaps(balance, signed=two)
-    gap = ["Gap (SDs)" if two else "Widest gap"] * bool(len(balance))
+    gap = ["SMD" if two else "Largest SMD"] if len(balance) else []
     header = ["Mean (SD), or share", *(names + gap) * len(stages)]
     counts = [f"{size:,}" if size else "" for size in sizes]
     rows = [["Rows", *counts, *[""] * (len(header) - 1 - len(counts))]]

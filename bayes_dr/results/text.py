@@ -23,10 +23,11 @@ def frame(rows: Iterable[Quantity]) -> pd.DataFrame:
     return pd.DataFrame(values, columns=["quantity", "estimate", "se", "low", "high"])
 
 
-def decimals(errors: Sequence[float]) -> int | None:
+def decimals(errors: Sequence[float], *, ratios: bool = False) -> int | None:
     """Return the places for a table whose rows have these standard errors; None if none has one.
 
     They give the width of a typical row's interval two digits, and let no error round to 0.
+    Ratios have two at least, as journals print them.
 
     >>> decimals([0.49, 0.23]), decimals([0.0475]), decimals([11.3, 8.2]), decimals([2.0, 0.004])
     (1, 2, 0, 3)
@@ -34,7 +35,8 @@ def decimals(errors: Sequence[float]) -> int | None:
     if not (usable := [se for se in errors if 1e-7 < se < 1e15]):
         return None
     width = 4 * median_high(usable)
-    return max(1 - math.floor(math.log10(width)), -math.floor(math.log10(min(usable))), 0)
+    fewest = 2 if ratios else 0
+    return max(1 - math.floor(math.log10(width)), -math.floor(math.log10(min(usable))), fewest)
 
 
 def fixed(value: float, places: int | None) -> str:
@@ -44,19 +46,26 @@ def fixed(value: float, places: int | None) -> str:
     return f"{value:.6g}" if places is None or abs(value) >= 1e18 else f"{value:z,.{places}f}"
 
 
-def number(value: float, se: float) -> str:
+def number(value: float, se: float, *, ratio: bool = False) -> str:
     """Format a value to as many places as its standard error warrants.
 
     >>> number(3097.6799, 1.71), number(0.083929, 0.01288)
     ('3,097.7', '0.084')
     """
-    return fixed(value, decimals([se]))
+    return fixed(value, decimals([se], ratios=ratio))
 
 
-def table(tidy: pd.DataFrame, labels: Sequence[str], level: float, spread: str = "se") -> str:
+def table(
+    tidy: pd.DataFrame,
+    labels: Sequence[str],
+    level: float,
+    spread: str = "se",
+    *,
+    ratios: bool = False,
+) -> str:
     """Lay out a tidy table, with the columns in `labels` on the left."""
     header = [*labels, "estimate", spread, f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"]
-    places = decimals(list(tidy["se"]))
+    places = decimals(list(tidy["se"]), ratios=ratios)
     cells = [header] + [
         [str(row[key]) for key in labels]
         + [fixed(row[key], places) for key in ("estimate", "se", "low", "high")]
@@ -101,11 +110,10 @@ def estimand_names(sample: Sample, settings: Settings) -> list[str]:
     if sample.treatment is None:
         return each
     name = measure(sample, settings)
-    return [
-        name + f" of {what}s" * bool(settings.q) + f", {label} vs {first}" * (len(others) > 1)
-        for what in each
-        for label in others
-    ]
+    names = [f"{name} of {what}s" for what in each] if settings.q else [name]
+    if len(others) == 1:
+        return names
+    return [f"{name}, {label} vs {first}" for name in names for label in others]
 
 
 def axis_name(sample: Sample, settings: Settings) -> str:

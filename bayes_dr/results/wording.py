@@ -47,7 +47,9 @@ def wording(sample: Sample, settings: Settings) -> Wording:
     source = sample.population.description
     what = "the effect on" if sample.treatment else "the mean of"
     transportable = f"{what} {y} is the same in the sample as in similar units outside it"
-    selection = f"Given the covariates, {transportable}. The data cannot test this."
+    selection = (
+        f"Given the covariates, {transportable} (transportability). The data cannot test this."
+    )
     reference = (
         f"It is known through: {source}. That source is independent of the sample, and measures "
         "each covariate in the same way."
@@ -73,7 +75,7 @@ def _over(sample: Sample, settings: Settings) -> str:
 
 
 def _whole(sample: Sample, settings: Settings, rows: str) -> str:
-    whole = f"the population that these {rows} stand for"
+    whole = f"the population that these {rows} represent"
     if settings.finite_sample:
         whole = f"the {rows} of this sample"
     elif sample.survey:

@@ -5,6 +5,7 @@ fields, whose own records are built already, and returns the fields that format 
 """
 
 import ast
+import re
 from collections.abc import Callable
 from dataclasses import fields as fields_of
 from dataclasses import replace
@@ -34,7 +35,14 @@ def _sample(fields: Fields) -> Fields:
         effect=fields["treatment"] is not None,
         transported=fields.get("population") is not None,
     )
-    return _with_findings(fields) | {"steps": steps}
+    terms = " ".join(design.formula for design in designs.values() if design)
+    covariates = tuple(
+        replace(
+            each, in_steps=bool(re.search(rf"(?<![\w.]){re.escape(each.name)}(?![\w.])", terms))
+        )
+        for each in fields.get("covariates", ())
+    )
+    return _with_findings(fields) | {"steps": steps, "covariates": covariates}
 
 
 def _selection(fields: Fields) -> Fields:

@@ -60,7 +60,7 @@ SCHEMA = {
     "design": Record(
         "core.design:Design", "matrix names center scale formula by_arm groupings levels"
     ),
-    "covariate": Record("core.sample:Covariate", "name values levels in_outcome"),
+    "covariate": Record("core.sample:Covariate", "name values levels in_outcome in_steps"),
     "survey": Record(
         "core.survey:Survey",
         "weights unit stratum fraction description size lonely replicates replicate_scale "

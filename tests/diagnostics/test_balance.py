@@ -51,7 +51,7 @@ def test_each_effect_has_its_own_sd(estimand):
     fit = bd.effect(table, FORMULA, **given)
     expected = [gap.diff().iloc[1] / sd for gap in gaps]
     assert first_arm(fit).loc["x1", SMD].tolist() == pytest.approx(expected)
-    assert f"by {expected[1]:.2f} SDs in 'x1'" in " ".join(fit.warnings)
+    assert f"'x1', by a standardised mean difference of {expected[1]:.2f}" in " ".join(fit.warnings)
 
 
 @pytest.mark.parametrize("method", ["ipw-pop", "ipw-nr"])

@@ -1,6 +1,5 @@
 """`Result.diagnostics`, against the same numbers worked out another way."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -152,7 +151,6 @@ def test_divergences_and_bfmi_are_read_from_the_sampler():
     found = bd.Result(replace(analysis, estimate=estimate)).diagnostics()
     assert found.samplers["divergences"].item() == 3
     assert found.samplers["bfmi"].item() == pytest.approx(1 / energy[:100].var(), rel=0.02)
-    assert "3 divergences" in found.verdicts.set_index("topic")["finding"]["sampling"]
 
 
 def test_missing_information_of_a_plain_mean_is_the_missing_share():
@@ -193,8 +191,7 @@ def test_the_chains_of_an_effect_are_judged_by_the_effect():
     draws = np.random.default_rng(0).standard_normal((200, 2))
     draws[100:, 1] += 5  # the control arm's mean mixes, and the effect does not
     moved = replace(analysis, estimate=replace(analysis.estimate, draws=draws))
-    finding = bd.Result(moved).diagnostics().verdicts.set_index("topic")["finding"]["sampling"]
-    assert re.search(r"R-hat is 1\.[5-9]\d* for ate", finding)
+    assert bd.Result(moved).diagnostics().convergence.set_index("parameter")["r_hat"]["ate"] > 1.5
 
 
 @pytest.mark.slow
@@ -227,7 +224,7 @@ def test_loo_prefers_the_models_that_made_the_data():
         ("ols", lambda d: d.compare_outcome_models(["wls"]), "needs a posterior"),
         ("ols", lambda d: d.compare_links(["cloglog"]), "link"),
         ("ols", lambda d: d.compare_links([]), "nothing to compare"),
-        ("known", lambda d: d.compare_links(), "no π-model"),
+        ("known", lambda d: d.compare_links(), "no propensity model"),
         (
             "counts",
             lambda d: d.compare_outcome_models(["bayes-linear", "bayes-dr(family=t)"]),

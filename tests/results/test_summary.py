@@ -8,7 +8,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import bayes_dr as bd
+from bayes_dr.core.findings import note, warning
 from bayes_dr.results import headline
+from bayes_dr.results.report_text import explained
 from bayes_dr.results.table_one import table_one
 from tests.diagnostics.cases import case
 from tests.populations import FORMULA, nonresponse, trial
@@ -27,10 +29,31 @@ def events(controls, treated, n=100):
 def test_a_binary_outcome_has_its_risk_difference_and_its_ratio(scale):
     fit = bd.effect(events(20, 50), "y ~ 1", treatment="a", method="naive", scale=scale)
     # Katz's interval: log 2.5 ± 1.96 √(0.5 / 50 + 0.8 / 20). Wald's: 0.3 ± 1.96 √0.0041.
-    assert "risk ratio is estimated at 2.5 (95% confidence interval 1.6 to 3.9)" in plain(fit)
+    assert "risk ratio is estimated at 2.50 (95% confidence interval 1.61 to 3.88)" in plain(fit)
     assert "30 percentage points (95% confidence interval 17 to 43)" in plain(fit)
     assert "50% with a = 1 and 20% with a = 0" in plain(fit)
     assert list(fit.tidy()["quantity"]) == ["ate", "mean[0]", "mean[1]"]
+
+
+def test_ratios_have_two_decimals_wherever_they_are_shown():
+    given = {"treatment": "a", "scale": "ratio"}
+    fit = bd.effect(events(20, 50), "y ~ 1", method="naive", by="old", **given)
+    table = bd.compare(events(20, 50), "y ~ 1", methods=["naive", "ols"], **given)
+    assert re.search(r"risk ratio 2\.50 0\.56 1\.61 3\.88", plain(fit))
+    assert "old=1 100 2.50" in plain(fit)
+    assert "1.61 to 3.88" in fit._repr_html_()
+    assert re.search(r"2\.50 +0\.56", str(table))
+
+
+def test_events_are_counted_among_the_outcomes_that_are_asked_about():
+    table = events(20, 50).assign(y=lambda t: t.y.where(t.index % 100 < 90))
+    fit = bd.effect(table, "y ~ 1", treatment="a", method="ols")
+    for shown in (plain(fit), fit._repr_html_()):
+        assert "50/90 with a = 1 and 20/90 with a = 0" in shown
+    part = bd.effect(table, "y ~ 1", treatment="a", method="ols", subset="old == 1")
+    assert "25/45 with a = 1 and 10/45 with a = 0" in plain(part)
+    assert "70/180" in plain(bd.mean(table, "y ~ a", method="ols"))
+    assert "events" not in plain(case("ols"))
 
 
 def test_no_ratio_is_given_without_events_among_those_asked_about():
@@ -64,6 +87,17 @@ def test_only_what_the_method_uses_counts_as_adjusted_for(method, names):
     table = nonresponse().rename(columns={"x2": "x10"})
     fit = bd.mean(table, "y ~ x1", propensity="x10", method=method)
     assert headline.facts(fit._analysis)["Adjusted for"] == f"{names}."
+
+
+def test_a_column_named_like_a_function_is_not_taken_for_adjusted():
+    table = nonresponse().assign(exp=lambda t: t.x2)
+    fit = bd.mean(table, "y ~ exp", propensity="exp(x1)", method="ipw")
+    assert headline.facts(fit._analysis)["Adjusted for"] == "x1."
+
+
+def test_terms_are_explained_by_the_code_of_a_warning():
+    assert "positivity" in explained([warning("poor-overlap", "")])
+    assert not explained([warning("suspect-code", "'overlap' has 3 draws"), note("imbalance", "")])
 
 
 def test_trust_follows_the_warnings():

@@ -53,22 +53,22 @@ def panels(
 
         size = (6, height) if count == 1 else (max(width * columns, 6), 0.8 * height * rows)
         figure = plt.figure(figsize=size, layout="constrained")
-        found = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
+        axes = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
     else:
-        found = list(np.ravel(np.array(ax, dtype=object)))
-        if not all(isinstance(each, Axes) for each in found):
+        axes = list(np.ravel(np.array(ax, dtype=object)))
+        if not all(isinstance(each, Axes) for each in axes):
             raise InputError(
                 f"`ax` is a {type(ax).__name__}. Give matplotlib axes, or leave it out."
             )
-        if len(found) == 1 < count and (place := found[0].get_subplotspec()):
-            whole, grid = found[0], place.subgridspec(rows, columns)
+        if len(axes) == 1 < count and (place := axes[0].get_subplotspec()):
+            whole, grid = axes[0], place.subgridspec(rows, columns)
             whole.set_axis_off()
-            found = [whole.figure.add_subplot(grid[j]) for j in range(count)]
-        if len(found) < count:
-            raise InputError(f"This plot has {count} panels, and `ax` {len(found)}. Give {count}.")
-    for each in found[:count]:
+            axes = [whole.figure.add_subplot(grid[j]) for j in range(count)]
+        if len(axes) < count:
+            raise InputError(f"This plot has {count} panels, and `ax` {len(axes)}. Give {count}.")
+    for each in axes[:count]:
         each.spines[["top", "right"]].set_visible(False)
-    return found[:count]
+    return axes[:count]
 
 
 def _short(text: str, width: int) -> str:
@@ -116,10 +116,19 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
     if sum(len(name) + 5 for name in names) > room:
         across = max(int(room // (max(map(len, names)) + 5)), 1)
     box = ax.legend(
-        handles, ["-"] * len(names), loc="lower left", bbox_to_anchor=(0, 1), ncols=across,
-        fontsize="small", frameon=False, borderaxespad=0.1, columnspacing=1, handlelength=1.4,
-        handletextpad=0.5, labelspacing=0.2,
-    )  # fmt: skip
+        handles,
+        ["-"] * len(names),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=across,
+        fontsize="small",
+        frameon=False,
+        borderaxespad=0.1,
+        columnspacing=1,
+        handlelength=1.4,
+        handletextpad=0.5,
+        labelspacing=0.2,
+    )
     for text, handle, name in zip(box.get_texts(), box.legend_handles, names, strict=True):
         text.set(text=name, parse_math=False)
         if hasattr(handle, "set_sizes"):
@@ -164,7 +173,7 @@ def group_name(models: Models, group: int) -> str:
 
 
 def event_name(models: Models, group: int) -> str:
-    """Name what the π-model gives the chance of."""
+    """Name what the propensity model gives the probability of."""
     if models.sample.treatment:
         return group_name(models, group)
     return wording(models.sample, models.settings).event
@@ -174,9 +183,9 @@ def eta_name(models: Models, arm: int) -> str:
     """Name what `Models.eta` returns."""
     sample = models.sample
     if models.eta_is_linear:
-        return f"η̂, the {models.link[0]} of the chance of {event_name(models, 1)}"
+        return f"η̂, the {models.link[0]} of the probability of {event_name(models, 1)}"
     observed = f" with {sample.outcome_name} observed" if sample.response else ""
-    return f"η̂, the logit of the chance of {group_name(models, arm)}{observed}"
+    return f"η̂, the logit of the probability of {group_name(models, arm)}{observed}"
 
 
 def sampled(shown: int, chosen: np.ndarray) -> str:

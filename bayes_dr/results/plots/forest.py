@@ -39,7 +39,8 @@ def forest(table: pd.DataFrame, ax: Any = None) -> Any:
     panel.set_ylim(len(methods) - 0.4, -0.6)
     level = table.attrs.get("level")
     said = [f"{100 * level:g}% intervals" if level and fitted["low"].notna().any() else ""]
-    said += ["hollow: has warnings"] * bool((fitted["warnings"] != "").any())
+    if (fitted["warnings"] != "").any():
+        said.append("hollow: has warnings")
     canvas.label(panel, table.attrs.get("question", ""), title="; ".join(filter(None, said)))
     if len(names) > 1:
         canvas.legend(panel, entries)

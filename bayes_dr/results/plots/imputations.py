@@ -32,7 +32,7 @@ def covariates(models: Models, ax: Any, *, columns: Any = None) -> list[Any]:
         few = column.levels or len(np.unique(seen)) <= 2
         own, theirs = (_bars if few else _curves)(panel, column, seen, imputed[:_MOST_TABLES])
         gaps = imputed.shape[1]
-        measure = "Share of rows" + " at or below" * (not few)
+        measure = "Share of rows" if few else "Share of rows at or below"
         canvas.label(panel, name, measure, f"{gaps:,} of {gaps + len(seen):,} rows imputed")
         entries = [(own, "observed"), (theirs, "imputed, in each table")]
         canvas.legend(panel, entries)

@@ -1,4 +1,4 @@
-"""Plots of who shows the outcome: overlap, weights, balance and the π-model's fit."""
+"""Plots of who shows the outcome: overlap, weights, balance and the propensity model's fit."""
 
 from dataclasses import replace
 from typing import Any
@@ -38,26 +38,26 @@ def need_rows(models: Models) -> None:
 
 
 def overlap(models: Models, ax: Any) -> list[Any]:
-    """Draw π̂ in one group above the line, and in the rest below it."""
+    """Draw the propensity score in one group above the line, and in the rest below it."""
     need_groups(models)
     sample, edges = models.sample, np.linspace(0, 1, 41)
     two = len(sample.labels) == 2
     groups = [1] if two else list(range(len(sample.labels)))
     axes = canvas.panels(ax, len(groups))
     for panel, group in zip(axes, groups, strict=True):
-        chance, inside, entries = models.propensity[:, group], models.target.sides == group, []
+        probability, inside, entries = models.propensity[:, group], models.target.sides == group, []
         other = group_name(models, 0) if two else "the other arms"
         sides = (
             (inside, 1, BLUE, group_name(models, group)),
             (~inside & (models.target.sides >= 0), -1, ORANGE, other),
         )
-        bins = edges * min(1, 1.05 * chance.max()) if chance.max() < 0.5 else edges
+        bins = edges * min(1, 1.05 * probability.max()) if probability.max() < 0.5 else edges
         for rows, sign, colour, name in sides:
             weights = sample.weights[rows]
-            shares = np.histogram(chance[rows], bins, weights=weights / weights.sum())[0]
+            shares = np.histogram(probability[rows], bins, weights=weights / weights.sum())[0]
             bars = panel.stairs(100 * sign * shares, bins, fill=True, color=colour)
             entries.append((bars, f"{name} ({rows.sum():,})"))
-            ends = chance[rows].min(), chance[rows].max()
+            ends = probability[rows].min(), probability[rows].max()
             panel.plot(ends, [0, 0], "v" if sign > 0 else "^", color=colour, mec="black", ms=7)
         canvas.rule(panel, y=0)
         panel.margins(x=0.02)
@@ -65,7 +65,7 @@ def overlap(models: Models, ax: Any) -> list[Any]:
         event = canvas.event_name(models, group)
         canvas.label(
             panel,
-            f"Fitted chance of {event}",
+            f"Fitted probability of {event}",
             "% of the group",
             "Triangles mark each range",
         )
@@ -81,8 +81,8 @@ def weights(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         ordered = np.sort(used[used > 0])[::-1] / used.mean()
         ranks = np.unique(np.geomspace(1, len(ordered), 400).round()).astype(int)
         (line,) = panel.loglog(ranks, ordered[ranks - 1], ms=3, lw=0.8, **canvas.style(each.index))
-        worth = f"{len(used):,} rows count as {effective_sample_size(used):,.0f}"
-        entries.append((line, f"{group_name(models, each.index)}: {worth}"))
+        sizes = f"effective size {effective_sample_size(used):,.0f} of {len(used):,}"
+        entries.append((line, f"{group_name(models, each.index)}: {sizes}"))
     top = max(largest_share(each.weights[each.seen]) for each in arms)
     drawn = np.concatenate([line.get_ydata() for line, _ in entries])
     panel.set_ylim(max(drawn.min(), 0.01) / 1.5, 1.3 * drawn.max())
@@ -112,11 +112,11 @@ def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         if models.target.label:
             farthest = table.loc[table["smd_after"].abs().groupby(table["covariate"]).idxmax()]
             gaps["smd_after"] = farthest.set_index("covariate")["smd_after"]
-        _love(axes[0], gaps, pair if two else "Widest gap between two arms")
+        _love(axes[0], gaps, pair if two else "the largest between two arms")
         return axes
     for panel, each in zip(axes, arms, strict=True):
         rows = table[table["arm"] == each.label].set_index("covariate")
-        name = pair if two else "Widest gap to another arm"
+        name = pair if two else "the largest to another arm"
         _love(panel, rows, name, canvas.title(models, each.index))
     return axes
 
@@ -134,13 +134,18 @@ def _love(panel: Any, rows: pd.DataFrame, x_name: str, title: str = "") -> None:
     if "smd_after" in rows:
         whole = rows["smd_after"].to_numpy()[kept]
         entries.append((*panel.plot(whole, place, "|", color="black", ms=9), "from the population"))
-    for x in (0, LARGEST_DIFFERENCE, *[-LARGEST_DIFFERENCE] * bool((both < 0).any())):
+    limits = [LARGEST_DIFFERENCE, -LARGEST_DIFFERENCE] if (both < 0).any() else [LARGEST_DIFFERENCE]
+    for x in (0, *limits):
         canvas.rule(panel, x=x, dashed=bool(x))
     canvas.ticks(panel.yaxis, rows.index[kept], size="small")
     panel.locator_params(axis="x", nbins=5)
     panel.set_ylim(-0.6, len(kept) - 0.4)
     remark = f"The largest {len(kept)} of {len(rows)}" if len(kept) < len(rows) else ""
-    canvas.label(panel, f"{x_name}, in SDs", title=". ".join(filter(None, [title, remark])))
+    canvas.label(
+        panel,
+        f"Standardised mean difference: {x_name}",
+        title=". ".join(filter(None, [title, remark])),
+    )
     canvas.legend(panel, entries)
 
 
@@ -150,9 +155,12 @@ def calibration(models: Models, ax: Any) -> list[Any]:
     (panel,), entries = canvas.panels(ax, 1), []
     for j, (event, rows) in enumerate(frames.calibration(models).groupby("event", sort=False)):
         fitted = rows["fitted"].to_numpy()
-        reach = 1.96 * np.sqrt(fitted * np.abs(1 - fitted) / rows["rows"].to_numpy())
+        half_width = 1.96 * np.sqrt(fitted * np.abs(1 - fitted) / rows["rows"].to_numpy())
         panel.vlines(
-            fitted, np.maximum(fitted - reach, 0), np.minimum(fitted + reach, 1), color="0.8"
+            fitted,
+            np.maximum(fitted - half_width, 0),
+            np.minimum(fitted + half_width, 1),
+            color="0.8",
         )
         entries.append(
             (*panel.plot(fitted, rows["actual"], ls="", **canvas.style(j + 1)), str(event))
@@ -168,7 +176,7 @@ def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw each row's weight under the robit link against its weight under the logit."""
     sample, arms = models.sample, canvas.modelled_arms(models, arm)
     if sample.known_propensity is not None or not models.has_link:
-        raise InputError("Only a fitted π-model of a sample's two groups has a link to choose.")
+        raise InputError("Only a fitted propensity model of two groups has a link to choose.")
     nu = models.link[1] if models.link[0] == "robit" else 4.0
     refitted = replace(models.estimate, propensity=None, response=None)
     logit, robit = (
@@ -177,8 +185,8 @@ def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     )
     if any(choice.separated for fit in (logit, robit) for choice in fit.choices()):
         raise InputError(
-            "The π-model is separated, so neither link has a maximum-likelihood fit. Remove or "
-            "coarsen the terms in `propensity` that tell the groups apart."
+            "The propensity model is separated, so neither link has a maximum-likelihood fit. "
+            "Remove or coarsen the terms in `propensity` that tell the groups apart."
         )
     (panel,), entries, remark = canvas.panels(ax, 1), [], ""
     for each in arms:

@@ -33,7 +33,7 @@ def outcome(models: Models, ax: Any, *, covariates: Any = None) -> list[Any]:
         (x, levels), entries = _levels(covariate), []
         for j, arm in enumerate(sample.arms):
             seen, some = sample.seen(arm), rows[sample.group[rows] == arm]
-            slot = 0.7 / len(sample.arms) * bool(levels)  # each arm's part of a level's width
+            slot = 0.7 / len(sample.arms) if levels else 0  # each arm's part of a level's width
             at = x + slot * (j + 0.5 - len(sample.arms) / 2)
             if not binary:
                 jitter = slot * rng.uniform(-0.4, 0.4, len(some))
@@ -129,18 +129,24 @@ def _bars(models: Models, panel: Any, each: list[np.ndarray], levels: list[str])
 
 def _boxes(panel: Any, each: list[np.ndarray]) -> None:
     drawn = panel.boxplot(
-        each, positions=range(len(each)), widths=0.5, patch_artist=True,
-        medianprops={"color": "black"}, flierprops={"markersize": 3, "rasterized": True},
-    )  # fmt: skip
+        each,
+        positions=range(len(each)),
+        widths=0.5,
+        patch_artist=True,
+        medianprops={"color": "black"},
+        flierprops={"markersize": 3, "rasterized": True},
+    )
     for group, box in enumerate(drawn["boxes"]):
         box.set_facecolor(canvas.style(group)["color"])
 
 
 def residuals(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
-    """Draw the y-model's residuals against η̂, with a line and a loess curve (Figure 4)."""
+    """Draw the outcome model's residuals against η̂, with a line and a loess curve (Figure 4)."""
     sample, arms = models.sample, canvas.modelled_arms(models, arm)
     if models.prediction is None:
-        raise InputError("The y-model cannot be fitted, so it has no residuals. Use fewer terms.")
+        raise InputError(
+            "The outcome model cannot be fitted, so it has no residuals. Use fewer terms."
+        )
     axes = canvas.panels(ax, len(arms))
     for panel, each in zip(axes, arms, strict=True):
         eta, rows = models.eta(each.index), some_rows(each.seen, models.settings)

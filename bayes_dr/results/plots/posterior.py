@@ -45,7 +45,9 @@ def estimand(models: Models, ax: Any) -> list[Any]:
         if ratio:
             canvas.ratio_axis(panel)
         panel.set_yticks([])
-        value, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
+        value, low, high = (
+            text.number(x, row.se, ratio=ratio) for x in (row.estimate, row.low, row.high)
+        )
         name = text.question(models.sample, settings) if len(rows) == 1 else capital(name)
         kind = "Posterior" if models.estimate.posterior else "Bootstrap"
         canvas.label(
@@ -80,9 +82,8 @@ def trace(models: Models, ax: Any, *, var_names: Any = None) -> list[Any]:
             panel.plot(values, color=canvas.style(chain)["color"], linewidth=0.5, alpha=0.7)
         r_hat = convergence.statistic("r_hat", draws[:, None], chains).item()
         mixing = "" if np.isnan(r_hat) else f", R-hat {r_hat:.3f}"
-        canvas.label(
-            panel, "Draw, one line for each chain" * (panel is axes[-1]), title=name + mixing
-        )
+        x_name = "Draw, one line for each chain" if panel is axes[-1] else ""
+        canvas.label(panel, x_name, title=name + mixing)
     return axes
 
 
@@ -117,9 +118,9 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
             low, high = np.quantile(
                 drawn, [0.05, 0.95] if prior else [0.001, 0.999], method="nearest"
             )
-            reach = 20 * (np.ptp(y) or 1)  # a wide prior must not squeeze the data into a line
+            margin = 20 * (np.ptp(y) or 1)  # a wide prior must not squeeze the data into a line
             low, high = _span(
-                np.clip(low, y.min() - reach, y.min()), np.clip(high, y.max(), y.max() + reach)
+                np.clip(low, y.min() - margin, y.min()), np.clip(high, y.max(), y.max() + margin)
             )
             panel.set_xlim(low - 0.03 * (high - low), high + 0.03 * (high - low))
             names = sample.outcome_name, "Share of rows at or below"
@@ -131,7 +132,7 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
 
 
 def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
-    """Draw the y-model's spline in the propensity, with its band."""
+    """Draw the outcome model's spline in the propensity, with its band."""
     sample, settings, posterior = models.sample, models.settings, models.estimate.posterior
     if not checks.has_spline(posterior):
         raise InputError(
@@ -165,35 +166,33 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         entries.append((canvas.rug(panel, curve.argument[~seen]), "rows to impute"))
         canvas.rule(panel, y=0)
         event = canvas.event_name(models, each.index)
-        event += " and being observed" * bool(sample.response)
+        if sample.response:
+            event += " and being observed"
         link = models.link[0] if fit.selection.is_linear(sample) else "logit"
         x_name = (
-            f"1 over the chance of {event}"
+            f"1 over the probability of {event}"
             if curve.inverse
-            else f"η, the {link} of the chance of {event}"
+            else f"η, the {link} of the probability of {event}"
         )
-        scale = (
-            ""
-            if continuous
-            else "the logit of "
-            if FAMILIES[settings.family].binary
-            else "the log of "
-        )
+        scale = "the logit of " if FAMILIES[settings.family].binary else "the log of "
+        y_name = sample.outcome_name if continuous else scale + sample.outcome_name
         title = canvas.title(
             models, each.index, canvas.sampled(len(rows), each.seen | each.lacking)
         )
-        canvas.label(panel, x_name, f"Added to {scale}{sample.outcome_name}", title)
+        canvas.label(panel, x_name, f"Added to {y_name}", title)
         canvas.legend(panel, entries)
     return axes
 
 
 def imputed(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
-    """Draw the observed outcomes beside those that the y-model gives the other rows."""
+    """Draw the observed outcomes beside those that the outcome model gives the other rows."""
     sample, settings, estimate = models.sample, models.settings, models.estimate
     arms = canvas.modelled_arms(models, arm)
     need_rows(models)
     if estimate.prediction is None:
-        raise InputError(f"{models.method.label!r} imputes nothing. Use a method with a y-model.")
+        raise InputError(
+            f"{models.method.label!r} imputes nothing. Use a method with an outcome model."
+        )
     axes = canvas.panels(ax, len(arms))
     for panel, each in zip(axes, arms, strict=True):
         rows, y = bayesian.some_rows(each.lacking, settings), sample.y[each.seen]

@@ -29,7 +29,9 @@ def plot_curves(
     names = text.estimand_names(analysis.sample, analysis.settings)
     for j, curve in enumerate(zip(*rows.values(), strict=True)):
         table, colour = text.frame(curve), canvas.style(j + 1)["color"]
-        (line,) = ax.plot(grid, table["estimate"], color=colour, marker="o" * (len(grid) < 5))
+        (line,) = ax.plot(
+            grid, table["estimate"], color=colour, marker="o" if len(grid) < 5 else ""
+        )
         band = ax.vlines if len(grid) == 1 else ax.fill_between
         band(grid, table["low"], table["high"], color=colour, alpha=0.25)
         entries.append((line, f"{names[j]}, {100 * analysis.settings.level:g}% interval"))
