@@ -64,28 +64,43 @@ def as_path(path: object) -> Path:
         return Path(path)
 
 
+def writable(path: str | os.PathLike[str]) -> Path:
+    """Return the file that a path leads to, or refuse one that could not be written."""
+    target = Path(os.path.realpath(as_path(path)))
+    if not os.path.isdir(target.parent):  # noqa: PTH112  (which never raises)
+        raise InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder is read-only. Choose another place.")
+    if os.access(target, os.F_OK) and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    if os.access(target, os.F_OK) and not os.access(target, os.W_OK):
+        raise InputError(
+            f"Cannot write {path}: the file is read-only. Make it writable, or choose another name."
+        )
+    return target
+
+
 @contextmanager
 def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` only if the block finishes."""
-    target = Path(os.path.realpath(as_path(path)))
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    target = writable(path)
     temporary = target.with_name(f".{target.stem[:40]}-{secrets.token_hex(4)}{target.suffix}")
     try:
         temporary.touch(exist_ok=False)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-    try:
-        if target.exists():
-            shutil.copymode(target, temporary)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+        try:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            yield temporary
+            with temporary.open("rb+") as written:
+                os.fsync(written.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:  # such as a full disk, or on Windows a file that is open elsewhere
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Close it in other programs, or "
+            "choose another place."
+        ) from error
 
 
 def write_csv(

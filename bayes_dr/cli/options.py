@@ -1,6 +1,5 @@
 """The flags that the commands share. Their names are those of the Python arguments."""
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
 from bayes_dr.options import arguments
 from bayes_dr.options.methods import parse_call
-from bayes_dr.output import as_path
+from bayes_dr.output import as_path, writable
 
 Decorator = Callable[[Any], Any]
 
@@ -244,8 +243,7 @@ def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> N
     for path in map(Path, paths):
         if suffixes and path.suffix.lower() not in suffixes:
             raise InputError(f"Cannot tell how to write {path}. End it in {' or '.join(suffixes)}.")
-        if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-            raise InputError(f"Cannot write {path}: {path.parent} is not a writable folder.")
+        writable(path)
         if any(path.resolve() == Path(other).resolve() for other in taken):
             raise InputError(f"This command already uses {path}. Choose another name.")
 

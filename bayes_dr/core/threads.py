@@ -12,7 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from bayes_dr.progress import one_bar
 
@@ -30,24 +30,59 @@ def in_worker() -> bool:
 
 
 @cache
-def _available() -> int:
-    from joblib import cpu_count  # which knows a container's limits
+def available_cores() -> int:
+    """Return how many cores this process may use, within its affinity and a container's quota."""
+    from joblib import cpu_count
 
-    return min(cpu_count(), _MOST_THREADS)
+    return cpu_count()
+
+
+class _OneBlasThread:
+    """Keeps BLAS to one thread, since its last digits depend on how many it has.
+
+    The limit is the whole process's, so of fits that overlap, only the last to end lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._holders = threading.Lock(), 0
+        self._before: dict[Any, int] = {}
+
+    def __enter__(self) -> None:
+        import scipy.linalg  # noqa: F401  (it brings a BLAS of its own)
+        from threadpoolctl import ThreadpoolController
+
+        with self._lock:
+            if not self._holders:
+                libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._before = {library: library.num_threads for library in libraries}
+            _set_threads(dict.fromkeys(self._before, 1))  # some builds have a limit for each thread
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                _set_threads(self._before)
+
+
+def _set_threads(counts: dict[Any, int]) -> None:
+    for library, count in counts.items():
+        # Newer threadpoolctl ignores all but the thread that last set OpenBLAS's limit.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=True)
+
+
+one_blas_thread = _OneBlasThread()
 
 
 @contextmanager
 def working(cores: int | None, progressbar: bool) -> Iterator[None]:
-    """Give a fit its threads and its one progress bar.
-
-    BLAS keeps to one thread, since its last digits depend on how many it has.
-    """
-    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own)
-    from threadpoolctl import threadpool_limits
-
-    token = _cores.set(cores or (1 if in_worker() else _available()))
+    """Give a fit its threads and its one progress bar."""
+    token = _cores.set(cores or (1 if in_worker() else min(available_cores(), _MOST_THREADS)))
     try:
-        with threadpool_limits(1, "blas"), one_bar(progressbar):
+        with one_blas_thread, one_bar(progressbar):
             yield
     finally:
         _cores.reset(token)

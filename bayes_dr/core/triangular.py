@@ -1,38 +1,55 @@
 """Triangular factors, worked on in place by the LAPACK and BLAS that SciPy exports to Cython.
 
-SciPy's Python wrappers of these routines let no other thread run meanwhile. Every matrix here is
-in C order and of doubles, and a triangular one is lower, with zeros above.
+SciPy's Python wrappers of these routines let no other thread run meanwhile, and they take a quarter
+of a default fit's time. So the wrappers serve only where an export is not as expected, as in a
+build with 64-bit integers. Every matrix here is in C order and of doubles, and a triangular one is
+lower, with zeros above. Fortran sees each matrix transposed.
 """
 
 import ctypes
+import re
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
+from scipy.linalg import blas, cython_blas, cython_lapack, lapack
+
+_C_TYPES = {bytes: "char *", int: "int *", np.intc: "int *", np.float64: "double *"}
 
 
 @cache
-def _routine(name: str) -> Callable[..., None]:
-    capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
+def _export(name: str) -> tuple[str, Callable[..., None] | None]:
+    """Return the C signature of a routine, and the routine."""
+    exports = getattr(cython_lapack, "__pyx_capi__", {}) | getattr(cython_blas, "__pyx_capi__", {})
+    if name not in exports:
+        return "", None
     text, pointer, anything = ctypes.c_char_p, ctypes.c_void_p, ctypes.py_object
-    signature = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    name_of = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", ctypes.pythonapi))
     address = ctypes.PYFUNCTYPE(pointer, anything, text)(("PyCapsule_GetPointer", ctypes.pythonapi))
-    kind = ctypes.CFUNCTYPE(None, *[pointer] * (signature.count(b",") + 1))
-    return kind(address(capsule, signature))
+    signature = name_of(exports[name])
+    prototype = ctypes.CFUNCTYPE(None, *[pointer] * (signature.count(b",") + 1))
+    plain = re.sub(r"\w+_(lapack|blas)_d\b", "double", signature.decode())
+    return plain, prototype(address(exports[name], signature))
 
 
-def _call(name: str, *arguments: bytes | int | np.ndarray) -> None:
-    """Pass everything by reference. Fortran sees each matrix transposed."""
+def _call(name: str, *arguments: bytes | int | np.ndarray) -> bool:
+    """Call a routine by reference if it takes just these types, and return whether it did."""
+    signature, routine = _export(name)
+    types = (_C_TYPES[a.dtype.type if isinstance(a, np.ndarray) else type(a)] for a in arguments)
+    if routine is None or signature != f"void ({', '.join(types)})":
+        return False
     held = [np.array([a], np.intc) if isinstance(a, int) else a for a in arguments]
     assert all(isinstance(a, bytes) or a.flags.carray for a in held)
-    _routine(name)(*(a if isinstance(a, bytes) else a.ctypes.data for a in held))
+    routine(*(a if isinstance(a, bytes) else a.ctypes.data for a in held))
+    return True
 
 
 def _square(name: str, matrix: np.ndarray, *options: bytes) -> bool:
+    """Apply a routine to the lower triangle of a matrix, (n, n), and return whether it could."""
     assert matrix.dtype == float and matrix.shape == (len(matrix),) * 2
-    failed = np.zeros(1, np.intc)
-    _call(name, b"U", *options, len(matrix), matrix, max(len(matrix), 1), failed)
+    size, failed = len(matrix), np.zeros(1, np.intc)
+    if size and not _call(name, b"U", *options, size, matrix, size, failed):
+        matrix.T[:], failed[0] = getattr(lapack, name)(matrix.T)
     return not failed[0]
 
 
@@ -46,7 +63,8 @@ def factorise(matrix: np.ndarray) -> bool:
     positive = _square("dpotrf", matrix)
     if (size := len(matrix)) > 1:
         zero = np.zeros(1)
-        _call("dlaset", b"L", size - 1, size - 1, zero, zero, matrix.reshape(-1)[1:], size)
+        if not _call("dlaset", b"L", size - 1, size - 1, zero, zero, matrix.ravel()[1:], size):
+            matrix[:] = np.tril(matrix)
     return positive
 
 
@@ -77,5 +95,6 @@ def multiply(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     assert lower.dtype == matrix.dtype == float and lower.shape == (rows, rows)
     if matrix.size:
         sides = b"R", b"U", b"N", b"N"
-        _call("dtrmm", *sides, columns, rows, np.ones(1), lower, rows, matrix, columns)
+        if not _call("dtrmm", *sides, columns, rows, np.ones(1), lower, rows, matrix, columns):
+            matrix.T[:] = blas.dtrmm(1.0, lower.T, matrix.T, side=1)
     return matrix

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from bayes_dr.core.findings import Findings, across_tables, distinct, note
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.specification import Specification
+from bayes_dr.core.threads import one_blas_thread
 from bayes_dr.data.completed import filled
 from bayes_dr.data.domains import with_domains
 from bayes_dr.data.missing import Unfilled
@@ -83,7 +83,7 @@ def prepare_imputed(
     rough = with_domains(rough, frame, outcome, by, subset, options.get("na_values"))
     findings = Findings()
     findings.warn("few-donors", *_few_donors(holes, rough))
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread:
         tables = chained.donors(_problem(rough, columns, rows, models.values()), m, rng)
         drawn = [{[*columns][j]: filling for j, filling in x.items()} for x in tables]
     each = list(map(completed, drawn))

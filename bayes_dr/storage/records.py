@@ -155,7 +155,8 @@ def _column_parts(column: pd.Series) -> dict[str, Any]:
             "values": values.view(np.int64) if dtype.kind in "mM" else values,
         }
     if dtype.kind in "biuf":  # nullable
-        values = column.to_numpy(getattr(dtype, "numpy_dtype", float), na_value=0)
+        plain = np.dtype(getattr(dtype, "numpy_dtype", float))
+        values = column.to_numpy(plain, na_value=plain.type(0).item())  # Arrow takes no 0 for False
         return {"kind": "nullable", "values": values, "levels": column.isna().to_numpy()}
     cells = column.astype(object).map(_cell, na_action="ignore").to_numpy(object)
     codes, distinct = pd.factorize(cells)

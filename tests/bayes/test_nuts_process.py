@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bayes_dr.core.settings import Settings
+from bayes_dr.models.bayes.samplers import nuts
 from bayes_dr.models.bayes.samplers.nuts import sample_nuts
 
 pytestmark = pytest.mark.slow
@@ -59,3 +60,14 @@ def test_an_unguarded_script_runs_once_under_spawn_and_pymc_logs_afterwards(tmp_
     command = [sys.executable, tmp_path / "script.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=400)
     assert done.stdout == "True\n", done.stderr
+
+
+def test_chains_keep_to_the_cores_that_a_container_allows(monkeypatch):
+    import nutpie
+
+    run, asked = nutpie.sample, []
+    monkeypatch.setattr(nutpie, "sample", lambda *x, **k: asked.append(k["cores"]) or run(*x, **k))
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which joblib reads beside a container's quota
+    monkeypatch.setattr(nuts, "available_cores", nuts.available_cores.__wrapped__)
+    sample(sampler="nutpie", draws=10)
+    assert asked == [1]

@@ -201,3 +201,44 @@ def test_a_pi_model_alone_has_a_prior():
     assert stats.ks_2samp(prior[0, :, 1], direct[:, 1]).pvalue > 0.001
     assert prior.equals(fit.sample_prior(400)["prior"]["alpha"])
     assert not prior.equals(fit.sample_prior(400, random_seed=2)["prior"]["alpha"])
+
+
+def test_initial_values_reach_the_sampled_model_and_stay_in_the_users(prior_for_posterior):
+    built = []
+
+    def build(data):
+        with pm.Model() as model:
+            level = pm.Normal("alpha", initval=2 * pm.Data("start", 1.5))
+            ordered = pm.distributions.transforms.ordered
+            slopes = pm.Normal("b", shape=2, transform=ordered, initval=[-1, 1])
+            pm.HalfNormal("sigma", initval="support_point")
+            pm.Deterministic("mu", level + data[["x1", "x2"]].to_numpy() @ slopes)
+        built.append(model)
+        return model
+
+    fit = bd.mean(TABLE, FORMULA, method="bayes-linear", model=build, draws=20, **QUIET)
+    start = fit.models["outcome"].initial_point()
+    assert start["outcome_alpha"] == built[0].initial_point()["alpha"] == 3
+    assert start["b_ordered__"] == pytest.approx([-1, np.log(2)])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
+def test_a_model_in_pymc_dims_agrees_with_least_squares(sampler):
+    import pymc.dims as pmd
+
+    def build(data):
+        with pm.Model(coords={"row": data.index, "term": ["x1", "x2"]}) as model:
+            x = pmd.Data("x", data[["x1", "x2"]].to_numpy(), dims=("row", "term"))
+            slopes = pmd.Normal("b", 0, 100, dims=("term",))
+            pmd.HalfNormal("sigma", 10)
+            pmd.Deterministic("mu", pmd.Normal("alpha", 0, 100, initval=1.0) + x.dot(slopes))
+        return model
+
+    options = {"sampler": sampler, "draws": 400, "chains": 2, "cores": 1, **QUIET}
+    fit = bd.mean(TABLE, FORMULA, method="bayes-linear", model=build, **options)
+    ols, slopes = smf.ols(FORMULA, TABLE).fit(), fit.idata["posterior"]["b"]
+    assert slopes.dims == ("chain", "draw", "term")
+    assert (abs(slopes.mean(["chain", "draw"]) - ols.params[1:]) < 4 * ols.bse[1:] / 200**0.5).all()
+    assert fit.estimate == pytest.approx(ols.predict(TABLE).mean(), abs=4 * fit.se / 200**0.5)

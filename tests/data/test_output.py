@@ -1,5 +1,7 @@
 import csv
+import errno
 import io
+import os
 
 import pandas as pd
 import pytest
@@ -43,3 +45,21 @@ def test_a_place_that_cannot_be_written_is_explained(tmp_path):
     for path in tmp_path, tmp_path / "absent" / "out.csv":
         with pytest.raises(InputError, match="folder"):
             write_csv(pd.DataFrame(), path)
+
+
+def test_a_read_only_file_is_refused_and_kept(tmp_path, monkeypatch):
+    path = tmp_path / "out.csv"
+    path.write_text("old")
+    path.chmod(0o444)
+    if os.access(path, os.W_OK):  # as it is to an administrator
+        access = os.access
+        monkeypatch.setattr(os, "access", lambda *x: x != (path, os.W_OK) and access(*x))
+    with pytest.raises(InputError, match="file is read-only"):
+        write_csv(pd.DataFrame({"a": [1]}), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_failure_of_the_disk_is_explained_and_leaves_no_file(tmp_path):
+    with pytest.raises(InputError, match="No space"), write_atomically(tmp_path / "out.csv"):
+        raise OSError(errno.ENOSPC, "No space left on device")
+    assert not list(tmp_path.iterdir())

@@ -167,3 +167,12 @@ def test_links_to_other_files_are_not_followed(path):
 def test_the_schema_has_every_field_of_its_classes(name):
     record = SCHEMA[name]
     assert {*record.attributes.values()} == {field.name for field in fields(record.kind)}
+
+
+@pytest.mark.parametrize("kind", ["bool", "int8", "uint64", "float", "double", "string"])
+def test_an_arrow_column_keeps_its_values_and_its_gaps(kind, tmp_path):
+    values = {"bool": [True, None, False], "string": ["a", None, ""]}.get(kind, [1, None, 0]) * 20
+    table = bd.kang_schafer(60, random_seed=1).assign(a=pd.array(values, dtype=f"{kind}[pyarrow]"))
+    bd.mean(table, "y ~ z1", method="ols").save(tmp_path / "fit.nc")
+    kept = bd.load(tmp_path / "fit.nc")._analysis.sample.table["a"]
+    assert [None if pd.isna(cell) else cell for cell in kept] == values

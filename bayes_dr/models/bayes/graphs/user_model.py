@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.model.transform.optimization import freeze_dims_and_data
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from bayes_dr.core.families import Family
@@ -40,9 +41,7 @@ def own_model(
     model = _called(build, table)
     _check_parts(model, family)
     _check_values(model, build, table, family)
-    # A copy, in which PyMC cannot take data or labels that `idata` lacks for changed ones.
-    model = freeze_dims_and_data(model)
-    model.data_vars.clear()
+    model = _frozen(model)
     renamed = _make_way(model, taken)
     rows = np.flatnonzero(sample.observed)
     places = (sample.group[rows] - sample.arms[0]) * sample.n + rows
@@ -55,8 +54,10 @@ def own_model(
                 getattr(pm, each.prior.name)(each.name, **given)
             else:
                 graph.parameter(each.name, each.prior, each.least, None)
-        noise = {n: model[n][places] if model[n].ndim else model[n] for n in family.names}
-        eta = _LINKS[family.link](model[MEAN])[places]
+        # The `values` of a variable of pymc.dims are a plain tensor.
+        plain = {n: getattr(model[n], "values", model[n]) for n in (MEAN, *family.names)}
+        eta = _LINKS[family.link](plain.pop(MEAN))[places]
+        noise = {name: each[places] if each.ndim else each for name, each in plain.items()}
         likelihood = family.graph(pm, eta, with_variance(noise, sample, rows))
         graph.observe("y", likelihood, y, sample.weights[rows], sample.rows[rows])
     return model, renamed
@@ -78,6 +79,22 @@ def _called(build: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> Any:
             "`return model`, after `with pm.Model() as model:`."
         )
     return model
+
+
+def _frozen(model: Any) -> Any:
+    """Return a copy, whose data and labels PyMC cannot take for changed if `idata` lacks them."""
+    initial = model.rvs_to_initial_values
+    model.rvs_to_initial_values = dict.fromkeys(initial)  # PyMC copies no model that has any
+    try:
+        frozen = freeze_dims_and_data(model)
+    finally:
+        model.rvs_to_initial_values = initial
+    for variable, value in initial.items():
+        if isinstance(value, Variable):  # which belongs to the old graph
+            value = pm.draw(value, random_seed=0, mode="FAST_COMPILE")
+        frozen.set_initval(frozen[variable.name], value)
+    frozen.data_vars.clear()
+    return frozen
 
 
 def _check_parts(model: Any, family: Family) -> None:

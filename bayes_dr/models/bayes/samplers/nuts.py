@@ -1,11 +1,12 @@
 """Run NUTS on a PyMC model, with nutpie or with PyMC's own sampler."""
 
 import logging
-import os
 import sys
+import threading
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.threads import in_worker
+from bayes_dr.core.threads import available_cores, in_worker
 from bayes_dr.errors import InputError
 from bayes_dr.progress import make_way
 
@@ -28,20 +29,48 @@ class Chains:
     stats: dict[str, np.ndarray]
 
 
+_pymc_lock = threading.RLock()
+_quiet = ContextVar("quiet", default=False)
+
+
+class _WhileQuiet(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _quiet.get()
+
+
+class _QuietWarning(Warning, metaclass=_WhileQuiet):
+    """As the category of a filter: every warning inside `quietly`, and none in other threads."""
+
+
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Keep PyMC's logs and its dependencies' notices off the screen, and its bars off stdout."""
-    logger = logging.getLogger("pymc")
-    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
-        warnings.simplefilter("ignore")
-        import pymc  # noqa: F401  (importing it sets the level)
+    """Work with PyMC, with its logs and its dependencies' warnings off the screen.
 
-        level = logger.level
-        logger.setLevel(logging.CRITICAL)
+    One thread does so at a time, since PyTensor's settings and compiler are the whole process's.
+    """
+    with _pymc_lock:
+        # `catch_warnings` would swap the list, and could bring back another thread's passing one.
+        filters: Any = warnings.filters
+        saved, token = filters.copy(), _quiet.set(True)
         try:
-            yield
+            warnings.simplefilter("ignore", _QuietWarning)
+            import pymc  # noqa: F401  (importing it sets its logger's level)
+
+            with _silenced(logging.getLogger("pymc")):
+                yield
         finally:
-            logger.setLevel(level)
+            filters[:] = saved
+            _quiet.reset(token)
+
+
+@contextmanager
+def _silenced(logger: logging.Logger) -> Iterator[None]:
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def sample_nuts(
@@ -64,22 +93,26 @@ def sample_nuts(
         Where to keep the compiled sampler, and under what. Models with one key and the same
         variable names must differ in nothing but their `pm.Data`, whose lengths may vary.
     """
-    run = _run_pymc if settings.sampler == "pymc" else _run_nutpie
-    cores = min(settings.cores or os.cpu_count() or 1, settings.chains)
-    with interruptible(), quietly():
+    with quietly():
         import pymc as pm
 
         pm.set_data(dict(data or {}), model=model)
-        seed = int(rng.integers(2**31))
-        if settings.progressbar:
-            make_way()
-        try:
-            trace = run(model, settings, seed, cores, {} if programs is None else programs, key)
-        except (RuntimeError, pm.exceptions.SamplingError) as error:
-            raise InputError(
-                f"NUTS could not sample the model ({str(error).splitlines()[0]}). Check that "
-                "`priors` allow values near the data's, and that `family` suits the outcome."
-            ) from error
+    seed = int(rng.integers(2**31))
+    cores = min(settings.cores or available_cores(), settings.chains)
+    if settings.progressbar:
+        make_way()
+    try:
+        with interruptible():
+            if settings.sampler == "pymc":
+                trace = _run_pymc(model, settings, seed, cores)
+            else:
+                compiled = _compiled(model, {} if programs is None else programs, key)
+                trace = _run_nutpie(compiled, settings, seed, cores)
+    except (RuntimeError, pm.exceptions.SamplingError) as error:
+        raise InputError(
+            f"NUTS could not sample the model ({str(error).splitlines()[0]}). Check that "
+            "`priors` allow values near the data's, and that `family` suits the outcome."
+        ) from error
 
     def flat(values: Any) -> np.ndarray:
         return np.asarray(values).reshape(-1, *values.shape[2:])
@@ -92,9 +125,9 @@ def sample_nuts(
     )
 
 
-def _run_nutpie(
-    model: Any, settings: Settings, seed: int, cores: int, programs: dict, key: Hashable
-) -> Any:
+@quietly()
+def _compiled(model: Any, programs: dict, key: Hashable) -> Any:
+    """Return nutpie's program for a model, with the model's present data."""
     import nutpie
 
     key = (key, *model.named_vars)
@@ -104,7 +137,13 @@ def _run_nutpie(
     for variable in model.data_vars:
         with suppress(KeyError):  # the compiled functions do not read it
             compiled = compiled.with_data(**{variable.name: variable.get_value()})
-    sampler = nutpie.sample(
+    return compiled
+
+
+def _run_nutpie(compiled: Any, settings: Settings, seed: int, cores: int) -> Any:
+    import nutpie
+
+    sampler = quietly()(nutpie.sample)(
         compiled,
         draws=settings.draws,
         tune=settings.tune,
@@ -117,26 +156,34 @@ def _run_nutpie(
         blocking=False,  # or it answers Ctrl-C with the draws so far
     )
     try:
-        return sampler.wait()
+        finished = False
+        while not finished:  # meanwhile another thread may use PyMC
+            with suppress(TimeoutError):  # which some versions raise to say no
+                finished = sampler.is_finished
+        with quietly():
+            return sampler.wait()
     except BaseException:
         sampler.cancel()
         raise
 
 
-def _run_pymc(
-    model: Any, settings: Settings, seed: int, cores: int, programs: dict, key: Hashable
-) -> Any:
+@quietly()
+def _run_pymc(model: Any, settings: Settings, seed: int, cores: int) -> Any:
     import pymc as pm
 
     # A worker of joblib or Dask may be unable to start processes, and has no cores to spare.
-    worker = in_worker()
-    with interruptible() as check, nullcontext() if worker or cores == 1 else _without_main():
+    cores = 1 if in_worker() else cores
+    with (
+        interruptible() as check,
+        redirect_stdout(sys.stderr) if settings.progressbar else nullcontext(),
+        _without_main() if cores > 1 else nullcontext(),
+    ):
         return pm.sample(
             model=model,
             draws=settings.draws,
             tune=settings.tune,
             chains=settings.chains,
-            cores=1 if worker else cores,
+            cores=cores,
             random_seed=seed,
             nuts_sampler="pymc",
             target_accept=settings.target_accept,
