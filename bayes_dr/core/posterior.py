@@ -36,6 +36,11 @@ class Stage:
     priors: dict[str, str] = field(default_factory=dict)  # each prior in words, for the report
     # If the draws fall into sets that share their hyperparameters and π: each one's set, (draws,)
     sets: np.ndarray | None = None
+    weights: np.ndarray | None = None  # (n,) the rows' in its likelihood, if not the survey's
+
+    def likelihood_weights(self, sample: Sample) -> np.ndarray:
+        """Return the power to which each row's likelihood was raised, (n,)."""
+        return sample.weights if self.weights is None else self.weights
 
 
 def within_sets(values: np.ndarray, sets: np.ndarray | None) -> np.ndarray:

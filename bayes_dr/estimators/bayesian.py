@@ -20,6 +20,7 @@ from bayes_dr.models.bayes.checks import has_spline
 from bayes_dr.models.bayes.choices import selection_keys
 from bayes_dr.models.bayes.convergence import check_stage
 from bayes_dr.models.bayes.given import describe_own, given_outcome, given_propensity, modelled
+from bayes_dr.models.bayes.intercepts import rescaled
 from bayes_dr.models.bayes.propensity import PropensityDraws, sample_steps
 from bayes_dr.models.bayes.regression import specify
 from bayes_dr.models.bayes.regression_draws import fit_outcome, outcome_keys
@@ -27,11 +28,18 @@ from bayes_dr.models.bayes.user_model import sample_own
 
 
 def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
-    """Impute from a regression on the formula's terms. Only the ATO's weights need π."""
-    selection = sample_steps(sample, settings, cache) if settings.estimand == "ato" else None
-    if settings.user_models:
-        return _with_own(sample, settings, cache, selection)
-    return _regress(sample, settings, cache, selection)
+    """Impute from a regression on the formula's terms. Only the ATO and a correction need π."""
+    correction = "bounded" if _loses_weights(sample) else ""
+    needed = correction or settings.estimand == "ato"
+    selection = sample_steps(sample, settings, cache) if needed else None
+    fit = _with_own if settings.user_models else _regress
+    return fit(sample, settings, cache, selection, correction=correction)
+
+
+def _loses_weights(sample: Sample) -> bool:
+    """Return whether imputations would come from a model whose weights are not the survey's."""
+    imputes = bool(sample.treatment) or not sample.observed.all()
+    return imputes and rescaled(sample, sample.outcome) is not None
 
 
 def bayes_spline(
@@ -46,7 +54,8 @@ def bayes_spline(
             "'bayes-spline' needs the chance of each of the population's units, which its totals "
             "do not give. Use method='bayes-dr', or give Population a table of its rows or cells."
         )
-    correction = "" if FAMILIES[settings.family].canonical else "bounded"
+    balanced = FAMILIES[settings.family].canonical and not _loses_weights(sample)
+    correction = "" if balanced else "bounded"
     selection = sample_steps(sample, settings, cache)
     estimate = _regress(sample, settings, cache, selection, basis, correction)
     if has_spline(estimate.posterior):

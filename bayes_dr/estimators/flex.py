@@ -29,7 +29,7 @@ from functools import partial
 import numpy as np
 
 from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -41,7 +41,7 @@ from bayes_dr.models.bayes.flex.groups import check_levels
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
 from bayes_dr.models.bayes.flex.plan import make_plan
 from bayes_dr.models.bayes.flex.terms import make_terms
-from bayes_dr.models.bayes.intercepts import check_size, refuse_weights
+from bayes_dr.models.bayes.intercepts import check_size
 from bayes_dr.models.bayes.priors import coefficient_keys
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.regression import specify
@@ -56,8 +56,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
     priors, rng, total = settings.priors, settings.rng("outcome"), settings.chains * settings.draws
     check_levels(sample.outcome)
     check_size(sample.outcome, total)
-    if (family := FAMILIES[settings.family]) is not GAUSSIAN:
-        refuse_weights(sample.outcome, sample.weights[sample.in_sample])
+    family = FAMILIES[settings.family]
     fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
     sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
     sets = borrowing.SETS if borrowing.borrows(cache) else sets

@@ -203,7 +203,8 @@ class _Terms:
         responds = selection.responds(sample, arm, draws, rows)
         if sample.outcome.groupings:
             noise = self.posterior.surface.noise(sample, arm, draws, rows)
-            fitted = left_out(self.family, y, sample.weights[rows], predictor[:, at], noise)
+            weights = self.posterior.stages["outcome"].likelihood_weights(sample)[rows]
+            fitted = left_out(self.family, y, weights, predictor[:, at], noise)
 
         def watched(w: np.ndarray) -> Watched:
             residuals = w * (y - fitted)

@@ -122,7 +122,8 @@ def infinitesimal_jackknife(
         arm, rows = tile
         eta, variance, pull = read(surface.predictor(sample, arm, draws, rows))
         given = posterior.surface.noise(sample, arm, some, rows)
-        weights, noise = sample.weights[rows], {key: v.mean(axis=0) for key, v in given.items()}
+        weights = posterior.stages["outcome"].likelihood_weights(sample)[rows]
+        noise = {key: v.mean(axis=0) for key, v in given.items()}
         information = weights * family.information(eta, noise)
         fitted[rows] = pull * (weights * family.score(sample.y[rows], eta, noise))[:, None]
         freed[rows] = 1 / (1 - np.minimum(information * variance, _LARGEST_LEVERAGE))

@@ -26,7 +26,8 @@ from bayes_dr.inference.linearisation import Influence, linearise
 from bayes_dr.inference.pooling_bias import pooling_warnings
 from bayes_dr.inference.sampled_groups import sampling_warnings
 from bayes_dr.inference.sums import FEW_DRAWS, TOLERANCE
-from bayes_dr.models.bayes.convergence import check_estimands, check_stage
+from bayes_dr.models.bayes.convergence import check_stage, graded_by_estimand
+from bayes_dr.models.bayes.intercepts import weight_notes
 
 _DRAWS_FOR_FITTED_PROPENSITY = 200
 _WORTH_A_NOTE = 1.1
@@ -78,9 +79,10 @@ def complete(
 
     found = Findings()
     found.warn("propensity-clipped", *_clip_warnings(settings, estimate.propensity))
-    found += check_estimands(reported(sample, settings, kept), stage, settings.chains)
     found += check_stage(stage, settings.chains, STAGES["outcome"])
+    found += weight_notes(stage, sample.outcome, STAGES["outcome"])
     found += (finding for model in models.values() for finding in model.findings)
+    found = graded_by_estimand(found, reported(sample, settings, kept), stage, settings.chains)
     bent, kept = (kept != draws).any(), kept.clip(ends.low, ends.high)  # which mends only rounding
     estimate = replace(
         estimate, means=kept.mean(axis=0), covariance=covariance_of(kept), draws=kept

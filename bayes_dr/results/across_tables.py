@@ -61,7 +61,8 @@ def inference_data(analysis: Analysis, estimands: Stage) -> Any:
         mine, theirs = places(table, len(others) + 1, chains, chains * draws, chains * count)
         whose[mine] = table
         for group in (name for name in _DRAWN if hasattr(idata, name)):
-            for name in set(idata[group].data_vars) - estimands.variables.keys():
+            drawn = {*idata[group].data_vars, *idata[group].coords.keys() & {"set"}}
+            for name in drawn - estimands.variables.keys():
                 kept, given = idata[group][name], own[group].get(name)
                 if given is None or not _alike(kept, given):
                     del idata[group][name]

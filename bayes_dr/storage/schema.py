@@ -80,14 +80,14 @@ SCHEMA = {
         "core.posterior:Posterior",
         "surface selection stages missing_share correction widened skewed offsets",
     ),
-    "stage": Record("core.posterior:Stage", "sampler variables coords stats priors sets"),
+    "stage": Record("core.posterior:Stage", "sampler variables coords stats priors sets weights"),
     "variable": Record("core.posterior:Variable", "values dims"),
     "selection": Record("models.bayes.propensity:PropensityDraws", "fitted clip arms"),
     "choice-draws": Record(
         "models.bayes.propensity:ChoiceDraws", "coefficients link nu stage findings intercepts"
     ),
     "regression": Record(
-        "models.bayes.regression:Regression", "family origin unit guess bases selection"
+        "models.bayes.regression:Regression", "family origin unit guess bases selection weights"
     ),
     "regression-surface": Record(
         "models.bayes.regression_surface:RegressionSurface",

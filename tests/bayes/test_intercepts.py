@@ -384,15 +384,67 @@ def test_frequentist_methods_refuse_the_term():
     assert table.estimate.isna().tolist() == [True, False]
 
 
+def informative(n, levels, outcome=lambda y: y):
+    """Rows with low outcomes are the likeliest to be sampled, so the heaviest have high ones."""
+    table, rng = grouped(6 * n, levels), np.random.default_rng(1)
+    inclusion = 0.02 + 0.45 * expit(-(table.full - table.x))
+    table = table.assign(w=1 / inclusion, full=1.0 * outcome(table.full))
+    table["y"] = table.full.where(table.y.notna())
+    return table[rng.random(6 * n) < inclusion]
+
+
 @pytest.mark.parametrize(
-    "options",
-    [{"method": "bayes-dr"}, {"sampler": "nutpie"}, {"propensity": "(1 | g)"}, {"family": "t"}],
-    ids=str,
+    ("family", "outcome"),
+    [
+        ("bernoulli", lambda y: y > 1),
+        ("negativebinomial", lambda y: np.floor(np.exp(y / 2))),
+        ("gamma", lambda y: np.exp(y / 2)),
+        ("t", lambda y: y),
+    ],
 )
-def test_weights_are_refused_where_they_would_bias_the_fit(no_nuts, options):
-    formula = "y ~ x" if "propensity" in options else FORMULA
-    with pytest.raises(bd.InputError, match="unequal survey weights"):
-        bd.mean(SMALL.assign(w=SMALL.b + 1), formula, weights="w", **options, **SHORT)
+def test_every_family_takes_informative_weights(family, outcome):
+    """The propensity model is right, so weighting alone is an independent answer."""
+    table = informative(1000, 300, outcome)
+    own = bd.mean(table, FORMULA, weights="w", family=family, draws=100, chains=2, **QUIET)
+    weighted = bd.mean(table, "y ~ x + z", weights="w", method="bc-ols")
+    assert abs(own.estimate - weighted.estimate) < weighted.se
+    assert weighted.estimate - table.full.mean() > 4 * weighted.se
+    assert "weights-scaled" in {finding.code for finding in own._analysis.findings}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["bayes-linear", "bayes-spline"])
+def test_a_regression_is_corrected_for_the_weights_that_scaling_loses(monkeypatch, method):
+    monkeypatch.setattr(regression_draws, "NUTS_RUNS", 2)
+    table, options = informative(1000, 700), {"draws": 250, "chains": 1, "tune": 300}
+    own = bd.mean(table, FORMULA, weights="w", method=method, **options, **QUIET)
+    weighted = bd.mean(table, "y ~ x + z", weights="w", method="bc-ols")
+    assert abs(own.estimate - weighted.estimate) < weighted.se / 2
+    assert own.se == pytest.approx(weighted.se, rel=0.25)
+
+
+def test_weights_that_say_nothing_leave_the_variances_as_they_are(mixed):
+    """Unscaled, they would put a heavy row's noise into its intercept, and lower σ."""
+    table = TABLE.assign(w=np.random.default_rng(0).lognormal(size=len(TABLE)))
+    sigma = flat(bd.mean(table, FORMULA, weights="w", draws=250, **QUIET), "sigma")
+    assert abs(sigma.mean() - np.sqrt(mixed.scale)) < 2 * sigma.std()
+
+
+@pytest.mark.parametrize("method", ["bayes-flex", "bayes-flex(sampler=nutpie)", "bayes-dr"])
+def test_the_graphs_have_the_scaled_weights(no_nuts, tmp_path, method):
+    table = SMALL.assign(w=SMALL.b + 1.0)
+    options = {"method": method, "propensity": "x + (1 | c)", "weights": "w"}
+    bd.mean(table, BOTH, **options, **SHORT | {"draws": 6}).save(tmp_path / "fit.nc")
+    models = bd.load(tmp_path / "fit.nc").models
+    for role, column, rows in (("outcome", "g", table.y.notna()), ("propensity", "c", table.w > 0)):
+        scaled = table.groupby(column).w.transform(lambda w: w * w.sum() / (w**2).sum())
+        np.testing.assert_allclose(models[role]["weights"].get_value(), scaled[rows])
+
+
+def test_weights_that_are_equal_within_groups_leave_the_likelihood_unweighted():
+    table = SMALL.assign(w=1.0 + SMALL.g % 4)
+    model = bd.mean(table, FORMULA, weights="w", **SHORT).models["outcome"]
+    assert not model.potentials or np.allclose(model["weights"].get_value(), 1)
 
 
 def test_too_many_levels_are_refused_at_once():

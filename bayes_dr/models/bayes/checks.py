@@ -44,19 +44,20 @@ def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: 
             found[:, mine] = family.log_density(y, predictor, noise)
         return found
 
-    return _loo(density, sample, settings, rows)
+    return _loo(density, posterior.stages["outcome"].likelihood_weights(sample), settings, rows)
 
 
 def propensity_loo(
     sample: Sample, settings: Settings, fitted: ChoiceDraws, rows: np.ndarray
 ) -> Loo:
     """Cross-validate the π-model in these rows."""
-    return _loo(partial(fitted.log_likelihood, sample), sample, settings, rows)
+    weights = fitted.stage.likelihood_weights(sample)
+    return _loo(partial(fitted.log_likelihood, sample), weights, settings, rows)
 
 
 def _loo(
     density: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    sample: Sample,
+    weights: np.ndarray,
     settings: Settings,
     rows: np.ndarray,
 ) -> Loo:
@@ -66,7 +67,7 @@ def _loo(
     if len(every) < FEWEST_DRAWS_FOR_LOO:
         raise InputError(f"LOO needs {FEWEST_DRAWS_FOR_LOO} draws or more. Raise `draws`.")
     for tile in blocks(rows, len(every)):
-        for weight, values in zip(sample.weights[tile], density(every, tile).T, strict=True):
+        for weight, values in zip(weights[tile], density(every, tile).T, strict=True):
             # A row left out takes its survey weight with it.
             try:
                 with np.errstate(all="ignore"):

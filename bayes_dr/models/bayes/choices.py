@@ -14,7 +14,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.process import Participation, Step
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.models.bayes.intercepts import sd_keys
+from bayes_dr.models.bayes.intercepts import rescaled, sd_keys
 from bayes_dr.models.bayes.participation import pseudo_rows
 from bayes_dr.models.bayes.priors import coefficient_keys
 from bayes_dr.models.bayes.samplers.laplace import Likelihood
@@ -36,6 +36,7 @@ class Choice:
     link: str
     nu: float | Prior
     priors: Mapping[str, Prior]  # those of its own parameters
+    scaled: np.ndarray | None = None  # (n,) every row's weight, if it is not the survey's
 
 
 def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
@@ -47,15 +48,17 @@ def _choice(step: Step, sample: Sample, settings: Settings) -> Choice:
     assert step.design
     keys = _keys(step.role, step.design)
     priors = {key: prior for key, prior in settings.priors.items() if key in keys}
+    scaled = rescaled(sample, step.design)
     if isinstance(step, Participation):
         rows, category, weights = pseudo_rows(sample, settings)
         link, nu = "logit", 4.0
     else:
         rows = np.flatnonzero(step.at_risk(sample))
-        category, weights = step.passed(sample)[rows].astype(int), sample.weights[rows]
+        category = step.passed(sample)[rows].astype(int)
+        weights = (sample.weights if scaled is None else scaled)[rows]
         link, nu = settings.link, settings.nu
     labels = step.labels(sample)
-    return Choice(step.role, step.design, rows, category, weights, labels, link, nu, priors)
+    return Choice(step.role, step.design, rows, category, weights, labels, link, nu, priors, scaled)
 
 
 def selection_keys(sample: Sample, settings: Settings) -> list[str]:

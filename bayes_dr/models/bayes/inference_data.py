@@ -192,6 +192,8 @@ def _assemble(
         {dim: labels for stage in every for dim, labels in stage.coords.items()},
         *shape,
     )
+    if "outcome" in stages and (sets := stages["outcome"].sets) is not None:
+        posterior.coords["set"] = ("chain", "draw"), sets.reshape(shape).copy()
     posterior.attrs = {f"{role}_sampler": stage.sampler for role, stage in stages.items()}
     posterior.attrs["var_names"] = [key for key, v in shown.items() if not by_level(v)]
 

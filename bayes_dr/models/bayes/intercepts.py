@@ -12,8 +12,10 @@ from scipy.special import ndtri, softmax
 
 from bayes_dr.core.design import Design, bars
 from bayes_dr.core.families import GAUSSIAN, Family
-from bayes_dr.core.posterior import Variable
+from bayes_dr.core.findings import Finding, note
+from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
+from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 
 SD_PRIOR = Prior("HalfStudentT", nu=3, sigma=1)  # in SDs of y, or in the link's units
@@ -84,23 +86,49 @@ def check_size(design: Design, draws: int) -> None:
         )
 
 
-def refuse_weights(design: Design, weights: np.ndarray) -> None:
-    """Refuse a weighted likelihood, in which a heavy row counts as several that are alike.
+def scaled_weights(weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return weights, (n,), that add up to each group's effective sample size.
 
-    Only bayes-flex learns τ without weights, and only a Gaussian row is `left_out` whole.
+    This is scaling method 1 of Pfeffermann, Skinner, Holmes, Goldstein and Rasbash (1998). A
+    group's weighted mean then has the variance that its likelihood says. Unscaled, a heavy row
+    would count as several that are alike: its intercept would follow it, and inflate τ.
+
+    >>> scaled_weights(np.array([7.0, 7.0, 1.0, 3.0]), np.array([0, 0, 1, 1]))
+    array([1. , 1. , 0.4, 1.2])
     """
-    if design.groupings and np.ptp(weights) > 1e-9:
-        raise InputError(
-            f"Under unequal survey weights, the intercepts of {bars(design.groupings)} would "
-            "follow the heaviest rows and bias this fit. Put the term in the y-model only, and use "
-            "method='bayes-flex' with family='gaussian' and sampler='auto'; or remove the term."
-        )
+    return weights * np.bincount(groups, weights)[groups] / np.bincount(groups, weights**2)[groups]
+
+
+def rescaled(sample: Sample, design: Design) -> np.ndarray | None:
+    """Return the rows' weights in a model with this design, (n,), if they are not the survey's.
+
+    They are scaled within the groups of the term with most levels. Rows that the model is not
+    fitted to count too, so that no row's weight depends on which others have an outcome.
+    """
+    weights, inside = sample.weights.copy(), sample.in_sample
+    if not design.groupings or np.ptp(weights[inside]) < 1e-9:
+        return None
+    finest = next(iter(design.groupings.values()))
+    weights[inside] = scaled_weights(weights[inside], finest[inside])
+    return weights
+
+
+def weight_notes(stage: Stage, design: Design, what: str) -> list[Finding]:
+    """Return a note if a model's weights were `rescaled`."""
+    if stage.weights is None:
+        return []
+    text = (
+        f"In {what}, the survey weights were scaled to add up to the effective size of each group "
+        f"of {next(iter(design.groupings))!r}, so that no intercept follows its heaviest row. Any "
+        "mean or effect is corrected by propensity-weighted residuals, under the weights as given."
+    )
+    return [note("weights-scaled", text, model=what)]
 
 
 def left_out(
     family: Family,
     y: np.ndarray,
-    weights: np.ndarray,
+    weights: np.ndarray,  # those of the rows' likelihoods
     predictor: np.ndarray,
     noise: Mapping[str, np.ndarray],
 ) -> np.ndarray:

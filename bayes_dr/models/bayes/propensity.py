@@ -168,7 +168,6 @@ def _laplace(
 def _nuts(
     choice: Choice, settings: Settings, cache: Cache, rng: np.random.Generator
 ) -> tuple[Chains, list[str]]:
-    intercepts.refuse_weights(choice.design, choice.weights)
     intercepts.check_size(choice.design, settings.chains * settings.draws)
     with quietly():
         from bayes_dr.models.bayes.graphs.choice import choice_model
@@ -214,7 +213,8 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
     varying = {column: chains.variables[each.intercepts] for column, each in called.items()}
     shown, levels = intercepts.shown(varying, design, symbol, dims)
     variables, coords = variables | shown, coords | levels
-    stage = Stage(sampler, variables, coords, stats, priors)
+    stage = Stage(sampler, variables, coords, stats, priors, weights=choice.scaled)
     found = check_stage(stage, settings.chains, STAGES[choice.role])
     found.warn("several-modes", *missed)
+    found += intercepts.weight_notes(stage, design, STAGES[choice.role])
     return ChoiceDraws(coefficients, choice.link, nu, stage, tuple(found), varying)

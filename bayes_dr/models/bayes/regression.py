@@ -11,6 +11,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks
+from bayes_dr.models.bayes.intercepts import rescaled
 from bayes_dr.models.bayes.propensity import PropensityDraws
 from bayes_dr.models.bayes.spline import Basis, make_basis
 
@@ -28,6 +29,11 @@ class Regression:
     guess: np.ndarray  # (parts,) residual SD by least squares, in `unit`; it scales the priors
     bases: tuple[Basis, ...]  # one for each arm; none without a spline
     selection: PropensityDraws | None  # what the bases are evaluated at
+    weights: np.ndarray | None = None  # as in `Stage`
+
+    def likelihood_weights(self, sample: Sample) -> np.ndarray:
+        """Return the power to which each row's likelihood is raised, (n,)."""
+        return sample.weights if self.weights is None else self.weights
 
     def argument(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return what an arm's basis is evaluated at under these draws of the π-model."""
@@ -108,8 +114,9 @@ def specify(
         guess = np.array([_residual_sd(sample, rows, origin, unit) for rows in part_rows(sample)])
     elif not FAMILIES[family].binary:
         origin = float(np.log((y.sum() + 0.5) / len(y)))
+    weights = rescaled(sample, sample.outcome)
     if kind is None or selection is None:
-        return Regression(family, origin, unit, guess, (), None)
+        return Regression(family, origin, unit, guess, (), None, weights)
 
     total = settings.chains * settings.draws
     some = np.arange(0, total, max(total // 100, 1))
@@ -118,7 +125,7 @@ def specify(
         at, tiles = partial(_argument, kind, selection, sample, arm, some), blocks(every, len(some))
         eta = np.concatenate([values.mean(axis=0) for values in each(at, list(tiles))])
         bases.append(make_basis(kind, eta, sample.seen(arm), sample.outcome.at(arm)))
-    return Regression(family, origin, unit, guess, tuple(bases), selection)
+    return Regression(family, origin, unit, guess, tuple(bases), selection, weights)
 
 
 def _argument(

@@ -213,7 +213,6 @@ def _nuts(
     cache: Cache,
     rng: np.random.Generator,
 ) -> _Draws:
-    intercepts.refuse_weights(sample.outcome, sample.weights[sample.in_sample])
     intercepts.check_size(sample.outcome, settings.chains * settings.draws)
     model = build_model(regression, sample, settings, reusable=True)
     key = (
@@ -276,7 +275,13 @@ def _stage(regression: Regression, sample: Sample, drawn: _Draws, priors: dict[s
     arm = variables["beta"].dims[:-1]
     varying, levels = intercepts.shown(drawn.intercepts, sample.outcome, dims=arm)
     return Stage(
-        drawn.sampler, variables | varying, coords | levels, drawn.stats, priors, drawn.sets
+        drawn.sampler,
+        variables | varying,
+        coords | levels,
+        drawn.stats,
+        priors,
+        drawn.sets,
+        regression.weights,
     )
 
 

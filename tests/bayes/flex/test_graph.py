@@ -121,10 +121,24 @@ def test_var_names_leave_out_the_long_vectors_and_nothing_else():
     assert set(idata.posterior.data_vars) - {*names, "form"} == {
         "standard",
         "process",
-        "set",
         "1|g",
     }
     assert import_arviz().summary(idata, var_names=names).index[0] == "mu"
+
+
+@pytest.mark.parametrize("imputed", [False, True])
+def test_a_draws_set_is_a_coordinate_and_no_row_of_a_summary(imputed):
+    table, options = bd.kang_schafer(120, 1), {"draws": 100, "chains": 2, **QUIET}
+    if imputed:
+        table["x2"] = table.x2.mask(table.index % 9 == 0)
+        options |= {"missing_covariates": "impute", "m": 3}
+    idata, az = bd.mean(table, "y ~ x1 + x2", **options).idata, import_arviz()
+    assert "set" not in az.summary(idata, kind="stats").index
+    assert idata.posterior["set"].dims == ("chain", "draw")
+    drawn = az.extract(idata, var_names="amplitude").to_dataframe()
+    drawn["table"] = idata.sample_stats["table"].values.ravel() if imputed else 0
+    by_set = drawn.groupby(["table", "set"])["amplitude"]
+    assert (by_set.nunique() == 1).all() and by_set.ngroups == drawn["amplitude"].nunique() > 2
 
 
 def test_arvizs_monte_carlo_error_is_the_spread_between_seeds():

@@ -76,7 +76,9 @@ def _no_intercepts(sample: Sample, total: int) -> dict[str, np.ndarray]:
 
 def _conditional(sample: Sample, base: Regression, plan: Plan, show: bool) -> Conditional:
     rows = np.concatenate([np.flatnonzero(sample.seen(arm)) for arm in sample.arms])
-    seen = outcomes(sample, base, plan.prior, plan.terms, rows, sample.weights[rows])
+    seen = outcomes(
+        sample, base, plan.prior, plan.terms, rows, base.likelihood_weights(sample)[rows]
+    )
     return Conditional(sample, plan.terms, plan.points, rows, seen, show)
 
 
@@ -156,7 +158,6 @@ def sample_by_nuts(
             "inducing points. Use sampler='auto', with Normal priors on coefficients and priors on "
             "scales that allow every positive value; or use fewer rows, or method='bayes-spline'."
         )
-    intercepts.refuse_weights(sample.outcome, sample.weights[sample.in_sample])
     form = form[rng.permutation(total) % sets]
     theta = np.empty((total, len(prior.start)))
     coefficients, heights = np.empty((total, len(prior.places.features))), np.empty((total, points))

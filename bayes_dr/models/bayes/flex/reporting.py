@@ -43,6 +43,7 @@ def make_stage(
         drawn.stats,
         words,
         surface.member if surface.carried else None,
+        surface.base.weights,
     )
 
 

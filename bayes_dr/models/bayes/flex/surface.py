@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
@@ -13,7 +14,7 @@ from bayes_dr.core.tiles import as_run
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
 from bayes_dr.models.bayes.flex.kernel import kernel_root, matern
 from bayes_dr.models.bayes.flex.link import bent
-from bayes_dr.models.bayes.flex.terms import Terms, log_odds
+from bayes_dr.models.bayes.flex.terms import Terms, log_odds, set_intervals
 from bayes_dr.models.bayes.intercepts import added
 from bayes_dr.models.bayes.regression import Regression
 from bayes_dr.models.bayes.samplers.nuts import quietly
@@ -143,4 +144,9 @@ class FlexSurface:
                 found[f"beta_{j}"] = Variable(center + spread * standard[:, j])
         if len(self.forms) > 1:
             found["form"] = Variable(self.form[self.member])
-        return found | ({"set": Variable(self.member)} if self.carried else {})
+        if self.carried:
+            order = set_intervals(len(self.terms.paired))[1]
+            interval = np.argsort(order)[self.member]
+            picks = ndtri((interval + rng.uniform(0.001, 0.999, len(interval))) / len(order))
+            found["standard"] = Variable(np.column_stack([standard, picks]), ("feature",))
+        return found

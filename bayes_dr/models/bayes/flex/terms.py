@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit, ndtr, ndtri
 
 from bayes_dr.core.links import cdf
 from bayes_dr.core.sample import Sample
@@ -175,6 +175,16 @@ class Terms:
             features.append(Block("curve_sd", name, scorer.waves))
             inputs.append(Block("relevance", name, 1))
         return [block for block in features if block.width], inputs
+
+
+def set_intervals(sets: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return cuts that part a standard normal into equally likely intervals, and each one's set.
+
+    PyMC would draw afresh any variable that is only a coordinate of `idata`, so a draw's set
+    reaches the graph in this form. Neighbouring sets, which share a chain, lie far apart.
+    """
+    golden_ratio = (1 + np.sqrt(5)) / 2
+    return ndtri(np.arange(1, sets) / sets), np.argsort(np.arange(sets) * golden_ratio % 1)
 
 
 def join(first: Columns, second: Columns) -> Columns:

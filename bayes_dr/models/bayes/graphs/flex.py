@@ -14,7 +14,7 @@ from bayes_dr.models.bayes.flex.forms import make_forms
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
 from bayes_dr.models.bayes.flex.kernel import JITTER
 from bayes_dr.models.bayes.flex.link import bent
-from bayes_dr.models.bayes.flex.terms import Terms
+from bayes_dr.models.bayes.flex.terms import Terms, set_intervals
 from bayes_dr.models.bayes.graphs import graph
 from bayes_dr.models.bayes.graphs.intercepts import intercepts
 from bayes_dr.models.bayes.priors import declare
@@ -34,8 +34,8 @@ def flex_model(
     """Return the model of the observed outcomes. Its likelihood is in the data's own units.
 
     Of several `forms`, the variable ``form`` picks one. With only one, the data ``in_form`` hold 1
-    for each scale that it has. If π is `carried`, ``set`` picks one of its draws; else it is at its
-    posterior mean.
+    for each scale that it has. If π is `carried`, the last element of ``standard`` picks one of its
+    draws, each as likely as another; else π is at its posterior mean.
     """
     rows, prior = np.flatnonzero(sample.observed), make_hyperprior(sample, base, terms, priors)
     places, design = prior.places, sample.outcome
@@ -55,7 +55,8 @@ def flex_model(
         else:
             sizes = every * pm.Data("in_form", on[0])
 
-        z = pm.Normal("standard", shape=len(places.features))
+        standard = pm.Normal("standard", shape=len(places.features) + int(carried))
+        z = standard[: len(places.features)]
         for j, stated in coefficient_priors(sample, priors).items():
             if stated.name != "Normal":
                 center, spread = locate(stated, "beta")
@@ -72,10 +73,9 @@ def flex_model(
 
         features, inputs = terms.observed(sample, rows)
         if carried:
-            of_pi, which = (
-                terms.carried(sample, rows),
-                pm.DiscreteUniform("set", 0, len(terms.paired) - 1),
-            )
+            cuts, order = set_intervals(len(terms.paired))
+            which = pt.constant(order)[pt.sum(standard[-1] > cuts)]
+            of_pi = terms.carried(sample, rows)
             features, inputs = (
                 pt.set_subtensor(pt.constant(whole)[:, -last.shape[-1] :], pt.constant(last)[which])
                 for whole, last in zip((features, inputs), of_pi, strict=True)
@@ -100,7 +100,8 @@ def flex_model(
         if len(places.trend):
             noise["sigma"] *= pt.exp(terms.scores(sample, rows) @ pt.log(every[places.trend]))
         y = sample.y[rows].astype("int64" if family.whole else float)
-        graph.observe("y", family.graph(pm, eta, noise), y, sample.weights[rows], sample.rows[rows])
+        weights = base.likelihood_weights(sample)[rows]
+        graph.observe("y", family.graph(pm, eta, noise), y, weights, sample.rows[rows])
     return model
 
 

@@ -82,7 +82,8 @@ def outcome_model(
             noise["sigma"] *= pm.Data("relative_sd", np.sqrt(sample.variance[rows]))
         y = sample.y[rows].astype("int64" if family.whole else float)
         named = None if reusable else sample.rows[rows]
-        graph.observe("y", family.graph(pm, eta, noise), y, sample.weights[rows], named)
+        weights = regression.likelihood_weights(sample)[rows]
+        graph.observe("y", family.graph(pm, eta, noise), y, weights, named)
     return model
 
 
