@@ -7,10 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.findings import (
-    Findings,
-    texts,
-)
+from bayes_dr.core.findings import Findings, texts
 from bayes_dr.core.posterior import within_sets
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample

@@ -29,6 +29,7 @@ _GRAVITY = {
     **dict.fromkeys(["estimate-out-of-range", "covariate-copies-outcome", "suspect-code"], 10.0),
     **dict.fromkeys(["poor-overlap", "population-irreconcilable", "unsupported-terms"], 10.0),
     **dict.fromkeys(["both-models-misfit", "outcome-model-misfit", "propensity-model-misfit"], 3.0),
+    **dict.fromkeys(["not-converged", "log-link-extrapolation"], 3.0),
     **dict.fromkeys(["extreme-weights", "imbalance", "differs-from-wls"], 2.0),
     **dict.fromkeys(SAMPLING, 0.3),
     **dict.fromkeys(["redundant-terms", "term-without-effect"], 0.0),

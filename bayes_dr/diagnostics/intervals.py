@@ -4,9 +4,7 @@ import numpy as np
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Findings
 from bayes_dr.core.quantities import mean_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -95,7 +93,7 @@ def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
         sizes = np.bincount(sample.survey.unit, sample.weights * rows)
         number, effective = np.count_nonzero(sizes), effective_sample_size(sizes)
         if number < FEWEST_CLUSTERS:
-            few = f"only {count(number, 'cluster')}"
+            few = f"only {count(int(number), 'cluster')}"
         elif effective < FEWEST_EFFECTIVE_CLUSTERS:
             few = f"{number} clusters so unequal that their effective number is {effective:.1f}"
         else:
