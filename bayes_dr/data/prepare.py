@@ -8,13 +8,17 @@ import numpy as np
 
 from bayes_dr.core.design import Arms
 from bayes_dr.core.findings import (
+    Finding,
     distinct,
 )
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import REFERENCE, Covariate, Sample
 from bayes_dr.core.specification import Specification
 from bayes_dr.data import survey as surveys
+from bayes_dr.data.censoring import censoring
 from bayes_dr.data.copies import outcome_copies
+from bayes_dr.data.dependence import dependence
+from bayes_dr.data.glance import Glance
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.reference import (
     check_reference,
@@ -30,7 +34,7 @@ from bayes_dr.data.treatment import read_arms, read_known
 from bayes_dr.errors import InputError
 from bayes_dr.formula.bars import grouping_notes
 from bayes_dr.formula.design import Built, build
-from bayes_dr.formula.formulas import Formula
+from bayes_dr.formula.formulas import Atom, Formula
 from bayes_dr.formula.outcome import read_outcome
 from bayes_dr.io.columns import Column
 from bayes_dr.io.source import open_table
@@ -174,7 +178,20 @@ def prepare(
             "population-differs", *compare_columns(columns, indicators, grouped, sample)
         )
         check_reference(sample, population, columns, left.columns, table.findings)
-    return replace(sample, **covariates_and_findings(table, columns, built, treatment))
+    sample = replace(sample, **covariates_and_findings(table, columns, built, treatment))
+    return replace(sample, findings=(*_unsaid(sample, specification, left), *sample.findings))
+
+
+def _unsaid(sample: Sample, given: Specification, outcome: Atom) -> list[Finding]:
+    """Return warnings of censoring or clusters that the table shows, and the call leaves out."""
+    if sample.table is None:
+        return []
+    roles = given.treatment, given.weights, given.strata, given.fpc, given.variance
+    glance = Glance(sample.table, sample, {str(name) for name in roles if name is not None})
+    findings = censoring(glance, sample.y[glance.rows], outcome)
+    if given.cluster is None and given.replicates is None:
+        findings += dependence(glance, sample.table, sample, outcome.columns)
+    return findings
 
 
 def _build_each(

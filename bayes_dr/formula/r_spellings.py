@@ -35,10 +35,21 @@ _SYMBOLS = {
     r"%in%": "For membership, write x.isin([1, 2]).",
     r"%%|%/%": "Write I(x % 2) for a remainder, and I(x // 2) for a whole quotient.",
 }
+CENSORING_CURE = (
+    "Surv() outcomes are not supported yet. Choose a horizon, keep the rows that entered early "
+    "enough to be followed that long, and make the outcome whether the event came by then. If "
+    "some of those were lost sooner, use a survival package, such as lifelines or R's "
+    "riskRegression."
+)
 
 
 def refuse_function(name: str) -> None:
-    """Raise if this is a function of R's that has a counterpart here."""
+    """Raise if this is a function of R's that is spelt otherwise here, or is not supported."""
+    if name.casefold() in ("surv", "hist", "cens"):
+        raise InputError(
+            f"The formula calls {name}(), but no method here allows for censoring, and the time "
+            f"alone would count each censored row as an event. {CENSORING_CURE}"
+        )
     if name in _FUNCTIONS:
         raise InputError(f"The formula calls {name}(), which is R's. Write {_FUNCTIONS[name]}.")
 
