@@ -41,6 +41,12 @@ TABLES = {
     "hotel-prices": Source(
         "modeldata hotel_rates", "avg_price_per_room", "arrival_date agent company"
     ),
+    "loan-offers": Source(
+        "openintro loans_full_schema",
+        "interest_rate",
+        "emp_title grade sub_grade installment paid_interest",
+    ),
+    "salaries": Source("modeldata attrition", "MonthlyIncome"),
 }
 
 

@@ -15,7 +15,7 @@ from tests.populations import FORMULA, nonresponse
 ALWAYS = "link nu weights missing_covariates na_values level random_seed progressbar"
 SAMPLING = "sampler draws tune chains cores target_accept priors"
 FITTING = "family outcome_link variance known_propensity clip cluster strata fpc se resamples"
-FITTING += " weighting lonely calibrate calibration"
+FITTING += " weighting sparse lonely calibrate calibration"
 REPLICATES = "replicates replicate_scale replicate_center"
 OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample population m by subset"
 FIT = f"propensity estimand {OPTIONS} {REPLICATES} model outcome_draws propensity_draws"

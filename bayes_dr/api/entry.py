@@ -73,6 +73,7 @@ class _Fitting(_Always, total=False):
     se: str
     resamples: int
     weighting: str | None
+    sparse: str | None
     lonely: str | None
     replicates: str | Sequence[str] | None
     replicate_scale: float | Sequence[float] | None
@@ -142,6 +143,9 @@ def mean(
     weighting
         Frequentist methods: ``"entropy"``, ``"cbps"`` or ``"tilting"`` finds weights that balance
         the π-model's terms, instead of those of maximum likelihood.
+    sparse
+        Frequentist methods: a level or direction that the data cannot estimate is an ``"error"``
+        (the default), or under ``"pool"`` takes no coefficient of its own.
     clip
         Bounds on the propensities, such as ``(0.1, 0.9)``. None are applied unasked.
     missing_covariates, m

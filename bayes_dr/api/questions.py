@@ -46,6 +46,7 @@ def assemble(
     **columns: Any,
 ) -> Sample:
     """Return `prepare`'s sample, with any imputed covariates and the rows that are asked about."""
+    columns["pooling"] = settings.sparse == "pool"
     if columns.get("missing_covariates") == "impute":
         from bayes_dr.imputation.covariates import prepare_imputed
 

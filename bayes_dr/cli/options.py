@@ -162,6 +162,7 @@ fitting = together(
     click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
     choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
     choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
+    choice("--sparse", arguments.SPARSE, "Frequentist: levels without data. [default: error]"),
     choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
     click.option("--resamples", type=int, help="Of the bootstrap. [default: 1000]"),
     choice("--sampler", arguments.SAMPLERS, "Bayesian. [default: auto]"),

@@ -25,6 +25,14 @@ class Design:
     # For each term (1 | column), the one with most levels first: each row's level, and their labels
     groupings: dict[str, np.ndarray] = field(default_factory=dict)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    # By a column's name: the factors of its term; and if it was left out as collinear, its
+    # coefficients on the columns that were kept
+    terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    aliases: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    def factors(self, name: str) -> tuple[str, ...]:
+        """Return the factors of a column's term. Earlier formats saved only the column's name."""
+        return self.terms.get(name) or tuple(part.partition("[")[0] for part in name.split(":"))
 
     def at(self, arm: int) -> np.ndarray:
         """Return the matrix as it would be if every row were in this arm."""

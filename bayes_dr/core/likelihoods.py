@@ -36,12 +36,15 @@ def binary(y: np.ndarray, link: str, nu: float = 4.0) -> Likelihood:
     return logistic if link == "logit" else other
 
 
-def multinomial(category: np.ndarray, count: int) -> Likelihood:
-    """Return the likelihood of categories 0..count-1, whose predictors are log odds against 0."""
+def multinomial(category: np.ndarray, count: int, offset: np.ndarray | float = 0.0) -> Likelihood:
+    """Return the likelihood of categories 0..count-1, whose predictors are log odds against 0.
+
+    `offset`, (count, n), is added to each category's log odds.
+    """
     chosen = category == np.arange(count)[:, None]
 
     def terms(eta: np.ndarray) -> Terms:
-        logs = special.log_softmax(np.vstack([np.zeros(eta.shape[1]), eta]), axis=0)
+        logs = special.log_softmax(np.vstack([np.zeros(eta.shape[1]), eta]) + offset, axis=0)
         p = np.exp(logs[1:])
         curvature = p[:, None] * (np.eye(count - 1)[:, :, None] - p)
         return (logs * chosen).sum(axis=0), chosen[1:] - p, curvature

@@ -60,6 +60,22 @@ def independent(gram: np.ndarray, floor: np.ndarray | None = None) -> np.ndarray
     return kept
 
 
+def null_space(gram: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis, (p, k), of the combinations that vanish, given cross-products.
+
+    The columns must be on like scales.
+
+    >>> np.abs(null_space(np.diag([2.0, 0.0])))
+    array([[0.],
+           [1.]])
+    """
+    factor, failed = lapack.dpotrf(gram)
+    if not failed and factor.diagonal().min() ** 2 > 1e-6 * gram.diagonal().max():
+        return np.empty((len(gram), 0))
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= 1e-12 * values[-1]]
+
+
 def covariance_of(draws: np.ndarray) -> np.ndarray:
     """Return the covariance of draws, (draws, k), as a matrix even if k is 1."""
     return np.atleast_2d(np.cov(draws.T))

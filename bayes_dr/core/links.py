@@ -9,6 +9,7 @@ import numpy as np
 from bayes_dr.core import special
 
 Degrees = float | np.ndarray
+CERTAIN = 1e100  # an η whose probability is 1 under every link, and whose square is finite
 
 
 def _is_four(nu: Degrees) -> bool:

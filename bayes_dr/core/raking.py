@@ -22,8 +22,12 @@ class Raking(NamedTuple):
     ratios: np.ndarray  # (n,) exp(x'b)
 
 
-def rake(x: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> Raking | None:
+def rake(
+    x: np.ndarray, weights: np.ndarray, totals: np.ndarray, ridge: np.ndarray | None = None
+) -> Raking | None:
     """Solve Σ w exp(x'b) x = totals, or return None if no weights above 0 can give them.
+
+    With a `ridge` R, (p, p), the sums fall short of the totals by R b.
 
     >>> x = np.array([[1.0, 1, 1], [0, 0, 1]])
     >>> rake(x, np.ones(3), np.array([10.0, 4.0])).ratios.round(9)
@@ -37,6 +41,7 @@ def rake(x: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> Raking | Non
     kept, growth = independent(gram), totals[0] / whole
     size = np.sqrt(gram.diagonal() * whole) * max(abs(growth), 1e-6) + np.abs(totals)
     z, wanted, start = x[kept], totals[kept], np.zeros(kept.sum())
+    ridge = np.zeros((len(x), len(z))) if ridge is None else ridge[:, kept]
     if growth > 0 and (x[0] == 1).all():
         start[0] = np.log(growth)
     else:  # the first total then says nothing of the size of the weights
@@ -47,18 +52,19 @@ def rake(x: np.ndarray, weights: np.ndarray, totals: np.ndarray) -> Raking | Non
 
     def step_at(point: Raking) -> np.ndarray | None:
         raked = weights * point.ratios
-        gap = wanted - z @ raked
+        gap = wanted - z @ raked - ridge[kept] @ point.coefficients
         met = (np.abs(gap) <= _MET * size[kept]).all()
-        return None if met else solve(cross_products(z, raked, z), gap)
+        return None if met else solve(cross_products(z, raked, z) + ridge[kept], gap)
 
     def moved(point: Raking, step: np.ndarray) -> Raking | None:
         trial = at(point.coefficients + step)
         gain = step @ wanted - weights @ (trial.ratios - point.ratios)
+        gain -= step @ ridge[kept] @ (point.coefficients + step / 2)
         return trial if gain >= -1e-13 * size[0] else None
 
     with np.errstate(all="ignore"):  # a step that overflows is halved
         end, _ = damped_newton(at(start), step_at, moved)
-        gaps = np.abs(totals - x @ (weights * end.ratios))
+        gaps = np.abs(totals - x @ (weights * end.ratios) - ridge @ end.coefficients)
     return end if (gaps <= _IMPLIED * size).all() else None
 
 

@@ -103,6 +103,10 @@ class Sample(Reported):
     population: Reference | None = None
     specification: Specification | None = None  # None for a propensity model alone
 
+    def step(self, role: str) -> Step:
+        """Return the step that has this role."""
+        return next(step for step in self.steps if step.role == role)
+
     def design(self, role: str) -> Design | None:
         """Return the design of the step that has this role, if there is such a model."""
         return next((step.design for step in self.steps if step.role == role), None)

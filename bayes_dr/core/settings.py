@@ -55,6 +55,7 @@ class Settings:
     # Frequentist methods
     outcome_link: str | None = None  # None is the family's usual link
     weighting: str | None = None  # None fits π by maximum likelihood
+    sparse: str | None = None  # "error" or "pool"; None is an error that `compare` may overrule
     se: str = "sandwich"  # or "bootstrap", or "none"
     resamples: int = 1000
     estimand_only: bool = False  # skip the other means, which a study would not read

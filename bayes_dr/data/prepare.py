@@ -61,9 +61,13 @@ def prepare(
     na_values: Any = None,
     population: Any = None,
     selection: str | None = None,
+    pooling: bool = False,
     **design: Any,
 ) -> Sample:
-    """Check a table against the formulas, and return the arrays that the estimators work on."""
+    """Check a table against the formulas, and return the arrays that the estimators work on.
+
+    With `pooling`, a factor may have levels that only it or only the `population` has.
+    """
     if treatment is None and any(x is not None for x in (treated, reference, response)):
         raise InputError("`treated`, `reference` and `response` apply only with a `treatment`.")
     if treatment is None and missing_treatment != "error":
@@ -174,8 +178,9 @@ def prepare(
         specification=specification,
     )
     if described:
+        lenient = columns if pooling else grouped
         table.findings.warn(
-            "population-differs", *compare_columns(columns, indicators, grouped, sample)
+            "population-differs", *compare_columns(columns, indicators, lenient, sample)
         )
         check_reference(sample, population, columns, left.columns, table.findings)
     sample = replace(sample, **covariates_and_findings(table, columns, built, treatment))

@@ -114,13 +114,15 @@ def _compare_levels(column: Column, sample: Sample, grouped: bool) -> list[str]:
     if ours and not grouped:
         raise InputError(
             f"Column {name!r} has {listing(ours)} in the sample, but nowhere in the population. "
-            "Merge each with a similar level in both tables, or remove those rows of the sample."
+            "Merge each with a similar level in both tables, remove those rows of the sample, or "
+            "give a frequentist method sparse='pool'."
         )
     if theirs and not grouped:
         raise InputError(
             f"Column {name!r} has {listing(theirs)} in the population, but in no row of the "
             "sample, so nothing can stand for those units. Merge each with a similar level in both "
-            f"tables, or, if it has many levels, give it varying intercepts with {bars([name])}."
+            f"tables, or, if it has many levels, give it varying intercepts with {bars([name])}. "
+            "A frequentist method can take sparse='pool'."
         )
     return []
 

@@ -194,6 +194,11 @@ def build(
         tuple(_rows_first(by_arm.pop(0), keep) for _ in range(len(by_arm))),
         {column.name: column.values for column in grouped},
         {column.name: column.levels for column in grouped},
+        {
+            name: tuple(atom.text for atom in atoms)
+            for name, (atoms, _) in zip(names[1:], recipe.layout, strict=True)
+        },
+        _aliases(np.array(names), gram, keep),
     )
     used = frozenset(name for atoms in kept for atom in atoms for name in atom.columns)
     return Built(design, used, findings)
@@ -201,6 +206,17 @@ def build(
 
 def _independent(gram: np.ndarray) -> np.ndarray:
     return independent(gram, COLLINEAR * np.maximum(gram.diagonal(), 1e-6))
+
+
+def _aliases(names: np.ndarray, gram: np.ndarray, keep: np.ndarray) -> dict[str, dict[str, float]]:
+    """Return each collinear column's coefficients on those that are kept."""
+    if not (dropped := ~keep & (gram.diagonal() > 0)).any():
+        return {}
+    shares = np.linalg.solve(gram[keep][:, keep], gram[keep][:, dropped]).T
+    return {
+        str(name): {str(names[keep][j]): float(own[j]) for j in np.flatnonzero(abs(own) > 1e-8)}
+        for name, own in zip(names[dropped], shares, strict=True)
+    }
 
 
 def _simplicity(atom: Atom) -> tuple[Any, ...]:

@@ -62,7 +62,8 @@ class Refit:
             found[0] = node.value[rows]
             if errors:
                 found[1] = self._errors(node, rows)
-        found[:, self._undetermined(target.arm, rows)] = np.nan
+        if context.settings.sparse != "pool":
+            found[:, self._undetermined(target.arm, rows)] = np.nan
         return found
 
     def _errors(self, node: Node, rows: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ Over one group, as for the ATT, all three are v = exp(x'b), matched to that grou
 arm has missing outcomes, w A is kept to the rows that show theirs, over their chance of doing so.
 """
 
-from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -20,16 +19,18 @@ from bayes_dr.core.estimands import POPULATIONS, Estimand
 from bayes_dr.core.raking import obstacles
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
-from bayes_dr.formula.support import unsupported
+from bayes_dr.formula.support import find_gap
 from bayes_dr.io.columns import listing
 from bayes_dr.models.context import Context
+from bayes_dr.models.penalty import weak_ridge
 from bayes_dr.models.propensity import propensities, responses, selection_key
 from bayes_dr.models.raking import raked
+from bayes_dr.models.sparse import fit_step, pool_or_refuse
 
 _NOTHING = 1e-8  # of the mean ratio
 _CURE = (
     "Remove or coarsen such terms in `propensity`, or keep only the rows that overlap (the "
-    "estimate then describes those only)."
+    "estimate then describes those only). sparse='pool' settles for approximate balance."
 )
 
 
@@ -107,10 +108,10 @@ def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> 
     design = context.sample.propensity
     assert design
     x, rows, who = context.conditioned(design).matrix, start.value > 0, context.who(arm)
-    if (ratios := raked(x, start, x.T @ goal)) is None:
+    ratios = raked(x, start, x.T @ goal) or _pooled(context, arm, start, goal)
+    if ratios is None:
         x = design.matrix
-        why = _absent(context, [arm], goal.value > 0)
-        why = why or _beyond(context, x[rows], start.value[rows], goal.value @ x, who, whom)
+        why = _beyond(context, x[rows], start.value[rows], goal.value @ x, who, whom)
         raise InputError(
             f"Balance cannot be reached: no weights make the {who} match the {whom}. {why}"
         )
@@ -123,6 +124,29 @@ def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> 
     return ratios
 
 
+def _pooled(context: Context, arm: int, start: Node, goal: Node) -> Node | None:
+    """Return `_matched`'s ratios without what the arm's rows lack; failing that, under a ridge."""
+    design, rows = context.sample.propensity, start.value > 0
+    assert design
+    x = context.conditioned(design).matrix
+    if gap := find_gap(
+        context.sample, design, rows, {arm: goal.value > 0}, context.who_shows([arm])
+    ):
+        pool_or_refuse(context, gap)
+    if context.settings.sparse != "pool":
+        return None
+    if (basis := context.pooled(design, x[rows], None)) is not None:
+        x = x @ basis
+        if ratios := raked(x, start, x.T @ goal):
+            return ratios
+    context.findings.warn(
+        "approximate-balance",
+        "No weights balance every term exactly. Under sparse='pool' their coefficients were shrunk "
+        "by a ridge, which leaves some imbalance. See diagnostics().",
+    )
+    return raked(x, start, x.T @ goal, weak_ridge(context.penalty(design, basis), rows.sum()))
+
+
 def _mutual(context: Context) -> dict[int, Node]:
     """Return each group's odds against itself, under the logit that makes the two groups match.
 
@@ -132,30 +156,22 @@ def _mutual(context: Context) -> dict[int, Node]:
     assert design
     start, sign = _start(context, 0) + _start(context, 1), np.where(second, -1.0, 1.0)[:, None]
     z = context.conditioned(design).matrix * sign
-    if (own := raked(z, start, 0 - z.T @ start)) is None:
+    own, overlapping = raked(z, start, 0 - z.T @ start), np.ones(len(z), dtype=bool)
+    if own is None:  # the equations have a root just where the logit's likelihood has one
+        fitted = fit_step(context, context.sample.step("propensity"))
+        overlapping[:] = fitted.possible(context).all(axis=1)
+        z, start = fitted.terms(context) * sign, start * overlapping
+        own = raked(z, start, 0 - z.T @ start)
+    if own is None:
         rows, z = start.value > 0, design.matrix * sign
         terms = obstacles(z[rows].T, start.value[rows], -start.value @ z)
-        why = _absent(context, context.sample.arms, rows) or (
-            f"{listing(design.names[j] for j in terms)} can tell them apart perfectly in some "
-            f"rows. {_CURE}"
-        )
         raise InputError(
             f"Balance cannot be reached: no logit makes the {context.who(1)} match the "
-            f"{context.who(0)}. {why}"
+            f"{context.who(0)}. {listing(design.names[j] for j in terms)} can tell them apart "
+            f"perfectly in some rows. {_CURE}"
         )
-    return {0: own * ~second + (1 / own) * second, 1: own * second + (1 / own) * ~second}
-
-
-def _absent(context: Context, arms: Iterable[int], needed: np.ndarray) -> str | None:
-    """Say what the `needed` rows have that an arm has not at all, such as a level."""
-    sample = context.sample
-    assert sample.propensity
-    each = (
-        unsupported(sample, sample.propensity, sample.seen(arm) & context.present, needed, who)
-        for arm in arms
-        for who in [context.who(arm)]
-    )
-    return next(filter(None, each), None)
+    odds = own * second + (1 / own) * ~second  # against group 1
+    return {0: 1 / odds, 1: odds * overlapping}
 
 
 def _beyond(

@@ -1,6 +1,6 @@
 """What one computation of an estimate works with, and what it has to tell the user."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -9,15 +9,18 @@ from scipy.linalg import lapack, solve_triangular
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Finding, Findings, note, warning
+from bayes_dr.core.linear_algebra import null_space
 from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node
+from bayes_dr.formula.support import Gap
+from bayes_dr.io.columns import listing
 from bayes_dr.models.glm import LikelihoodFit
+from bayes_dr.models.penalty import complement, term_penalty
 
 T = TypeVar("T")
+POOLED = "sparse-pooled"  # the code of the one finding on all that was pooled
 
 
 class Context:
@@ -41,6 +44,7 @@ class Context:
         # The fitted values that the estimator has used so far
         self.chances: dict[str, np.ndarray] = {}  # under "propensity", "response", "participation"
         self.predictions: dict[int, Node] = {}
+        self._pooled: list[Gap] = []
 
         def rows() -> tuple[Node, np.ndarray, np.ndarray]:
             given = sample.weights if weights is None else weights
@@ -55,18 +59,35 @@ class Context:
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something once for all methods, and repeat to each what was said meanwhile."""
 
-        def recorded() -> tuple[T, Findings, dict[str, np.ndarray]]:
-            before = self.findings, self.chances
-            self.findings, self.chances = Findings(), {}
+        def recorded() -> tuple[T, list[Finding], dict[str, np.ndarray], list[Gap]]:
+            before = self.findings, self.chances, self._pooled
+            self.findings, self.chances, self._pooled = Findings(), {}, []
             try:
-                return compute(), self.findings, self.chances
+                value = compute()
+                others = [finding for finding in self.findings if finding.code != POOLED]
+                return value, others, self.chances, self._pooled
             finally:
-                self.findings, self.chances = before
+                self.findings, self.chances, self._pooled = before
 
-        value, findings, chances = self._cache.get(("ml", self.sample.survey, key), recorded)
+        key = ("ml", self.sample.survey, self.settings.sparse == "pool", key)
+        value, findings, chances, gaps = self._cache.get(key, recorded)
         self.chances |= chances
         self.findings += findings
+        for gap in gaps:
+            self.record_pooled(gap)
         return value
+
+    def record_pooled(self, gap: Gap) -> None:
+        """Add a gap to the finding on what was pooled."""
+        if gap not in self._pooled:
+            self._pooled.append(gap)
+            self.findings[:] = [finding for finding in self.findings if finding.code != POOLED]
+            pooled = _pooled_finding(self._pooled, self.weights.value, self.sample.in_sample)
+            self.findings.append(pooled)
+
+    def aside(self) -> "Context":
+        """Return a context with the same models, whose findings stay out of this one's."""
+        return type(self)(self.sample, self.settings, self._cache, self.weights.value, self._own)
 
     def fit(self, model: Callable[..., T], *arguments: object) -> T:
         """Fit a model to the sample. A context of many samples has its own form of each."""
@@ -80,9 +101,37 @@ class Context:
             return ("nonrespondents", "respondents")[group]
         return f"rows of arm {self.sample.labels[group]!r}"
 
+    def who_shows(self, arms: Sequence[int]) -> str:
+        """Name the rows that show the outcomes of these arms."""
+        if len(arms) > 1:
+            return "rows with an outcome"
+        whole = self.sample.observed[self.sample.group == arms[0]].all()
+        return self.who(arms[0]) if whole else f"{self.who(arms[0])} with an outcome"
+
     def conditioned(self, design: Design) -> Design:
         """Return a design with the same span, made orthogonal if it was nearly collinear."""
         return self.shared(("conditioned", design), lambda: _conditioned(design, self._own))
+
+    def penalty(self, design: Design, basis: np.ndarray | None = None) -> np.ndarray:
+        """Return `term_penalty`, (k, k), for the conditioned design times any `basis`, (p, k)."""
+
+        def compute() -> np.ndarray:
+            bases = (_own_rows(each, self._own) for each in (design, self.conditioned(design)))
+            return term_penalty(design, *bases)
+
+        penalty = self.shared(("penalty", design), compute)
+        return penalty if basis is None else basis.T @ penalty @ basis
+
+    def pooled(self, design: Design, x: np.ndarray, basis: np.ndarray | None) -> np.ndarray | None:
+        """Return `basis` less the directions that the rows `x` leave open; None if there are none.
+
+        A basis, (p, k), combines the conditioned design's columns, and None keeps them as they are.
+        `x` is (rows, k), in that basis.
+        """
+        if not (null := null_space(x.T @ x)).size:
+            return None
+        left = complement(null, self.penalty(design, basis))
+        return left if basis is None else basis @ left
 
     def check_convergence(self, fit: LikelihoodFit, model: str) -> None:
         """Warn if the optimiser stopped short of a maximum that exists."""
@@ -94,9 +143,36 @@ class Context:
             )
 
 
+def _pooled_finding(gaps: list[Gap], weights: np.ndarray, in_sample: np.ndarray) -> Finding:
+    """Count the rows that needed what was pooled.
+
+    It is a warning if an error of one SD in their outcomes would move a mean by its standard error.
+    """
+    rows = np.any([gap.rows for gap in gaps], axis=0)
+    tables = [table for table in (in_sample, ~in_sample) if table.any()]
+    share = max(np.average(rows[table], weights=weights[table]) for table in tables)
+    columns = sorted({name for gap in gaps for name in gap.columns})
+    text = (
+        f"Under sparse='pool', levels or directions of {listing(columns)} that the data cannot "
+        f"estimate took no coefficient of their own. That concerns {rows.sum():,} of the rows "
+        f"({share:.1%} of the weight), which are taken to be like the average of the other levels."
+    )
+    values = {"rows": int(rows.sum()), "columns": tuple(columns)}
+    if share**2 * in_sample.sum() <= 1:
+        return note(POOLED, text, **values)
+    doubt = "If they are not, the estimate is biased, and its interval does not allow for that."
+    return warning(POOLED, f"{text} {doubt}", **values)
+
+
+def _own_rows(design: Design, own: int | None) -> np.ndarray:
+    """Return the sample's rows, in every arm: only all together are sure to have full rank."""
+    if design.by_arm:
+        return np.vstack([part[:own] for part in design.by_arm])
+    return design.matrix[:own]
+
+
 def _conditioned(design: Design, own: int | None) -> Design:
-    # With arms, only all of them together are sure to have full rank.
-    x = np.vstack([part[:own] for part in design.by_arm]) if design.by_arm else design.matrix[:own]
+    x = _own_rows(design, own)
     factor, failed = lapack.dpotrf(x.T @ x / len(x))
     if not failed and factor.diagonal().min() > 1e-2:
         return design

@@ -43,15 +43,13 @@ def predictions(context: Context) -> np.ndarray:
 
 def _unused_prediction(context: Context, target: Estimand) -> np.ndarray:
     """Predict for the diagnostics alone, so that the model's troubles stay out of the result."""
-    population, said = TargetRows(context, target), len(context.findings)
+    population = TargetRows(context.aside(), target)
     try:
         with np.errstate(all="ignore"):
             return predict(population).value
     except InputError:
         if not population.complete:
             raise
-    finally:
-        del context.findings[said:]
     context.findings.note(
         "outcome-model-unfitted",
         f"The y-model cannot be fitted to the {context.who(target.arm)}. The estimate does not "

@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.families import BERNOULLI, FAMILIES, family_of
-from bayes_dr.core.linear_algebra import independent
+from bayes_dr.core.families import BERNOULLI, FAMILIES, Family, family_of
+from bayes_dr.core.linear_algebra import independent, null_space
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
+from bayes_dr.formula.support import find_gap
 from bayes_dr.models import glm
 from bayes_dr.models.context import Context
 from bayes_dr.models.outcome_terms import Terms, formula_terms, without_collinear
+from bayes_dr.models.penalty import weak_ridge
 from bayes_dr.models.regression import culprits, fitted_mean
+from bayes_dr.models.sparse import pool_or_refuse, unseen
 from bayes_dr.models.target import TargetRows
 
 
@@ -28,6 +31,9 @@ class Variant(NamedTuple):
 
 
 _PLAIN = Variant()
+_SHRUNK = "outcome-model-shrunk"
+_NO_WEIGHT = 1e-80  # a separated row's weight is 0, or for safety's sake 1e-100
+_NEVER = 1e-6  # a probability that separation has sent to 0
 _BEYOND = 0.2  # share of the predicted total that may lie above the largest outcome
 
 
@@ -37,7 +43,7 @@ def predict(population: TargetRows, variant: Variant = _PLAIN) -> Node:
     sample, settings = context.sample, context.settings
     arms = sample.arms if sample.pooled else (population.arm,)
     # A mean's targets share one fit, which must serve everyone.
-    over = population.over if sample.treatment and population.over != "overlap" else "all"
+    over = population.over if sample.treatment else "all"
     model = (sample.outcome, settings.family, settings.outcome_link, sample.variance is None)
     key = ("y", model, arms, over, variant.key)
     fitted = context.shared(key, lambda: context.fit(fit_arms, population, arms, variant))
@@ -72,10 +78,12 @@ def fit_arms(population: TargetRows, arms: tuple[int, ...], variant: Variant) ->
     if sample.treatment and not sample.pooled:
         model += f" of arm {sample.labels[population.arm]!r}"
 
-    terms = formula_terms(each, model)
+    weights = reduce(add, map(variant.weights, each))
+    used = np.any([one.seen for one in each], axis=0) & (weights.value > _NO_WEIGHT)
+    terms = formula_terms(context, arms, used, model)
     if added := tuple((one.arm, term) for one in each for term in variant.terms(one)):
-        terms = without_collinear(replace(terms, added=added), each, model)
-    weights = reduce(add, map(variant.weights, each))[terms.rows]
+        terms = without_collinear(context, replace(terms, added=added), model)
+    weights = weights[terms.rows]
     precise = weights if sample.variance is None else weights / sample.variance[terms.rows]
     scale = link
     if family.hurdle and not context.y[terms.rows].all():
@@ -87,7 +95,8 @@ def fit_arms(population: TargetRows, arms: tuple[int, ...], variant: Variant) ->
     else:
         etas = _regress(context, terms, precise, link, model)
         means = {arm: fitted_mean(eta, link) for arm, eta in etas.items()}
-    if variant is not _PLAIN and not canonical(context):
+    shrunk = sample.pooled and any(each.code == _SHRUNK for each in context.findings)
+    if variant is not _PLAIN and (shrunk or not canonical(context)):
         means = _balanced(context, replace(terms, added=added), weights, etas, scale)
     _check_predictions(each, [means[arm].value for arm in arms], terms.rows, link, model)
     return means
@@ -117,13 +126,55 @@ def _check_predictions(
             )
 
 
+def _fit(
+    context: Context,
+    terms: Terms,
+    y: np.ndarray,
+    weights: np.ndarray,
+    kind: tuple[Family, str],
+    model: str,
+) -> glm.LikelihoodFit:
+    """Fit a family and link. Under sparse="pool", a ridge settles what separation leaves open."""
+    fit = glm.fit_glm(terms.x, y, weights, *kind)
+    if context.settings.sparse == "pool" and np.ptp(y) and not _settled(context, terms, fit):
+        penalty = context.penalty(context.sample.outcome, terms.basis)
+        ridge = np.pad(weak_ridge(penalty, len(y)), (0, len(terms.added)))
+        fit = glm.fit_glm(terms.x, y, weights, *kind, ridge)
+        context.findings.warn(
+            _SHRUNK,
+            f"The outcome model's terms can predict {context.sample.outcome_name!r} perfectly in "
+            "some rows, so its likelihood has no maximum. Under sparse='pool' its slopes were "
+            "shrunk by a ridge, whose bias only a doubly robust method corrects.",
+        )
+    context.check_convergence(fit, model)
+    return fit
+
+
+def _settled(context: Context, terms: Terms, fit: glm.LikelihoodFit) -> bool:
+    """Return whether a fit decides the predictions that are needed.
+
+    Under separation it does so for a row that runs off just as a fitted one does, as in a level
+    without events. Where the rest end up depends on the optimiser's path.
+    """
+    from scipy.spatial import KDTree
+
+    if fit.escape is None:
+        return fit.converged
+    finite = terms.x[:, ~fit.separated]
+    if not (null := null_space(finite @ finite.T)).size:
+        return False
+    fitted = np.vstack([np.zeros(null.shape[1]), terms.x[:, fit.separated].T @ null])
+    wanted = [terms.in_arm(arm)[:, unseen(context, arm)].T @ null for arm in terms.everywhere]
+    nearest = KDTree(np.unique(fitted.round(6), axis=0)).query(np.vstack(wanted))[0]
+    return bool(np.all(nearest < 1e-4))
+
+
 def _regress(
     context: Context, terms: Terms, weights: Node, link: str, model: str
 ) -> dict[int, Node]:
     """Fit the family by maximum likelihood, and return the linear predictors."""
     family = FAMILIES[context.settings.family]
-    fit = glm.fit_glm(terms.x, context.y[terms.rows], weights.value, family, link)
-    context.check_convergence(fit, model)
+    fit = _fit(context, terms, context.y[terms.rows], weights.value, (family, link), model)
     if fit.separated.any():
         context.findings.warn("outcome-separation", _separation(context, terms, fit, model))
     if "dispersion" in family.names and len(fit.designs) == 1:
@@ -144,13 +195,11 @@ def _two_parts(
         f"{name!r} has zeros, so {model} has two parts with the same terms: a logit for being "
         f"above 0, times a {context.settings.family} regression ({link} link) on the rows above 0.",
     )
-    fit = glm.fit_glm(terms.x, 1.0 * above, weights.value, BERNOULLI, "logit")
-    context.check_convergence(fit, f"the logit part of {model}")
+    part = f"the logit part of {model}"
+    fit = _fit(context, terms, 1.0 * above, weights.value, (BERNOULLI, "logit"), part)
     never = fit.separated & ~above
     if never.any():
-        context.findings.warn(
-            "outcome-separation", _separation(context, terms, fit, f"the logit part of {model}")
-        )
+        context.findings.warn("outcome-separation", _separation(context, terms, fit, part))
     elif fit.separated.any():
         context.findings.note(
             "never-zero", f"In {model}, {fit.separated.sum():,} rows are of a kind never at 0."
@@ -159,14 +208,21 @@ def _two_parts(
     if not above.any():
         return chances
 
-    positive, possible = terms.within(above), terms.x[:, ~never]
-    kept = independent(positive.x @ positive.x.T)
-    if above.sum() <= kept.sum() or kept.sum() < independent(possible @ possible.T).sum():
+    positive = terms.within(above).identified(context)
+    positive = positive.keeping(independent(positive.x @ positive.x.T))
+    if above.sum() <= len(positive.x):
         raise InputError(
-            f"The {above.sum():,} rows with {name!r} above 0 are too few, or too alike, for the "
-            f"{len(kept)} coefficients of {model}. Use fewer terms, or family='gaussian'."
+            f"The {above.sum():,} rows with {name!r} above 0 are too few for the "
+            f"{len(terms.x)} coefficients of {model}. Use fewer terms, or family='gaussian'."
         )
-    etas = _regress(context, positive.keeping(kept), weights[above], link, model)
+    if len(positive.x) < len(terms.x):
+        sample = context.sample
+        used = np.isin(np.arange(sample.n), positive.rows)
+        needed = {arm: unseen(context, arm) & (p.value > _NEVER) for arm, p in chances.items()}
+        who = f"{context.who_shows([*chances])} that have {name!r} above 0"
+        if gap := find_gap(sample, sample.outcome, used, needed, who):
+            pool_or_refuse(context, gap)
+    etas = _regress(context, positive, weights[above], link, model)
     return {arm: chances[arm] * fitted_mean(eta, link) for arm, eta in etas.items()}
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
-from bayes_dr.formula.support import unsupported
+from bayes_dr.formula.support import confounded_treatment
+from bayes_dr.io.columns import listing
+from bayes_dr.models.context import Context
 from bayes_dr.models.glm import LikelihoodFit
 from bayes_dr.models.regression import fitted_coefficients
-from bayes_dr.models.target import TargetRows
+from bayes_dr.models.sparse import outcome_gap, pool_or_refuse, unseen
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Terms:
     arm: np.ndarray  # of each of these
     fixed: np.ndarray  # (p, rows)
     everywhere: dict[int, np.ndarray]  # (n, p), in each arm
+    basis: np.ndarray | None = None  # (columns, p) of the conditioned design, if some were pooled
     # Each acts within its own arm, so that each arm's mean is doubly robust.
     added: tuple[tuple[int, Node], ...] = ()
 
@@ -37,6 +40,11 @@ class Terms:
         added = [column.value for column in self.columns]
         return np.vstack([self.fixed, *added]) if added else self.fixed
 
+    def in_arm(self, arm: int) -> np.ndarray:
+        """Return all the terms of every row in one arm, as (terms, n)."""
+        added = [term.value * (own == arm) for own, term in self.added]
+        return np.vstack([self.everywhere[arm].T, *added])
+
     def within(self, chosen: np.ndarray) -> "Terms":
         """Keep some of the rows."""
         rows, arm = self.rows[chosen], self.arm[chosen]
@@ -49,7 +57,17 @@ class Terms:
         own, added = np.split(kept, [len(self.fixed)])
         everywhere = {arm: matrix[:, own] for arm, matrix in self.everywhere.items()}
         chosen = tuple(compress(self.added, added))
-        return Terms(self.rows, self.arm, self.fixed[own], everywhere, chosen)
+        return replace(self, fixed=self.fixed[own], everywhere=everywhere, added=chosen)
+
+    def identified(self, context: Context) -> "Terms":
+        """Pool the directions of the formula that the rows leave open, if there are any."""
+        basis = context.pooled(context.sample.outcome, self.fixed.T, self.basis)
+        if basis is None:
+            return self
+        design = context.conditioned(context.sample.outcome)
+        everywhere = {arm: design.at(arm) @ basis for arm in self.everywhere}
+        fixed = (design.matrix[self.rows] @ basis).T
+        return replace(self, fixed=fixed, everywhere=everywhere, basis=basis)
 
     def predictors(
         self, fit: LikelihoodFit, weights: Node, offset: Node | None = None
@@ -63,70 +81,54 @@ class Terms:
         return etas
 
 
-def formula_terms(each: list[TargetRows], model: str) -> Terms:
-    """Return the formula's terms for a fit to these arms, less any that are collinear there."""
-    context, arms = each[0].context, tuple(one.arm for one in each)
-    design = context.conditioned(context.sample.outcome)
+def formula_terms(context: Context, arms: tuple[int, ...], used: np.ndarray, model: str) -> Terms:
+    """Return the formula's terms for a fit to the rows `used`, (n,) bool, in these arms."""
+    sample, design = context.sample, context.conditioned(context.sample.outcome)
+    rows, everywhere = np.flatnonzero(used), {arm: design.at(arm) for arm in arms}
 
-    def compute() -> tuple[Terms, np.ndarray]:
-        rows = np.flatnonzero(np.any([one.seen for one in each], axis=0))
-        x, everywhere = terms_in(design.matrix, rows), {arm: design.at(arm) for arm in arms}
-        own = independent(x @ x.T)
-        return Terms(rows, context.sample.group[rows], x, everywhere).keeping(own), own
+    def compute() -> Terms:
+        x = terms_in(design.matrix, rows)
+        return Terms(rows, sample.group[rows], x, everywhere).identified(context)
 
-    terms, own = context.shared(("terms", design, arms), compute)
-    if len(terms.rows) <= len(terms.x) or not own.all():
-        _check_support(each, terms.rows, own)
-        absent = ", ".join(repr(design.names[j]) for j in np.flatnonzero(~own))
+    terms = context.shared(("terms", design, arms, used.tobytes()), compute)
+    if len(rows) <= len(terms.x):
+        raise InputError(
+            f"The outcome model has {len(design.names)} coefficients, but there are only "
+            f"{len(rows)} {context.who_shows(arms)} to estimate them. Use fewer terms."
+        )
+    if len(terms.x) == len(design.names):
+        return terms
+    if gap := outcome_gap(context, arms, used):
+        if reason := confounded_treatment(sample, sample.outcome, used, context.who_shows(arms)):
+            raise InputError(reason)
+        pool_or_refuse(context, gap)
+    else:
+        x = design.matrix[rows]
+        absent = listing(compress(design.names, ~independent(x.T @ x)))
         context.findings.note(
             "collinear-in-arm", f"Left out of {model}, being collinear in its rows: {absent}."
         )
     return terms
 
 
-def without_collinear(terms: Terms, each: list[TargetRows], model: str) -> Terms:
-    """Drop the added terms that are collinear, unless that is so only where y is seen."""
-    context, gram = each[0].context, terms.x @ terms.x.T
+def without_collinear(context: Context, terms: Terms, model: str) -> Terms:
+    """Drop the added terms that are collinear. If that is so only where y is seen, it is a gap."""
+    gram = terms.x @ terms.x.T
     useful = independent(gram)
     if useful.all():
         return terms
-    for one in each:
-        if not one.complete:
-            added = [term.value * (arm == one.arm) for arm, term in terms.added]
-            wanted = np.vstack([terms.everywhere[one.arm].T, *added])[:, one.inside]
-            gram = gram + wanted @ wanted.T
-    if independent(gram).sum() > useful.sum():
+    for arm in terms.everywhere:
+        wanted = terms.in_arm(arm)[:, unseen(context, arm)]
+        gram = gram + wanted @ wanted.T
+    if independent(gram).sum() > useful.sum() and context.settings.sparse != "pool":
         raise InputError(
             f"Over part of the range of π̂, too few rows show {context.sample.outcome_name!r} to "
-            "fit the propensity terms. Use basis='quintiles' with fewer `classes`, or fewer terms."
+            "fit the propensity terms. Use basis='quintiles' with fewer `classes`, or fewer terms, "
+            "or sparse='pool', which drops those that are collinear in these rows."
         )
     context.findings.note(
         "collinear-propensity-terms",
         f"{(~useful).sum()} of the {len(terms.added)} propensity terms were collinear with the "
-        f"rest of {model}, and were dropped. The predictions are the same without them.",
+        f"rest of {model}, and were dropped. Its fitted values are the same without them.",
     )
     return terms.keeping(useful)
-
-
-def _check_support(each: list[TargetRows], rows: np.ndarray, kept: np.ndarray) -> None:
-    """Refuse to predict in a direction that the fitted rows do not span."""
-    context = each[0].context
-    sample, design = context.sample, context.conditioned(context.sample.outcome)
-    parts = [design.matrix[rows], *(design.at(one.arm)[one.inside] for one in each)]
-    wanted = independent(np.sum([part.T @ part for part in parts], axis=0))
-    if len(rows) > kept.sum() == wanted.sum():
-        return
-    who = "rows with an outcome" if sample.pooled else context.who(each[0].arm)
-    fitted = np.isin(np.arange(sample.n), rows)
-    if gap := unsupported(sample, sample.outcome, fitted, each[0].inside, who):
-        raise InputError(gap)
-    if len(rows) <= len(kept):
-        raise InputError(
-            f"The y-model has {len(kept)} coefficients, but only {len(rows)} {who} show "
-            f"{sample.outcome_name!r}. Use fewer terms."
-        )
-    names = ", ".join(repr(design.names[j]) for j in np.flatnonzero(wanted & ~kept))
-    raise InputError(
-        f"Among the {who}, {names} cannot be told apart from the other terms, but the predictions "
-        "depend on it. Remove that term, or merge its levels."
-    )

@@ -23,9 +23,11 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
+from bayes_dr.formula.support import find_gap
 from bayes_dr.models import glm
 from bayes_dr.models.context import Context
 from bayes_dr.models.regression import culprits, fitted_coefficients, fitted_mean
+from bayes_dr.models.sparse import pool_or_refuse
 
 _NEVER = 1e-7  # of the mean chance: a member with less has no counterpart in the sample
 
@@ -101,15 +103,39 @@ def probability(context: Context) -> tuple[Node, Node]:
     design = model_of(sample)[0]
 
     def compute() -> tuple[Node, Node]:
-        x = context.conditioned(design).matrix
-        fit, rows, kept = solve(sample, x, context.weights.value, equations)
-        _check(sample, fit, rows, kept, equations)
+        x, weights = context.conditioned(design).matrix, context.weights.value
+        fit, rows, kept = solve(sample, x, weights, equations)
+        if not _reconciles(sample, fit, rows):
+            x = _estimable_terms(context)
+            fit, rows, kept = solve(sample, x, weights, equations)
+            if not _reconciles(sample, fit, rows):
+                eta = fit.predictors(fit.coefficients)[0]
+                raise _irreconcilable(
+                    sample, np.linalg.lstsq(design.matrix[rows], eta)[0], equations
+                )
         eta = x[:, kept] @ fitted_coefficients(fit, context.weights[rows])
         return fitted_mean(eta, equations.link), eta
 
     p, eta = context.shared(("participation", design, equations), compute)
     context.chances["participation"] = p.value
     return p, eta
+
+
+def _estimable_terms(context: Context) -> np.ndarray:
+    """Return the terms of p, (n, k), less any direction that only one of the two tables has."""
+    sample, weighted, basis = context.sample, context.weights.value > 0, None
+    design, joined = model_of(sample)
+    whole = x = context.conditioned(design).matrix
+    tables = {"rows of the sample" if sample.treatment else "respondents": weighted & joined}
+    if not sample.only_totals:  # whose few made-up rows span little
+        tables["rows of the population"] = weighted & ~sample.in_sample
+    needed = {0: weighted & (joined | ~sample.in_sample)}
+    for who, rows in tables.items():
+        if gap := find_gap(sample, design, rows, needed, who):
+            pool_or_refuse(context, gap)
+            if (left := context.pooled(design, x[rows], basis)) is not None:
+                x, basis = whole @ left, left
+    return x
 
 
 def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
@@ -129,24 +155,24 @@ def in_arms(context: Context, step: Step) -> dict[int, Node]:
     return dict.fromkeys(step.arms(context.sample), probability(context)[0])
 
 
-def _check(
-    sample: Sample, fit: glm.LikelihoodFit, rows: np.ndarray, kept: np.ndarray, equations: Equations
-) -> None:
-    """Refuse a fit that has no root, or that leaves some members no chance."""
+def _reconciles(sample: Sample, fit: glm.LikelihoodFit, rows: np.ndarray) -> bool:
+    """Return whether a fit has a root, and leaves every member some probability."""
     (x,), inside, (eta,) = fit.designs, sample.in_sample[rows], fit.predictors(fit.coefficients)
     with np.errstate(all="ignore"):
         scores = fit.terms[1][0] * fit.weights
         solved = np.abs(x @ scores).max() < 1e-7 * np.abs(scores).sum()
     usual = np.log(fit.weights @ inside / (fit.weights @ ~inside))
     lost = fit.separated & (eta < usual + np.log(_NEVER))
-    if solved and not lost.any():
-        return
-    names = culprits(
-        np.array(model_of(sample)[0].names)[kept], fit.coefficients * (np.arange(len(x)) > 0)
-    )
+    return bool(solved and not lost.any())
+
+
+def _irreconcilable(sample: Sample, coefficients: np.ndarray, equations: Equations) -> InputError:
+    names = culprits(np.array(model_of(sample)[0].names), np.append(0, coefficients[1:]))
     argument = "selection" if sample.treatment else "propensity"
-    other = ", or use weighting='entropy', whose weights may be below 1" * (equations is not RAKING)
-    raise InputError(
+    other = (
+        "" if equations is RAKING else ", or use weighting='entropy', whose weights may be below 1"
+    )
+    return InputError(
         f"No chances of being in the sample reconcile it with the population in {names}. Either "
         "part of the population has no counterpart in the sample, or the sample has more rows of "
         "some kind than the population has units. Check both tables' units and codes. Then remove "

@@ -8,15 +8,12 @@ from operator import add
 import numpy as np
 
 from bayes_dr.core import links
-from bayes_dr.core.design import Design
-from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.core.process import Participation, Response, Step
 from bayes_dr.core.tape import Node
-from bayes_dr.errors import InputError
-from bayes_dr.formula.support import unsupported
-from bayes_dr.models import glm, participation
+from bayes_dr.models import participation
 from bayes_dr.models.context import Context
-from bayes_dr.models.regression import culprits, fitted_coefficients, fitted_mean
+from bayes_dr.models.regression import fitted_coefficients, fitted_mean
+from bayes_dr.models.sparse import StepFit, can_fail, fit_step
 
 _TINY = 1e-100  # keeps 1/π and its derivative finite in the rows where they count for nothing
 
@@ -34,7 +31,7 @@ def selection_key(context: Context) -> Hashable:
     """Return everything that the propensities and the chances of being observed depend on."""
     sample, settings = context.sample, context.settings
     known = sample.known_propensity is not None
-    fitting = settings.link, settings.nu, settings.clip, settings.weighting
+    fitting = settings.link, settings.nu, settings.clip, settings.weighting, settings.estimand
     return *(step.design for step in sample.steps), known, fitting
 
 
@@ -54,7 +51,7 @@ def _clipped(context: Context) -> Propensities:
     elif any(isinstance(x, Participation) and x.role == "propensity" for x in sample.steps):
         groups, eta = participation.fit_groups(context)
     else:
-        key = ("π", sample.propensity, link, nu)
+        key = ("groups", sample.propensity, link, nu, context.settings.estimand)
         groups, eta = context.shared(key, lambda: context.fit(fit_groups, context))
     fitted = np.array([group.value for group in groups]).swapaxes(0, 1)
 
@@ -78,57 +75,27 @@ def _clipped(context: Context) -> Propensities:
 
 
 def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
-    """Return each group's fitted chance, and the linear predictor if there are two groups."""
-    sample, link, nu = context.sample, context.settings.link, context.settings.nu
-    assert sample.propensity
-    count, x = len(sample.labels), context.conditioned(sample.propensity).matrix
-    rows = np.flatnonzero(context.present)
-    terms, kept = _usable_terms(x, rows)
-    weights = context.weights[rows]
-    fit = glm.fit_choice(terms, sample.group[rows], count, weights.value, link, nu)
-    if fit.escape is not None:
-        raise InputError(_separation(context, sample.propensity, kept, fit.escape))
-    context.check_convergence(fit, "the π-model")
-
-    beta, p = fitted_coefficients(fit, weights), len(terms)
-    x = x if kept.all() else x[:, kept]
-    etas = [x @ beta[j * p : (j + 1) * p] for j in range(count - 1)]
-    if count == 2:
-        return [fitted_mean(0 - etas[0], link, nu), fitted_mean(etas[0], link, nu)], etas[0]
-    top = np.maximum(np.max([eta.value for eta in etas], axis=0), 0)
-    odds = [Node(np.exp(-top)), *((eta - top).exp() for eta in etas)]
+    """Return each group's fitted probability, and the linear predictor if there are two groups."""
+    fitted = fit_step(context, context.sample.step("propensity"))
+    limit, x, settings = fitted.limit, fitted.terms(context), context.settings
+    beta = fitted_coefficients(limit.fit, context.weights[fitted.rows])
+    if limit.categories == 2:
+        eta = _binary_predictor(fitted, x, beta)
+        return [fitted_mean(side, settings.link, settings.nu) for side in (0 - eta, eta)], eta
+    slopes = np.arange(len(beta.value)).reshape(limit.categories - 1, -1)
+    etas = [Node(np.zeros(len(x))), *(x @ beta[own] for own in slopes)]
+    etas = [eta - links.CERTAIN * out for eta, out in zip(etas, ~limit.possible(x).T, strict=True)]
+    top = np.max([eta.value for eta in etas], axis=0)
+    odds = [(eta - top).exp() for eta in etas]
     total = reduce(add, odds)
     return [part / total for part in odds], None
 
 
-def _usable_terms(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the terms that are not collinear in these rows, as (p, rows), and which they are."""
-    terms = terms_in(x, rows)
-    kept = independent(terms @ terms.T)
-    return terms if kept.all() else terms[kept], kept
-
-
-def _separation(context: Context, design: Design, kept: np.ndarray, escape: np.ndarray) -> str:
-    sample = context.sample
-    for factor in sample.covariates:
-        if not factor.levels or not any(factor.name in name for name in design.names):
-            continue
-        counts = np.zeros((len(factor.levels), len(sample.labels)), dtype=int)
-        np.add.at(counts, (factor.values[context.present], sample.group[context.present]), 1)
-        for level, group in np.argwhere((counts == 0) & counts.any(axis=1, keepdims=True)):
-            return (
-                f"Column {factor.name!r} has level {factor.levels[level]!r} in "
-                f"{counts[level].sum():,} rows but in none of the {context.who(group)}. This is "
-                "separation in the π-model, whose likelihood then has no maximum. Merge it with "
-                "another level, or remove those rows (the estimate then describes the rest only)."
-            )
-    what = repr(sample.treatment) if sample.treatment else "whether the outcome is missing"
-    names = culprits(np.array(design.names)[kept], escape)
-    return (
-        f"Separation in the π-model: {names} can tell {what} perfectly "
-        "in some rows, so the groups do not overlap there and the likelihood has no maximum. "
-        "Remove or coarsen these terms in `propensity`, or keep only the rows that overlap."
-    )
+def _binary_predictor(fitted: StepFit, x: np.ndarray, beta: Node) -> Node:
+    """Return η in the rows `x`, (n, terms). It is ± `links.CERTAIN` where they are separated."""
+    if not fitted.limit.directions:
+        return x @ beta
+    return x @ beta + fitted.limit.possible(x) @ [-links.CERTAIN, links.CERTAIN]
 
 
 def responses(context: Context) -> dict[int, Node]:
@@ -149,7 +116,8 @@ def responses(context: Context) -> dict[int, Node]:
 
 
 def _binary_step(context: Context, step: Step) -> dict[int, Node]:
-    key = (step.role, step.design, context.settings.link, context.settings.nu)
+    settings = context.settings
+    key = (step.role, step.design, settings.link, settings.nu, settings.estimand)
     return context.shared(key, lambda: _fit_response(context, step))
 
 
@@ -157,33 +125,13 @@ _FITS = {Participation: participation.in_arms, Response: _binary_step}
 
 
 def _fit_response(context: Context, step: Step) -> dict[int, Node]:
-    sample, link, nu = context.sample, context.settings.link, context.settings.nu
-    assert step.design
-    failed = context.present & step.at_risk(sample) & (step.passed(sample) == 0)
-    if not (arms := np.unique(sample.group[failed]).tolist()):
+    if not can_fail(context, step):
         return {}
-    design = context.conditioned(step.design)
-    rows = np.flatnonzero(context.present & np.isin(sample.group, arms))
-    terms, kept = _usable_terms(design.matrix, rows)
-    weights = context.weights[rows]
-    fit = glm.fit_choice(terms, step.passed(sample)[rows], 2, weights.value, link, nu)
-    context.check_convergence(fit, "the model for being observed")
-    if fit.escape is not None:
-        names = culprits(np.array(design.names)[kept], fit.escape)
-        said = f"Separation in the model for being observed, by {names}"
-        if links.cdf(fit.coefficients @ terms, link, nu).min() < 1e-6:
-            gap = unsupported(sample, design, sample.observed, context.present, "observed rows")
-            raise InputError(
-                f"{said}: some kinds of row never have {sample.outcome_name!r}. "
-                f"{gap or 'Remove or coarsen these terms in `response`, or remove those rows.'}"
-            )
-        context.findings.note(
-            "always-observed", f"{said}: some kinds of row are always observed, and count as such."
-        )
-
-    beta = fitted_coefficients(fit, weights)
-    chances = {}
-    for arm in arms:
-        x = design.at(arm) if kept.all() else design.at(arm)[:, kept]
-        chances[arm] = fitted_mean(x @ beta, link, nu).clip(_TINY, 1)
-    return chances
+    fitted, settings = fit_step(context, step), context.settings
+    beta = fitted_coefficients(fitted.limit.fit, context.weights[fitted.rows])
+    arms = np.unique(context.sample.group[fitted.rows]).tolist()
+    etas = {arm: _binary_predictor(fitted, fitted.terms(context, arm), beta) for arm in arms}
+    return {
+        arm: fitted_mean(eta, settings.link, settings.nu).clip(_TINY, 1)
+        for arm, eta in etas.items()
+    }

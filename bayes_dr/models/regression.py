@@ -23,7 +23,7 @@ def fitted_coefficients(
     """
 
     def by_weight(v: np.ndarray) -> np.ndarray:
-        return (fit.predictors(v) * fit.terms[1]).sum(axis=0)
+        return (fit.predictors(v) * fit.terms[1]).sum(axis=0) - v @ fit.shrinkage
 
     def by_offset(v: np.ndarray) -> np.ndarray:
         return -fit.weights * (fit.predictors(v) * fit.terms[2][0]).sum(axis=0)
@@ -42,7 +42,9 @@ def culprits(names: np.ndarray, escape: np.ndarray) -> str:
     """Name the terms that have most to do with a direction of separation, in any predictor."""
     size = np.abs(escape).reshape(-1, len(names)).max(axis=0)
     least = max(0.1 * size[1:].max(initial=0), 1e-6 * size[0])
-    chief = [repr(str(names[j + 1])) for j in np.argsort(-size[1:])[:5] if size[j + 1] > least]
+    chief = [
+        repr(str(names[j + 1])) for j in sorted(np.argsort(-size[1:])[:5]) if size[j + 1] > least
+    ]
     return ", ".join(dict.fromkeys(chief)) or "the intercept"
 
 

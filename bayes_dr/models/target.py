@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_dr.core import links
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.tape import Node
 from bayes_dr.models.balancing import balancing_weight
@@ -100,13 +101,23 @@ class TargetRows:
     def score(self) -> Node:
         """The balancing score: η, or with several arms or missing outcomes its like."""
         if eta := self._eta:
-            return eta
-        chance = self.estimand.chance(self._groups, self._responds)
+            return _finite(eta, links.CERTAIN / 2)
+        probability = self.estimand.chance(self._groups, self._responds)
         if isinstance(self.over, str):
-            return (chance / (1 - chance).clip(1e-16, 1)).log()
-        return chance.log()
+            probability = probability / (1 - probability).clip(1e-100, 1)
+        return _finite(probability.log(), 200)
 
     @property
     def score_key(self) -> Hashable:
         """What `score` depends on."""
         return selection_key(self.context), None if self._eta else (self.arm, self.over)
+
+
+def _finite(score: Node, limit: float) -> Node:
+    """Return a score whose separated rows, those beyond ± `limit`, lie 1 beyond all the others."""
+    above, below = score.value > limit, score.value < -limit
+    if not (above | below).any():
+        return score
+    inside = np.flatnonzero(~(above | below))
+    lowest, highest = inside[np.argsort(score.value[inside])[[0, -1]]]
+    return score * ~(above | below) + (score[highest] + 1) * above + (score[lowest] - 1) * below

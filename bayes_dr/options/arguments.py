@@ -24,6 +24,7 @@ _SYNONYMS = {
 SCALES = ("difference", "ratio", "odds-ratio", *_SYNONYMS)
 OUTCOME_LINKS = ("identity", "log", "logit", "probit")
 STANDARD_ERRORS = ("sandwich", "bootstrap", "none")
+SPARSE = ("error", "pool")
 SAMPLERS = ("auto", "nutpie", "pymc")
 WEIGHTINGS = {
     "entropy": "entropy balancing",
@@ -191,6 +192,7 @@ SETTINGS: dict[str, Check] = {
     "family": one_of(*FAMILIES),
     "outcome_link": one_of(*OUTCOME_LINKS),
     "weighting": one_of(*WEIGHTINGS),
+    "sparse": one_of(*SPARSE),
     "se": one_of(*STANDARD_ERRORS),
     "resamples": at_least(20),
     "finite_sample": flag,

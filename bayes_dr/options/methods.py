@@ -20,7 +20,7 @@ from bayes_dr.options.arguments import SETTINGS, Check, at_least, between, one_o
 DEFAULT_METHOD = "bayes-flex"
 COMPARED_BY_DEFAULT = ("naive", "ols", "ipw-pop", "bc-ols", "wls", "pi-cov", DEFAULT_METHOD)
 
-_FREQUENTIST = ("se", "resamples")
+_FREQUENTIST = ("se", "resamples", "sparse")
 _BAYESIAN = (
     "finite_sample", "sampler", "draws", "tune", "chains", "cores", "target_accept", "priors",
 )  # fmt: skip

@@ -10,7 +10,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.options.methods import METHODS
 from bayes_dr.output import printable
 from bayes_dr.results import text
-from bayes_dr.sensitivity.comparison import Answer, apart
+from bayes_dr.sensitivity.comparison import Answer, apart, pooling_notes
 
 _COLUMNS = ["method", "quantity", "estimate", "se", "low", "high", "warnings", "error"]
 
@@ -92,6 +92,7 @@ def tabulate(
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
     notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
     technical = list(dict.fromkeys(notes))
+    notes += pooling_notes(found)
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
     if names := ", ".join(dict.fromkeys(moved)):
         notes.append(f"Adjusting matters: the unadjusted estimate is far from that of {names}.")

@@ -26,7 +26,7 @@ from bayes_dr.results.comparison import tabulate
 from bayes_dr.results.plots.forest import forest
 from bayes_dr.results.plots.kinds import plot
 from bayes_dr.results.table_one import table_one
-from bayes_dr.sensitivity.comparison import Answer, apart
+from bayes_dr.sensitivity.comparison import Answer, apart, pooling_notes
 
 _MOST_ROWS = 40  # of a table that is not folded away
 
@@ -160,6 +160,7 @@ def comparison(subject: Subject) -> Iterator[Block]:
             "No other method that adjusts differs from it by more than their uncertainty. They "
             "all share its assumptions, so that does not prove it right."
         )
+    yield from map(Words, pooling_notes(answers))
     if settings.finite_sample:
         yield Words(
             "Frequentist intervals are for the population, and Bayesian ones for this sample."

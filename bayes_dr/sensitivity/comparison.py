@@ -1,6 +1,7 @@
 """Several methods' answers on one sample, and which of them disagree."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     error: str = ""
+    had_to_pool: bool = False  # whether it was refused until it was given sparse="pool"
 
     @property
     def adjusted(self) -> bool:
@@ -38,15 +40,37 @@ def answers_of(fit: Analysis) -> list[Answer]:
 
 
 def fit_each(sample: Sample, methods: Sequence[Method], each: Sequence[Settings]) -> list[Answer]:
-    """Fit every method, and each model that they share once."""
-    found, cache = [], Cache()
+    """Fit every method, and each model that they share once.
+
+    A frequentist method that is refused is tried again with sparse="pool", unless `sparse` is set.
+    """
+    answers, cache = [], Cache()
     for method, settings in zip(methods, each, strict=True):
-        try:
-            found += answers_of(run(sample, method, settings, cache))
-        except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
-            unknown = Quantity(settings.estimand, np.nan, np.nan, np.nan, np.nan)
-            found.append(Answer(method, unknown, error=str(error)))
-    return found
+        own = _attempt(sample, method, settings, cache)
+        if own[0].error and settings.sparse is None and "sparse" in traits(method).settings:
+            own = _attempt(sample, method, replace(settings, sparse="pool"), cache)
+            own = [answer._replace(had_to_pool=not answer.error) for answer in own]
+        answers += own
+    return answers
+
+
+def _attempt(sample: Sample, method: Method, settings: Settings, cache: Cache) -> list[Answer]:
+    try:
+        return answers_of(run(sample, method, settings, cache))
+    except (InputError, ArithmeticError, np.linalg.LinAlgError) as error:
+        unknown = Quantity(settings.estimand, np.nan, np.nan, np.nan, np.nan)
+        return [Answer(method, unknown, error=str(error))]
+
+
+def pooling_notes(answers: Sequence[Answer]) -> list[str]:
+    """Say which methods could be fitted only with sparse="pool", if any."""
+    labels = dict.fromkeys(answer.method.label for answer in answers if answer.had_to_pool)
+    if not labels:
+        return []
+    return [
+        f"The data cannot estimate some levels or directions, so {', '.join(labels)} used "
+        "sparse='pool', which gives those no coefficient of their own."
+    ]
 
 
 def apart(answers: Sequence[Answer]) -> list[tuple[Answer, Answer]]:

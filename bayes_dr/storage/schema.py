@@ -38,7 +38,7 @@ SCHEMA = {
         "estimand scale level link nu clip family seed progressbar functional q interpolate "
         "outcome_link weighting se resamples estimand_only finite_sample sampler draws tune chains "
         "cores target_accept priors choose_family model model_columns outcome_draws "
-        "propensity_draws",
+        "propensity_draws sparse",
     ),
     "own": Record("core.settings:UserModel", "name"),
     "prior": Record("core.priors:Prior", "name parameters"),
@@ -58,7 +58,8 @@ SCHEMA = {
     "response-step": Record("core.process:Response", "role design"),
     "participation-step": Record("core.process:Participation", "role design"),
     "design": Record(
-        "core.design:Design", "matrix names center scale formula by_arm groupings levels"
+        "core.design:Design",
+        "matrix names center scale formula by_arm groupings levels terms aliases",
     ),
     "covariate": Record("core.sample:Covariate", "name values levels in_outcome in_steps"),
     "survey": Record(

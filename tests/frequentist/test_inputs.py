@@ -24,7 +24,7 @@ def test_with_nothing_missing_the_answer_is_the_mean(method):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "robit"])
-@pytest.mark.parametrize("cause", ["x1 > 0", "t | (x1 > 1)"])
+@pytest.mark.parametrize("cause", ["x1 > 0", "t & (x1 < 1)"])
 def test_separation_is_refused_by_name(link, cause):
     d = nonresponse()
     d = d.assign(y=d["full"].where(d.eval(cause)), z=np.maximum(d["x1"] - 1, 0))
