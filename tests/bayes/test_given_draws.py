@@ -236,10 +236,11 @@ def test_a_model_may_have_been_fitted_with_the_survey_weights_or_without():
         assert not about_draws(mean(table, weights="w", outcome_draws=around(np.full(300, level))))
 
 
-def test_chains_that_disagree_are_warned_of():
+def test_chains_that_disagree_are_told_of():
     apart = np.array([0, 0.02])[:, None, None]
     fit = mean(outcome_draws=M + 5 * apart, propensity_draws=P * (1 - 2 * apart))
-    assert sum("disagree" in said and "_average" in said for said in fit.warnings) == 2
+    told = (*fit.warnings, *fit.notes)
+    assert sum("disagree" in said and "_average" in said for said in told) == 2
 
 
 @pytest.mark.parametrize("name", METHODS)
