@@ -279,7 +279,7 @@ def test_what_cannot_be_answered_is_refused(options, said):
         mean(**options)
 
 
-@pytest.mark.parametrize("tool", ["sensitivity", "imputations", "confounding"])
+@pytest.mark.parametrize("tool", ["sensitivity", "confounding"])
 def test_tools_for_the_samples_own_rows_are_refused(tool):
     with pytest.raises(bd.InputError, match="population"):
         getattr(effect(method="bayes-linear", **QUICK), tool)()

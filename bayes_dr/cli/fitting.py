@@ -10,7 +10,7 @@ import click
 
 import bayes_dr as bd
 from bayes_dr.cli import options
-from bayes_dr.cli.printing import records, warn
+from bayes_dr.cli.printing import finding_records, records, warn
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError
@@ -76,9 +76,15 @@ def demo(n: int, method: str, random_seed: int | None) -> None:
 
 
 _of_one_outcome = options.together(
-    options.formulas, method_option, options.estimand(MEAN_ESTIMANDS), options.analysis,
-    options.draws, _save, _imputations, options.as_json,
-)  # fmt: skip
+    options.formulas,
+    method_option,
+    options.estimand(MEAN_ESTIMANDS),
+    options.analysis,
+    options.draws,
+    _save,
+    _imputations,
+    options.as_json,
+)
 
 
 @click.command(cls=options.ListCommand)
@@ -214,25 +220,30 @@ def _estimate(
             f"--{next(iter(departure))} moves the tables of --imputations. For the estimate under "
             "it, use the command `bayes-dr sensitivity`."
         )
+    imputes = flags["missing_covariates"] == "impute"
     if imputations:
         options.check_files([imputations], list(_LONG_FORMS))
-        if not METHODS[as_method(flags["method"]).name].bayesian:
-            raise InputError("--imputations needs a Bayesian --method, such as bayes-linear.")
-    elif m is not None and flags["missing_covariates"] != "impute":
+        if not (imputes or METHODS[as_method(flags["method"]).name].bayesian):
+            raise InputError(
+                "--imputations needs a Bayesian --method, such as bayes-linear. If only covariates "
+                "have gaps, --missing-covariates impute will do."
+            )
+    elif m is not None and not imputes:
         raise InputError("--m counts imputations. Name their file with --imputations.")
-    flags |= {"m": m} if flags["missing_covariates"] == "impute" else {}
+    flags |= {"m": m} if imputes else {}
     count = {} if m is None else {"m": at_least(1)("m", m)}
     fit = function(**arguments_of(flags, save, imputations))
+    if not imputations:
+        _show(fit, save, as_json)
+        return
+    long = _LONG_FORMS[Path(imputations).suffix.lower()]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        tables = fit.imputations(**count, **departure, long=long)
+        bd.write(cast("pd.DataFrame", tables), imputations)
     _show(fit, save, as_json)
-    if imputations:
-        long = _LONG_FORMS[Path(imputations).suffix.lower()]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            bd.write(
-                cast("pd.DataFrame", fit.imputations(**count, **departure, long=long)), imputations
-            )
-        warn(str(each.message) for each in caught)
-        click.echo(f"Wrote {imputations}", err=True)
+    warn(str(each.message) for each in caught)
+    click.echo(f"Wrote {imputations}", err=True)
 
 
 def arguments_of(flags: dict[str, Any], *outputs: str | None) -> dict[str, Any]:
@@ -254,7 +265,7 @@ def _show(fit: "bd.Result", save: str | None, as_json: bool) -> None:
     if as_json:
         rows = _with_intervals(fit.tidy())
         facts = ("n", "n_observed", "estimand", "level", "warnings", "notes")
-        tables = {"tidy": rows}
+        tables: dict[str, Any] = {"findings": finding_records(fit.findings), "tidy": rows}
         if (domains := fit._analysis.sample.domains) and domains.by:
             tables["groups"] = _with_intervals(_by_level(fit.groups()))
             tables["differences"] = _with_intervals(fit.differences().reset_index())

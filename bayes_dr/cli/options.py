@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import bayes_dr as bd
+from bayes_dr.core.design_options import CALIBRATION_METHODS, LONELY, REPLICATE_CENTERS
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
 from bayes_dr.options import arguments
@@ -130,8 +131,12 @@ progress = click.option("--progressbar/--no-progressbar", default=True, help="On
 
 formulas = together(
     click.argument("file", type=File()),
-    click.option("--outcome", required=True, metavar="FORMULA", help="The y-model: 'y ~ x1 + x2'."),
-    click.option("--propensity", metavar="TERMS", help="The π-model; by default, the same terms."),
+    click.option(
+        "--outcome", required=True, metavar="FORMULA", help="The outcome model: 'y ~ x1 + x2'."
+    ),
+    click.option(
+        "--propensity", metavar="TERMS", help="The propensity model. [default: the same terms]"
+    ),
 )
 
 
@@ -153,14 +158,16 @@ def estimand(values: tuple[str, ...]) -> Decorator:
 
 
 fitting = together(
-    choice("--link", arguments.LINKS, "Of the π-model. [default: logit]"),
+    choice("--link", arguments.LINKS, "Of the propensity model. [default: logit]"),
     click.option("--nu", callback=_nu, help="Robit: a number, or 'Gamma(alpha=2, beta=0.1)'. [4]"),
     choice(
         "--family", arguments.FAMILIES, "Of the outcome. [default: gaussian; bayes-flex chooses]"
     ),
-    click.option("--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on π."),
+    click.option(
+        "--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on the propensities."
+    ),
     click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
-    choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the y-model's link."),
+    choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the outcome model's link."),
     choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
     choice("--sparse", arguments.SPARSE, "Frequentist: levels without data. [default: error]"),
     choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
@@ -182,9 +189,9 @@ columns = together(
     _column("--cluster", "Primary sampling units."),
     _column("--strata", "Sampling strata."),
     _column("--fpc", "Population size or sampling fraction."),
-    choice("--lonely", ("average", "adjust", "remove"), "For a stratum with one unit."),
+    choice("--lonely", tuple(LONELY), "For a stratum with one unit."),
     click.option("--calibrate", type=File(), help="Known totals: variable, level, total."),
-    choice("--calibration", ("raking", "linear"), "[default: raking]"),
+    choice("--calibration", CALIBRATION_METHODS, "[default: raking]"),
     click.option(
         "--population", type=File(), help="Answer for this table's rows, or for these totals."
     ),
@@ -201,7 +208,7 @@ columns = together(
 replicates = together(
     click.option("--replicates", metavar="COLUMNS", help="Replicate weights, such as jk1..jk15."),
     click.option("--replicate-scale", multiple=True, type=float, help="One, or one for each."),
-    choice("--replicate-center", ("estimate", "mean"), "Of the replicates. [default: estimate]"),
+    choice("--replicate-center", REPLICATE_CENTERS, "Of the replicates. [default: estimate]"),
 )
 selection = click.option("--selection", metavar="TERMS", help="The model for being in the sample.")
 quantiles = together(
@@ -219,13 +226,18 @@ draws = together(
             metavar="[LEVEL=]FILE...",
             help=f"Your own draws of {what}: .npy or NetCDF, (chain, draw, row).",
         )
-        for role, what in {"outcome": "the mean", "propensity": "π"}.items()
+        for role, what in {"outcome": "the mean", "propensity": "the propensity"}.items()
     )
 )
 
 READING = ("na_values", "sheet", "encoding", "delimiter", "decimal", "header", "labels", "catalog")
 reading = together(
-    click.option("--na-values", multiple=True, metavar="CODE...", help="Codes for missing."),
+    click.option(
+        "--na-values",
+        multiple=True,
+        metavar="[COLUMN=]CODE...",
+        help="Codes for missing, in one column or in all.",
+    ),
     click.option("--sheet", help="Of a workbook."),
     click.option("--encoding", help="Of a text file, if it is not detected."),
     click.option("--delimiter", help="Of a text file, if it is not detected."),
@@ -251,18 +263,27 @@ def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> N
 
 def given(flags: dict[str, Any]) -> dict[str, Any]:
     """Return the flags that the user gave, as arguments of the Python call."""
-    found = {key: value for key, value in flags.items() if value is not None and value != ()}
-    if len(found.get("replicate_scale", ())) == 1:
-        (found["replicate_scale"],) = found["replicate_scale"]
-    keys = [key for key in found if key.startswith("population_")]
-    design = {key.removeprefix("population_"): found.pop(key) for key in keys}
-    if design and "population" not in found:
+    typed = {key: value for key, value in flags.items() if value is not None and value != ()}
+    if len(typed.get("replicate_scale", ())) == 1:
+        (typed["replicate_scale"],) = typed["replicate_scale"]
+    keys = [key for key in typed if key.startswith("population_")]
+    design = {key.removeprefix("population_"): typed.pop(key) for key in keys}
+    if design and "population" not in typed:
         raise InputError(f"--population-{next(iter(design))} describes a file. Give --population.")
-    if "population" in found:
-        codes = {"na_values": found["na_values"]} if "na_values" in found else {}
-        table = bd.read(found["population"], **codes)
-        totals = sorted(map(str, table)) == ["level", "total", "variable"]
-        found["population"] = bd.Population(**{"totals" if totals else "data": table}, **design)
-    if "calibrate" in found:
-        found["calibrate"] = bd.Population(totals=found["calibrate"])
-    return found
+    if "population" in typed:
+        typed["population"] = _population(typed["population"], design, typed.get("na_values", ()))
+    if "calibrate" in typed:
+        typed["calibrate"] = bd.Population(totals=typed["calibrate"])
+    return typed
+
+
+def _population(path: str, design: dict[str, Any], na_values: Sequence[str]) -> "bd.Population":
+    """Return a file of totals, or one of rows, with the missing codes that concern its columns."""
+    from bayes_dr.data.population import totals_columns
+
+    table = bd.read(path)
+    if totals_columns(table):
+        return bd.Population(totals=table, **design)
+    if codes := [x for x in na_values if "=" not in x or x.partition("=")[0] in table]:
+        table = bd.read(path, na_values=codes)
+    return bd.Population(table, **design)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from bayes_dr.cli.wording import with_flags
+from bayes_dr.core.findings import Finding
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,3 +25,8 @@ def warn(warnings: Iterable[str]) -> None:
     """Print warnings on stderr."""
     for warning in warnings:
         click.echo(f"Warning: {with_flags(warning)}", err=True)
+
+
+def finding_records(findings: Iterable[Finding]) -> list[dict[str, str]]:
+    """Return findings fit for JSON."""
+    return [{"code": x.code, "severity": x.severity, "text": x.text} for x in findings]

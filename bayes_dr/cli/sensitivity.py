@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 import bayes_dr as bd
 from bayes_dr.cli import fitting, options
-from bayes_dr.cli.printing import records, warn
+from bayes_dr.cli.printing import finding_records, records, warn
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
 from bayes_dr.errors import InputError
 from bayes_dr.output import printable, write_atomically
@@ -58,15 +58,15 @@ def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
 
     asked = _taken(flags, "benchmark", "times", "cf_y", "cf_d", "rho", "threshold")
     fit = _fit(flags, plot)
-    found = fit.confounding(**asked)
+    analysis = fit.confounding(**asked)
     if as_json:
-        first = records(found.tidy())[0]
+        first = records(analysis.tidy())[0]
         facts = {key: first[key] for key in first if key.startswith(("robustness", "e_value"))}
-        facts |= {"benchmarks": records(found.benchmarks), "notes": found.notes}
-        _echo_json(fit, found, facts)
+        facts |= {"benchmarks": records(analysis.benchmarks), "notes": analysis.notes}
+        _echo_json(fit, analysis, facts)
     else:
-        click.echo(printable(answer(found)))
-    _finish(fit, found, plot)
+        click.echo(printable(answer(analysis)))
+    _finish(fit, analysis, plot)
 
 
 @click.command(cls=options.ListCommand)
@@ -102,13 +102,16 @@ def sensitivity(plot: str | None, as_json: bool, **flags: Any) -> None:
 
     asked = _taken(flags, "shift", "tilt", "on", "arms", "threshold")
     fit = _fit(flags, plot)
-    found = fit.sensitivity(**asked)
+    analysis = fit.sensitivity(**asked)
     if as_json:
-        points = {"tipping_point": found.tipping_point, "reversal_point": found.reversal_point}
-        _echo_json(fit, found, points)
+        points = {
+            "tipping_point": analysis.tipping_point,
+            "reversal_point": analysis.reversal_point,
+        }
+        _echo_json(fit, analysis, points)
     else:
-        click.echo(printable(answer(found)))
-    _finish(fit, found, plot)
+        click.echo(printable(answer(analysis)))
+    _finish(fit, analysis, plot)
 
 
 def _taken(flags: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -134,19 +137,23 @@ def _fit(flags: dict[str, Any], plot: str | None) -> "bd.Result":
         raise InputError(f"{error} To fit a table, give `outcome`.") from None
 
 
-def _echo_json(fit: "bd.Result", found: "Confounding | Sensitivity", facts: dict) -> None:
-    shared = {"sentence": found.sentence, "estimate": fit.estimate, "level": fit.level}
-    rest = {"tidy": records(found.tidy()), "warnings": [*fit.warnings, *found.warnings]}
+def _echo_json(fit: "bd.Result", analysis: "Confounding | Sensitivity", facts: dict) -> None:
+    shared = {"sentence": analysis.sentence, "estimate": fit.estimate, "level": fit.level}
+    rest: dict[str, Any] = {
+        "tidy": records(analysis.tidy()),
+        "warnings": [*fit.warnings, *analysis.warnings],
+    }
+    rest["findings"] = finding_records(fit.findings)
     click.echo(json.dumps(shared | facts | rest))
 
 
-def _finish(fit: "bd.Result", found: "Confounding | Sensitivity", plot: str | None) -> None:
-    warn([*fit.warnings, *found.warnings])
+def _finish(fit: "bd.Result", analysis: "Confounding | Sensitivity", plot: str | None) -> None:
+    warn([*fit.warnings, *analysis.warnings])
     if plot:
         from matplotlib.figure import Figure
 
         figure = Figure((6, 4.6), layout="constrained")
-        found.plot(figure.subplots())
+        analysis.plot(figure.subplots())
         with write_atomically(plot) as temporary:
             figure.savefig(temporary, dpi=150)
         click.echo(f"Wrote {plot}", err=True)

@@ -10,7 +10,7 @@ import click
 from bayes_dr.options.methods import METHODS
 
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
-_VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^()]*\)|True|False|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
+_VALUE = rf"{_QUOTED}|\[[^\]]*\]|\{{[^{{}}]*\}}|\([^()]*\)|True|False|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 _MENTION = re.compile(
     r"Prior\('(?P<prior>\w+)'(?:, )?(?P<parameters>[^()]*)\)"
     rf"|{_QUOTED}|[\w-]+\([^()]*\)"  # the user's own text, and a method with its options, stay
@@ -32,12 +32,12 @@ def with_flags(message: str, command: click.Command | None = None) -> str:
     """
     flags = _flags(command or click.get_current_context().command)
 
-    def reworded(found: re.Match[str]) -> str:
-        if found["prior"]:
-            return f"'{found['prior']}({found['parameters']})'"
-        if found["key"]:
-            return _setting(found["key"], found["value"], flags) or found[0]
-        return flags.get(found["name"] or found["bare"], found[0])
+    def reworded(mention: re.Match[str]) -> str:
+        if mention["prior"]:
+            return f"'{mention['prior']}({mention['parameters']})'"
+        if mention["key"]:
+            return _setting(mention["key"], mention["value"], flags) or mention[0]
+        return flags.get(mention["name"] or mention["bare"], mention[0])
 
     return _MENTION.sub(reworded, _ONLY_FOR_PYTHON.sub("", message))
 
@@ -62,5 +62,10 @@ def _setting(key: str, text: str, flags: Mapping[str, str]) -> str | None:
         return f"{flags['method']} 'NAME({key}={value})'" if of_a_method else None
     if isinstance(value, bool):
         return flags[key] if value else flags[key].replace("--", "--no-", 1)
-    values = value if isinstance(value, list | tuple) else [value]
-    return f"{flags[key]} {shlex.join(map(str, values))}"
+    return f"{flags[key]} {shlex.join(_words(value))}"
+
+
+def _words(value: object) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{name}={word}" for name, listed in value.items() for word in _words(listed)]
+    return [*map(str, value)] if isinstance(value, list | tuple) else [str(value)]

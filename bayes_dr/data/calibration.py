@@ -28,8 +28,8 @@ def calibrated(
             "`calibrate` takes a population's totals, as in calibrate=bayes_dr.Population(totals="
             "{'sex': {'f': 5100, 'm': 4900}}). For a survey of the population, use `population`."
         )
-    found, n = margins(known, table, rows), len(rows)
-    if found.size is None:
+    target, n = margins(known, table, rows), len(rows)
+    if target.size is None:
         unsized = "The totals do not give the population's size"
         cure = "Give the Population a `size`, or a factor's counts."
         if not weighted:
@@ -40,15 +40,15 @@ def calibrated(
             f"and a mean gains little precision. {cure}",
         )
     # Weights of mean 1 are made to reach the totals of a population of about n units.
-    unit, start, root = (found.size or survey.size) / n, survey.weights, np.sqrt(survey.weights)
-    q, r = np.linalg.qr(found.matrix * root[:, None])
-    x, sums = q / root[:, None], solve_triangular(r.T, found.sums / unit, lower=True)
+    unit, start, root = (target.size or survey.size) / n, survey.weights, np.sqrt(survey.weights)
+    q, r = np.linalg.qr(target.matrix * root[:, None])
+    x, sums = q / root[:, None], solve_triangular(r.T, target.sums / unit, lower=True)
     weights = CALIBRATIONS[method](start, x, sums)
     raked = weights if weights is not None and weights.min() > 0 else None
     raked = CALIBRATIONS["raking"](start, x, sums) if raked is None else raked
     if weights is None or raked is None or (raked / start).min() < _NO_WEIGHT:
-        blamed = obstacles(found.matrix.T, start, found.sums) if found.size else []
-        columns = [found.names[j] for j in blamed] if raked is None and blamed else known.totals
+        blamed = obstacles(target.matrix.T, start, target.sums) if target.size else []
+        columns = [target.names[j] for j in blamed] if raked is None and blamed else known.totals
         raise InputError(
             f"No positive weights reach the totals of {listing(columns)}: the sample lacks the "
             "combinations of values that they need. Check the totals, merge rare levels, or "

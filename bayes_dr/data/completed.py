@@ -6,7 +6,7 @@ from copy import deepcopy
 import numpy as np
 import pandas as pd
 
-from bayes_dr.io.table import Table
+from bayes_dr.io.table import Table, remarks
 
 
 def filled(
@@ -15,6 +15,7 @@ def filled(
     """Return a table with each gap copied from its donor, whatever its type, plus any shift."""
     source, copy = Table(table), table.copy(deep=False)
     copy.attrs = deepcopy(table.attrs)
+    remarks(copy)["filled"] = True
     for name, (rows, donor) in donors.items():
         position, taken = source.position(name), np.arange(len(table))
         taken[rows], column = donor, table.iloc[:, position]
@@ -29,5 +30,5 @@ def filled(
             column = column.copy()
             column.iloc[rows] = pd.Series(moved).astype(column.dtype).array
         copy.isetitem(position, column)
-        copy.attrs.get("bayes_dr", {}).get("doubts", {}).pop(name, None)
+        remarks(copy).get("findings", {}).pop(name, None)
     return copy

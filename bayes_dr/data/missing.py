@@ -74,7 +74,7 @@ def resolve_gaps(
         raise InputError(
             f"Covariates are missing: {counts}. Fill them in, or choose missing_covariates="
             "'impute' (draw them from the other columns, and pool the fits), 'indicator' (keep "
-            "the rows and mark the gaps) or 'drop' (remove the rows)."
+            "the rows and mark the gaps) or 'drop' (remove the rows)." + table.erased
         )
     if policy == "impute":
         error = Unfilled(

@@ -1,19 +1,25 @@
 """What is known of a population: a survey of it, or its totals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import Findings
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import gaps, label, listing
 from bayes_dr.io.source import open_table
 
 Totals = dict[str, float | dict[str, float]]
 SIZE_ROWS = ("(size)", "(Intercept)")  # what a table of totals may call the population's size
-_ROUNDING = 1e-6
+_COLUMNS = ("variable", "level", "total")
+_EXACT = 1e-6  # the relative gap between two sizes that needs no note
+_SLIGHT = 1e-3  # one that is put down to rounding, whatever the digits
+_MOST_FOR_COUNTS, _MOST_FOR_SHARES = 0.01, 0.025  # beyond which a level may have been left out
 
 
 class Population:
@@ -30,8 +36,9 @@ class Population:
         with `weights` as their counts.
     totals : dict, DataFrame or path
         In place of `data`: for a factor the number of units at each level, and for a numeric
-        column its sum. A table has the columns variable, level and total, with the level blank
-        for a sum. Its row for the variable ``(size)``, if any, gives `size`.
+        column its sum. A table has the columns variable, level and total, in any letter case,
+        with the level blank for a sum. Its row for the variable ``(size)``, if any, gives `size`.
+        Factors whose sizes differ only by rounding are scaled to one size, with a note.
     size : float
         The number of units, which any factor in `totals` implies. With it, a factor may have
         shares that add up to 1.
@@ -81,12 +88,13 @@ class Population:
         }
         self.data: pd.DataFrame | None = None
         self.totals: Totals | None = None
+        self.findings = Findings()
         self.size = None if size is None else _number(size, "`size`")
         if totals is not None:
             given = self.design | {"na_values": na_values, "census": census or None}
             if idle := [name for name, value in given.items() if value is not None]:
                 raise InputError(f"`{idle[0]}` describes `data`, not `totals`. Leave it out.")
-            self.totals, self.size = _agreeing(_read_totals(totals), self.size)
+            self.totals, self.size = _agreeing(_read_totals(totals), self.size, self.findings)
             return
         if size is not None:
             raise InputError("`size` goes with `totals`. That of `data` is the sum of its weights.")
@@ -108,7 +116,7 @@ class Population:
             named = (
                 f"{role} {name}" for role, name in self.design.items() if isinstance(name, str)
             )
-            rows = f"{'census of ' * self.census}{len(self.data):,} rows"
+            rows = f"{'census of ' if self.census else ''}{len(self.data):,} rows"
             return f"Population({'; '.join([rows, *named])})"
         known = ", ".join(
             f"{name} ({len(total):,} levels)" if isinstance(total, dict) else name
@@ -137,10 +145,10 @@ def _read_totals(totals: Any) -> Totals:
                 raise InputError(f"`totals` has no levels for {name!r}. Give each level's count.")
     else:
         entries = _rows(totals)
-    found: dict[str, dict[Any, float]] = {}
+    by_name: dict[str, dict[Any, float]] = {}
     for name, level, total in entries:
         what = repr(name) if level is None else f"level {level!r} of {name!r}"
-        levels = found.setdefault(name, {})
+        levels = by_name.setdefault(name, {})
         if level in levels:
             raise InputError(f"`totals` gives {what} twice. Give it once.")
         levels[level] = _number(total, f"The total for {what}")
@@ -148,17 +156,26 @@ def _read_totals(totals: Any) -> Totals:
             raise InputError(f"`totals` has a blank level among those of {name!r}. Name it.")
         if level is not None and total < 0:
             raise InputError(f"The total for {what} is negative. Give its number of units.")
-    return {name: levels.get(None, levels) for name, levels in found.items()}
+    return {name: levels.get(None, levels) for name, levels in by_name.items()}
+
+
+def totals_columns(names: Iterable[object]) -> list[str] | None:
+    """Return a table's columns variable, level and total as it spells them, if it has them."""
+    spelt = {str(name).strip().casefold(): str(name) for name in names}
+    return [spelt[name] for name in _COLUMNS] if spelt.keys() >= set(_COLUMNS) else None
 
 
 def _rows(totals: Any) -> list[tuple[str, str | None, float]]:
     needs = "`totals` must be a dict, or a table with the columns variable, level and total."
+    if not (isinstance(totals, pd.DataFrame | str | PathLike) or hasattr(totals, "to_pandas")):
+        raise InputError(f"{needs} It is a {type(totals).__name__}.")
     try:
         table = open_table(totals, None)
-        names, levels = (table.column(name, factor=True) for name in ("variable", "level"))
-        sums = table.numbers("total").values
+        variable, level, total = totals_columns(table.names) or _COLUMNS
+        names, levels = (table.column(name, factor=True) for name in (variable, level))
+        sums = table.numbers(total).values
     except InputError as error:
-        raise InputError(f"{needs} {str(error).replace('`data`', 'It')}") from None
+        raise InputError(f"{needs} {error}") from None
     if gaps(names).any():
         raise InputError(f"{needs} Row {gaps(names).argmax() + 1} names no variable.")
     return [
@@ -169,29 +186,57 @@ def _rows(totals: Any) -> list[tuple[str, str | None, float]]:
     ]
 
 
-def _agreeing(totals: Totals, size: float | None) -> tuple[Totals, float | None]:
+def _agreeing(
+    totals: Totals, size: float | None, findings: Findings
+) -> tuple[Totals, float | None]:
     """Return the totals, and the one size that they all imply."""
-    sizes = {} if size is None else {"`size`": size}
-    sizes |= {name: _number(totals.pop(name), name) for name in SIZE_ROWS if name in totals}
-    stated = bool(sizes)
+    parts = {} if size is None else {"`size`": [size]}
+    parts |= {name: [_number(totals.pop(name), name)] for name in SIZE_ROWS if name in totals}
+    stated = bool(parts)
     factors = {name: total for name, total in totals.items() if isinstance(total, dict)}
     for name, counts in factors.items():
-        if not (stated and abs(sum(counts.values()) - 1) < _ROUNDING):
-            sizes[listing([name])] = sum(counts.values())
-    if not sizes:
+        whole = sum(counts.values())
+        if not (stated and _by_rounding(abs(whole - 1), [*counts.values()], 1, _MOST_FOR_SHARES)):
+            parts[listing([name])] = [*counts.values()]
+        elif abs(whole - 1) > _EXACT:
+            findings.note(
+                "totals-rescaled",
+                f"The shares of {name!r} add up to {whole:.6g}, as by rounding, and were scaled to "
+                "add up to 1.",
+            )
+    if not parts:
         if not totals:
             raise InputError("`totals` is empty. Give a factor's counts, or a column's sum.")
         return totals, None
+    sizes = {name: sum(counts) for name, counts in parts.items()}
     if min(sizes.values()) <= 0:
         raise InputError(f"{min(sizes, key=sizes.__getitem__)} gives the population no units.")
-    size = next(iter(sizes.values()))
-    if np.ptp([*sizes.values()]) > _ROUNDING * size:
-        each = ", ".join(f"{total:,.10g} by {name}" for name, total in sizes.items())
-        raise InputError(
-            f"The totals disagree on the population's size: {each}. Check for a level that was "
-            "left out. If they differ only by rounding or by source, scale them to one size."
+    first, size = next(iter(sizes.items()))
+    each = ", ".join(f"{total:,.10g} by {name}" for name, total in sizes.items())
+    for name, total in sizes.items():
+        if not _by_rounding(abs(total - size), parts[first] + parts[name], size, _MOST_FOR_COUNTS):
+            raise InputError(
+                f"The totals disagree on the population's size: {each}. Check for a level that was "
+                "left out. If they differ by source, scale them to one size."
+            )
+    if np.ptp([*sizes.values()]) > _EXACT * size:
+        findings.note(
+            "totals-rescaled",
+            f"The totals differ on the population's size, as by rounding: {each}. Each factor's "
+            f"counts were scaled to add up to {size:,.10g}.",
         )
     for name, counts in factors.items():
         scale = size / sum(counts.values())
         totals[name] = {level: count * scale for level, count in counts.items()}
     return totals, size
+
+
+def _by_rounding(gap: float, numbers: list[float], size: float, most: float) -> bool:
+    """Return whether rounding these numbers may have left a gap, which is under `most` of `size`.
+
+    >>> _by_rounding(50, [5100, 4900], 10_000, 0.01), _by_rounding(50, [5101, 4899], 10_000, 0.01)
+    (True, False)
+    """
+    last_digits = (Decimal(f"{x:.12g}").normalize().as_tuple().exponent for x in numbers if x)
+    unit = 10.0 ** min(map(int, last_digits), default=0)
+    return gap < most * size and gap <= max(_SLIGHT * size, (len(numbers) / 2 + 1e-6) * unit)

@@ -15,7 +15,6 @@ from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io.columns import count_rows, natural
 from bayes_dr.io.table import Table
 
-CENTERS = ("estimate", "mean")
 _RANGE = re.compile(r"(.*?)([0-9]+)([^0-9]*?) *\.\. *\1([0-9]+)\3")
 _USUAL_SHARES = 0.6, 1.5  # of a row's variance that a right scale gives it, with some fpc or noise
 
@@ -48,16 +47,16 @@ def _matching(text: str, names: list[str]) -> list[str]:
         stem, first, end, last = span.groups()
         numbers = range(int(first), int(last) + 1)[: len(names) + 1]
         return [f"{stem}{number:0{len(first)}}{end}" for number in numbers]
-    found = [name for name in names if re.fullmatch(re.escape(text) + "[._ ]?[0-9]+", name)]
-    found = found or [name for name in names if fnmatchcase(name, text)]
+    matched = [name for name in names if re.fullmatch(re.escape(text) + "[._ ]?[0-9]+", name)]
+    matched = matched or [name for name in names if fnmatchcase(name, text)]
     with suppress(re.error):
-        found = found or [name for name in names if re.fullmatch(text, name)]
-    if not found and "," not in text:
+        matched = matched or [name for name in names if re.fullmatch(text, name)]
+    if not matched and "," not in text:
         raise InputError(
             f"No columns match replicates={text!r}. Give a list, a range such as 'rw1..rw80', the "
             f"prefix before their numbers, or a pattern such as 'rw*'. {suggestion(text, names)}"
         )
-    return sorted(found, key=natural) or [name.strip() for name in text.split(",")]
+    return sorted(matched, key=natural) or [name.strip() for name in text.split(",")]
 
 
 def with_replicates(
@@ -85,7 +84,9 @@ def with_replicates(
     squares = (factors - 1) ** 2
     scale = _scales(scale, squares)
     if not _USUAL_SHARES[0] < (share := _typical(scale @ squares)) < _USUAL_SHARES[1]:
-        unless = f", unless it allows for sampling {1 - share:.0%} of the population" * (share < 1)
+        unless = ""
+        if share < 1:
+            unless = f", unless it allows for sampling {1 - share:.0%} of the population"
         table.findings.warn(
             "replicate-scale",
             f"`replicate_scale` is {share:.3g} times what the spread of the replicates implies, so "
@@ -128,8 +129,8 @@ def _check_whole(given: np.ndarray, factors: np.ndarray, weights: str | None) ->
             f"The `replicates` average 1 in each row, not its weight {weights!r}, so they are "
             f"multipliers. Multiply each of those columns by {weights!r}."
         )
-    chance = factors.std(axis=0) / np.sqrt(len(factors))
-    if np.mean(astray > 4 * chance + 1e-4) < 0.5:
+    standard_error = factors.std(axis=0) / np.sqrt(len(factors))
+    if np.mean(astray > 4 * standard_error + 1e-4) < 0.5:
         return []
     if weights is None:
         raise InputError(

@@ -7,28 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.calibration import CALIBRATIONS
+from bayes_dr.core.design_options import CALIBRATION_METHODS, LONELY, REPLICATE_CENTERS
 from bayes_dr.core.survey import Survey
 from bayes_dr.data.calibration import calibrated
-from bayes_dr.data.replicates import CENTERS, replicate_columns, with_replicates
+from bayes_dr.data.replicates import replicate_columns, with_replicates
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io.columns import count_rows, gaps, label, listing
 from bayes_dr.io.table import Table
 
-LONELY = {
-    "average": "adds the average variance of the others",
-    "adjust": "adds its unit's squared distance from the mean of all units",
-    "remove": "adds no variance, so the standard error is too small",
-}
-
 
 def positive(table: Table, name: str, role: str, rows: np.ndarray) -> np.ndarray:
-    """Return these rows of a column that must hold a positive number in each."""
+    """Return these rows of a column that must hold a positive number in each, or an fpc 0."""
     column = table.numbers(name)
     _refuse_gaps(name, role, rows[gaps(column)[rows]])
     values = column.values[rows]
-    if len(bad := rows[~((values > 0) & np.isfinite(values))]):
-        needs = "positive or 0" if role == "weights" else "positive"
+    if len(bad := rows[values < 0 if role == "fpc" else values <= 0]):
+        needs = "positive or 0" if role in ("weights", "fpc") else "positive"
         raise InputError(
             f"Column {name!r} ({role}) must be {needs}, but is {label(column.values[bad[0]])} or "
             f"the like in {count_rows(bad)}. Correct those rows, or remove them if they are "
@@ -73,8 +67,8 @@ def read_survey(
     """
     _check_option("lonely", lonely, LONELY, "strata", strata)
     _check_option("replicate_scale", replicate_scale, (), "replicates", replicates)
-    _check_option("replicate_center", replicate_center, CENTERS, "replicates", replicates)
-    _check_option("calibration", calibration, CALIBRATIONS, "calibrate", calibrate)
+    _check_option("replicate_center", replicate_center, REPLICATE_CENTERS, "replicates", replicates)
+    _check_option("calibration", calibration, CALIBRATION_METHODS, "calibrate", calibrate)
     if all(each is None for each in (weights, cluster, strata, fpc, replicates, calibrate)):
         return None
     if replicates is not None and any(each is not None for each in (cluster, strata, fpc)):
@@ -166,6 +160,11 @@ def _one_stage(
         w = positive(table, weights, "weights", rows[:inside])
         parts.append(f"weights {weights}")
     elif fpc is not None:
+        if not fraction.all():
+            raise InputError(
+                f"Column {fpc!r} (fpc) has a sampling fraction of 0, which implies no weight. Give "
+                "`weights` too."
+            )
         w = 1 / fraction[stratum]
         parts.append(f"weights implied by {fpc}")
     if cluster is not None:
@@ -204,12 +203,14 @@ def _fraction(name: str, fpc: np.ndarray, stratum: np.ndarray, sampled: np.ndarr
             f"Column {name!r} (fpc) varies within a stratum. Give each stratum one population "
             "size or sampling fraction, and name the strata with `strata`."
         )
-    fraction = sampled / each if each.max() > 1 else each
-    if fraction.max() > 1:
-        h = fraction.argmax()
+    if each.max() <= 1:
+        return each
+    if (each < sampled).any():
+        h = (each < sampled).argmax()
         raise InputError(
             f"Column {name!r} (fpc) gives a population of {label(each[h])} units where "
             f"{sampled[h]:,} were sampled. Give the number of units (clusters, if there are any) "
-            "in each stratum's population, or sampling fractions throughout."
+            "in each stratum's population, or sampling fractions throughout, with 0 for no "
+            "correction."
         )
-    return fraction
+    return sampled / each

@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_dr.core.findings import Findings
 from bayes_dr.data.population import Population
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io import limits
 from bayes_dr.io.columns import TRUTH, Column, count_rows, gaps, listing, select
 from bayes_dr.io.table import Table
+
+# In SDs of a column: how far its mean in the totals is from that which the other totals imply
+_EXACT, _ROUNDING = 1e-5, 5e-3
 
 
 class Margins(NamedTuple):
@@ -31,31 +35,32 @@ def margins(
     """Return these rows of the columns that a population has totals for, or `only` of some."""
     assert population.totals is not None
     size = population.size
-    found: dict[str, tuple[np.ndarray, float]] = {}
+    table.findings += population.findings
+    known: dict[str, tuple[np.ndarray, float]] = {}
     for name, total in population.totals.items():
         if only is not None and name not in only:
             continue
         column = _column(table, name, rows, isinstance(total, dict))
         if isinstance(total, dict):
-            limits.check_design(name, len(rows), len(found) + len(total))
+            limits.check_design(name, len(rows), len(known) + len(total))
             for code, count in enumerate(level_totals(column, total)[:-1]):
-                found[f"{name} = {column.levels[code]}"] = column.values == code, count
+                known[f"{name} = {column.levels[code]}"] = column.values == code, count
         elif size is None and (column.values == 1).all():
             size = total
         else:
-            found[name] = column.values, total
+            known[name] = column.values, total
     if size is not None:
         if size < len(rows) * (1 - 1e-9):
             raise InputError(
                 f"The totals give the population {size:,.6g} units, fewer than the sample's "
                 f"{len(rows):,} rows. Give counts, or shares that add up to 1 and `size`."
             )
-        for name, (values, total) in found.items():
+        for name, (values, total) in known.items():
             _check_reach(name, values, total, size)
-        found = {"(size)": (np.ones(len(rows)), size)} | found
-    matrix = np.column_stack([values for values, _ in found.values()]).astype(float)
-    sums, names = np.array([total for _, total in found.values()]), np.array([*found])
-    kept = _independent(matrix, sums, names, size)
+        known = {"(size)": (np.ones(len(rows)), size)} | known
+    matrix = np.column_stack([values for values, _ in known.values()]).astype(float)
+    sums, names = np.array([total for _, total in known.values()]), np.array([*known])
+    kept = _independent(matrix, sums, names, size, table.findings)
     return Margins(matrix[:, kept], sums[kept], tuple(names[kept].tolist()), size)
 
 
@@ -131,7 +136,7 @@ def _check_reach(name: str, values: np.ndarray, total: float, size: float) -> No
 
 
 def _independent(
-    matrix: np.ndarray, sums: np.ndarray, names: np.ndarray, size: float | None
+    matrix: np.ndarray, sums: np.ndarray, names: np.ndarray, size: float | None, findings: Findings
 ) -> np.ndarray:
     """Return the columns that earlier ones do not determine. The others' totals must agree."""
     x, wanted = matrix.copy(), sums / (size or np.abs(sums).max() or 1)
@@ -147,12 +152,17 @@ def _independent(
         if (length := np.linalg.norm(rest)) > 1e-6:
             basis, reached = np.c_[basis, rest / length], np.r_[reached, gap / length]
             kept.append(j)
-        elif abs(gap) > 1e-5:
+        elif abs(gap) > _EXACT:
             slopes = np.linalg.lstsq(x[:, kept], column, rcond=None)[0]
             others = listing(names[kept][np.abs(slopes) > 1e-6])
             cause = f"follows from {others}" if others else "is constant"
-            raise InputError(
-                f"In the sample, {str(names[j])!r} {cause}, but in the totals it does not, so no "
-                "weights can reach them all. Merge levels, or leave it out of the totals."
+            problem = f"In the sample, {str(names[j])!r} {cause}, but in the totals it does not"
+            if abs(gap) > _ROUNDING or not others:
+                raise InputError(
+                    f"{problem}, so no weights can reach them all. Merge levels, or leave it out "
+                    "of the totals."
+                )
+            findings.note(
+                "totals-rounded", f"{problem} quite, as by rounding. Its own total was not used."
             )
     return np.array(kept, int)

@@ -18,7 +18,7 @@ class Departure(NamedTuple):
 
     family: Family  # whose link gives `shift` its scale
     shift: float
-    tilt: float = 0.0  # what a unit of the outcome takes off the log of a donor's chance
+    tilt: float = 0.0  # what a unit of the outcome takes off the log of a donor's probability
 
 
 def completed_outcomes(
@@ -29,6 +29,7 @@ def completed_outcomes(
 ) -> Iterator[np.ndarray]:
     """Yield every row's outcome in its own arm, observed or drawn, under each of these draws.
 
+    Each is (n,), with NaN in the rows of a population.
     `departure` is asked about each position in `draws`, and each arm.
     """
     sample = analysis.sample
@@ -36,9 +37,8 @@ def completed_outcomes(
     for position, draw in enumerate(draws):
         y = sample.y.copy()
         for arm, mean in means.items():
-            rows = np.flatnonzero(
-                ~sample.observed & (sample.group == arm if sample.treatment else True)
-            )
+            in_arm = sample.group == arm if sample.treatment else sample.in_sample
+            rows = np.flatnonzero(in_arm & ~sample.observed)
             apart = departure(position, arm)
             y[rows] = _impute(analysis, arm, rows, np.array([draw]), mean[draw], apart, rng)
         yield y
@@ -72,8 +72,8 @@ def _impute(
     if family.binary or len(support.levels) == 2:  # then a row's mean says all
         ends = np.array([0.0, 1.0]) if family.binary else support.levels
         least = 1e-12 if family.binary else 1e-3  # a line may predict beyond the ends
-        chance = np.clip((own - ends[0]) / np.ptp(ends), least, 1 - least)
-        logits = np.log(np.column_stack([1 - chance, chance]))
+        probability = np.clip((own - ends[0]) / np.ptp(ends), least, 1 - least)
+        logits = np.log(np.column_stack([1 - probability, probability]))
         return donors.choose(np.tile(ends, (len(rows), 1)), logits, weights, goal, rng)
 
     near = donors.nearest(theirs, own, rng)
@@ -93,8 +93,10 @@ def _impute(
         logits = -departure.tilt * values
         # The donors move as far as the mean does, which leaves `choose` the same gap to close.
         wanted = np.average(values.mean(axis=1), weights=weights) + goal - mean
-        chances = softmax(logits, axis=1) * weights[:, None]
-        values = donors.moved_to(wanted, values, chances, support, not departure.family.linear)
+        probabilities = softmax(logits, axis=1) * weights[:, None]
+        values = donors.moved_to(
+            wanted, values, probabilities, support, not departure.family.linear
+        )
     return support.rounded(donors.choose(values, logits, weights, goal, rng), rng)
 
 

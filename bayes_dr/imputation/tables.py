@@ -15,6 +15,7 @@ from bayes_dr.fitting import Analysis
 from bayes_dr.imputation.covariates import TABLES
 from bayes_dr.imputation.outcomes import completed_outcomes
 from bayes_dr.io import limits
+from bayes_dr.io.columns import natural
 from bayes_dr.io.table import Table, remarks
 from bayes_dr.io.write import Portable
 from bayes_dr.options.arguments import check_seed
@@ -36,7 +37,8 @@ def imputations(
     `complete` takes the place of `completed_outcomes`.
     """
     sample, fits = analysis.sample, analysis.each
-    rows, lacking = sample.rows, not sample.observed.all()
+    rows = sample.rows[sample.in_sample]
+    lacking = not sample.observed[sample.in_sample].all()
     m = _count(analysis, m, lacking)
     assert sample.table is not None
     if long not in (True, False, *_LONG_FORMS):
@@ -46,18 +48,8 @@ def imputations(
             f"{m:,} copies of this table pass the limit of {limits.TABLE_CELLS:,} cells. "
             "Ask for fewer, or fit a table with fewer columns."
         )
-    if lacking and sample.survey and sample.survey.clustered:
-        warnings.warn(
-            "The imputations ignore what rows of a cluster share, so pooled intervals may be too "
-            "narrow. The fit's own interval allows for the clusters.",
-            stacklevel=3,
-        )
-    if sample.survey and sample.survey.calibration:
-        warnings.warn(
-            "The completed tables hold the weights as they were given. Analyse them with the same "
-            "`calibrate`, or their answer will differ from the fit's.",
-            stacklevel=3,
-        )
+    for caveat in _caveats(sample, lacking):
+        warnings.warn(caveat, stacklevel=3)
     rng = analysis.settings.rng("imputations")
     rng = rng if random_seed is None else np.random.default_rng(check_seed(random_seed))
     tables = [sample.table.iloc[rows]] * (m + 1)
@@ -70,23 +62,40 @@ def imputations(
             total = fit.settings.chains * fit.settings.draws
             draws = [(2 * i + 1) * total // (2 * m) for i in range(j, m, len(fits))]
             outcomes += (complete or completed_outcomes)(fit, draws, rng)
-        tables = _filled(tables, sample.outcome_name, np.array(outcomes))
+        tables = _filled(tables, sample.outcome_name, np.array(outcomes)[:, sample.in_sample])
     if not long:
         return tables[1:]
     stacked = _stacked(tables, rows, *_LONG_FORMS["mice" if long is True else str(long)])
-    if long == "stata" and lacking:
-        _code_words(stacked, sample)
+    if long == "stata":
+        _code_words(stacked, sample, lacking)
     return stacked
+
+
+def _caveats(sample: Sample, lacking: bool) -> Iterator[str]:
+    """Yield each reason why an analysis of the tables may not give the fit's answer."""
+    survey, given = sample.survey, sample.specification
+    clustered, calibrated = survey and survey.clustered, survey and survey.calibration
+    if not sample.in_sample.all():
+        yield (
+            "The completed tables describe the sample, and have none of the population's rows. "
+            "Analyse them with the same `population`, or their answer will differ from the fit's."
+        )
+        clustered = clustered and given and (given.cluster or given.replicates is not None)
+    if lacking and clustered:
+        yield (
+            "The imputations ignore what rows of a cluster share, so pooled intervals may be too "
+            "narrow. The fit's own interval allows for the clusters."
+        )
+    if calibrated:
+        yield (
+            "The completed tables hold the weights as they were given. Analyse them with the same "
+            "`calibrate`, or their answer will differ from the fit's."
+        )
 
 
 def _count(analysis: Analysis, m: int | None, lacking: bool) -> int:
     """Return how many tables to make, or refuse. `lacking` says whether outcomes are missing."""
     sample, fit = analysis.sample, analysis.estimate
-    if sample.population:
-        raise InputError(
-            "The units of a `population` are not rows of the table, so completed tables would not "
-            "give this fit's answer. Fit without `population` to fill in the sample's own gaps."
-        )
     if fit.posterior is None and (lacking or not sample.completed):
         raise InputError(
             f"{analysis.method.label!r} has no distribution to draw outcomes from, and filling in "
@@ -99,9 +108,9 @@ def _count(analysis: Analysis, m: int | None, lacking: bool) -> int:
     m = (len(sample.completed) or TABLES) if m is None else m
     if not isinstance(m, int | np.integer) or isinstance(m, bool) or not 1 <= m <= most:
         what = "imputed tables" if sample.completed else "draws"
+        cure = " For more, fit again with that `m`." if sample.completed else ""
         raise InputError(
-            f"`m` must be a whole number from 1 to the fit's {most:,} {what}, not {m!r}."
-            + " For more, fit again with that `m`." * bool(sample.completed)
+            f"`m` must be a whole number from 1 to the fit's {most:,} {what}, not {m!r}.{cure}"
         )
     return int(m)
 
@@ -160,13 +169,16 @@ def _as_numbers(dtype: Any, outcomes: np.ndarray) -> list[Any]:
     return list(outcomes)
 
 
-def _code_words(stacked: pd.DataFrame, sample: Sample) -> None:
-    """Record the number behind each of the outcome's words, since Stata imputes only numbers."""
-    name = next(name for name in stacked.columns if str(name) == sample.outcome_name)
-    if stacked[name].dtype.kind not in "biuf":
-        words = stacked[name].iloc[np.flatnonzero(sample.observed)]
-        codes = dict(zip(words, sample.y[sample.observed].tolist(), strict=True))
-        remarks(stacked)["codes"][name] = codes
+def _code_words(stacked: pd.DataFrame, sample: Sample, lacking: bool) -> None:
+    """Have the imputed columns of words written as labelled numbers, as Stata imputes no text."""
+    for position, (name, column) in enumerate(stacked.items()):
+        if lacking and str(name) == sample.outcome_name and column.dtype.kind not in "biuf":
+            words = column.iloc[np.flatnonzero(sample.observed)]
+            codes = dict(zip(words, sample.y[sample.observed].tolist(), strict=True))
+            remarks(stacked)["codes"][name] = codes
+        elif str(name) in sample.donors and pd.api.types.infer_dtype(column.dropna()) == "string":
+            levels = sorted(column.dropna().unique(), key=natural)
+            stacked.isetitem(position, pd.Categorical(column, levels))
 
 
 def _stacked(tables: list[pd.DataFrame], rows: np.ndarray, number: str, row: str) -> pd.DataFrame:

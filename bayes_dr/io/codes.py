@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import Finding, warning
 from bayes_dr.io.columns import (
     MISSING_CODES,
     MISSING_WORDS,
@@ -17,6 +18,7 @@ from bayes_dr.io.columns import (
     listing,
 )
 
+_NEAR = 0.05  # of a column's range
 _NO_ANSWER = re.compile(
     r"\b(refus(ed|al)|do(n|es ?n| n)[o'’`´]?t know|dk|no (answer|response)|non-?response"
     r"|not (answered|ascertained|stated|reported|asked|known)|(prefer|rather) not"
@@ -29,19 +31,92 @@ _NO_ANSWER_LABEL = re.compile(
 )
 
 
-def declared(series: pd.Series, values: Any, labelled: Mapping[str, float]) -> np.ndarray:
+def split(na_values: Any) -> tuple[list[Any], dict[str, list[Any]]]:
+    """Return the codes that are declared for every column, and those for single columns.
+
+    >>> split([-99, {"y": 77}, {"y": [88]}])
+    ([-99], {'y': [77, 88]})
+    """
+    everywhere: list[Any] = []
+    by_column: dict[str, list[Any]] = {}
+    for entry in _as_list(na_values):
+        if isinstance(entry, Mapping):
+            for name, listed in entry.items():
+                by_column.setdefault(str(name), []).extend(_as_list(listed))
+        else:
+            everywhere.append(entry)
+    return everywhere, by_column
+
+
+def _as_list(values: Any) -> list[Any]:
+    if pd.api.types.is_list_like(values) and not isinstance(values, Mapping):
+        return list(values)
+    return [] if values is None else [values]
+
+
+def declared(series: pd.Series, values: list[Any], labelled: Mapping[str, float]) -> np.ndarray:
     """Return which cells hold one of `values`: as a number, as text, or behind a label."""
-    texts = [label(value) for value in (values if pd.api.types.is_list_like(values) else [values])]
-    numbers = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").dropna().tolist()
+    texts, numbers = [*map(label, values)], _numbers(values)
     if series.dtype.kind in "iuf":
         numbers += [labelled[text] for text in texts if text in labelled]
         return _among(series.to_numpy(float, na_value=np.nan), numbers)
-    codes, found = pd.factorize(series)
-    shown = pd.Series([label(value).strip() for value in found], dtype=object)
-    spelt = pd.to_numeric(shown, errors="coerce").to_numpy(float)
-    behind = np.array([labelled.get(label(value), np.nan) for value in found])
+    positions, shown, spelt, behind = _levels(series, labelled)
     wanted = shown.isin(texts).to_numpy() | _among(spelt, numbers) | _among(behind, numbers)
-    return np.append(wanted, False)[codes]
+    return np.append(wanted, False)[positions]
+
+
+def _numbers(values: list[Any]) -> list[float]:
+    texts = pd.Series([*map(label, values)], dtype=object)
+    return pd.to_numeric(texts, errors="coerce").dropna().tolist()
+
+
+def _levels(
+    series: pd.Series, labelled: Mapping[str, float]
+) -> tuple[np.ndarray, pd.Series, np.ndarray, np.ndarray]:
+    """Return each cell's level, and each level's text, the number that it spells, and its code."""
+    try:
+        positions, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError):  # lists and the like hold no code
+        positions, distinct = np.full(len(series), -1), []
+    shown = pd.Series([label(value).strip() for value in distinct], dtype=object)
+    behind = np.array([labelled.get(label(value), np.nan) for value in distinct])
+    return positions, shown, pd.to_numeric(shown, errors="coerce").to_numpy(float), behind
+
+
+def ordinary_hits(
+    name: str, series: pd.Series, hit: np.ndarray, shared: list[Any], labelled: Mapping[str, float]
+) -> list[Finding]:
+    """Warn if codes that are `shared` by every column lie among this column's ordinary values.
+
+    `hit`, (n,) bool, marks all the cells that were declared missing.
+    """
+    if series.dtype.kind in "iuf":
+        values = series.to_numpy(float, na_value=np.nan)
+    else:
+        positions, _, spelt, behind = _levels(series, labelled)
+        values = np.append(np.where(np.isnan(behind), spelt, behind), np.nan)[positions]
+    rest = values[~hit & np.isfinite(values)]
+    if not len(rest):
+        return []
+    low, high = rest.min(), rest.max()
+    near = _NEAR * (high - low)  # the oldest person's age is ordinary too
+    ordinary = [
+        code
+        for code in _numbers(shared)
+        if low - near < code < high + near
+        and not (code < 0 <= low or code in unanswered(labelled))
+        and (code % 1 or (rest % 1 == 0).any())  # a measurement is seldom whole by accident
+        and _among(values, [code]).any()
+    ]
+    if not ordinary:
+        return []
+    text = (
+        f"Column {name!r} lost {_rows(_among(values, ordinary).sum())} to the missing code "
+        f"{', '.join(map(label, ordinary))}, which was declared for every column and lies among "
+        f"this one's ordinary values ({low:.4g} to {high:.4g}). Declare codes by column instead, "
+        f"as in na_values={{'COLUMN': [{label(ordinary[0])}]}}."
+    )
+    return [warning("missing-code-ordinary", text, column=name)]
 
 
 def _among(values: np.ndarray, numbers: list[float]) -> np.ndarray:
@@ -80,6 +155,11 @@ def means_no_answer(text: str, *, labelled: bool = True) -> bool:
     text = text.strip().casefold()
     certain = text in MISSING_WORDS or _NO_ANSWER.search(text)
     return bool(certain or (labelled and _NO_ANSWER_LABEL.fullmatch(text)))
+
+
+def unanswered(labelled: Mapping[str, float]) -> list[float]:
+    """Return the codes whose labels say that there is no answer."""
+    return [code for text, code in labelled.items() if means_no_answer(text)]
 
 
 def suspect_levels(column: Column) -> list[str]:
@@ -123,10 +203,7 @@ def suspect_codes(column: Column) -> list[str]:
 
 
 def _cure(name: str, values: str) -> str:
-    return (
-        f"for every column with na_values={values} (--na-values on the command line), or in "
-        f"Python for this one with na_values={{{name!r}: {values}}}."
-    )
+    return f"with na_values={{{name!r}: {values}}}, or for every column with na_values={values}."
 
 
 def _rows(count: Any) -> str:

@@ -18,6 +18,7 @@ MISSING_WORDS = frozenset({"na", "n/a", "nan", ".", "#n/a", "null", "<na>"})
 MISSING_CODES = frozenset(
     sign * (10**digits - last) for sign in (1, -1) for digits in range(1, 10) for last in (1, 2, 3)
 ) | {sign * code for sign in (1, -1) for code in (77, 777, 7777, 88, 888, 8888)}
+SAS_ZERO = 16.0**-65  # what pandas.read_sas gives for each zero in a transport file
 _DRESSED_NUMBER = re.compile(r"[-(]?[$€£¥]? ?-?[0-9][0-9., ]*[-%$€£¥)]?")
 
 
@@ -40,7 +41,9 @@ def label(value: object) -> str:
     >>> label(2.0), label(np.float64(2.5)), label("a")
     ('2', '2.5', 'a')
     """
-    if isinstance(value, float | np.floating) and float(value).is_integer():
+    if isinstance(value, float | np.floating) and (
+        float(value).is_integer() or float(value) == SAS_ZERO
+    ):
         return str(int(value))
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
 
@@ -90,8 +93,8 @@ def as_factor(name: str, values: Any) -> Column:
 
     Levels that occur are put in natural order; only an ordered categorical keeps its own.
     """
-    codes, found = pd.factorize(values)
-    labels = [label(value) for value in found]
+    codes, distinct = pd.factorize(values)
+    labels = [label(value) for value in distinct]
     present = {text for text in labels if text.strip()}
     if getattr(values.dtype, "ordered", False):
         levels = [text for text in map(label, values.dtype.categories) if text in present]

@@ -1,6 +1,7 @@
 """Dates and durations, however they are stored: usable in an expression, and never by accident."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 
 from bayes_dr.errors import InputError
 
-_ISO = re.compile(r"\s*[12]\d{3}(-[01]\d|Q[1-4]|([-/])\d\d?\2\d\d?([T ]\d\d?:\d\d.*)?)\s*")
+_ISO = re.compile(
+    r"\s*([12]\d{3}|9999(?=-12-31))(-[01]\d|Q[1-4]|([-/])\d\d?\3\d\d?([T ]\d\d?:\d\d.*)?)\s*"
+)
 _AMBIGUOUS = re.compile(r"\d\d?([-/.])(\d\d?|[A-Za-z]{3})\1(\d\d){1,2}( \d\d?:\d\d.*)?")
 _ZONED = re.compile(r":\d\d.*(Z|[-+]\d\d:?\d\d)\s*$")
 _DAY = 86_400_000  # milliseconds
@@ -29,7 +32,7 @@ def as_dates(series: pd.Series) -> pd.Series | None:
         return as_dates(series.astype(object).astype(pd.PeriodDtype(present.iloc[0].freq)))
     if kind in ("date", "datetime", "datetime64"):
         zones = {getattr(moment, "tzinfo", None) for moment in present.unique()}
-        return _parsed(series, pd.to_datetime, utc=len(zones) > 1)
+        return _parsed(series, to_datetimes, utc=len(zones) > 1)
     if kind in ("timedelta", "timedelta64", "time"):
         return _parsed(series.astype(object).map(str, na_action="ignore"), pd.to_timedelta)
     if kind != "string" or not _mostly(_ISO, texts := [*map(str, present.iloc[:100])]):
@@ -38,7 +41,16 @@ def as_dates(series: pd.Series) -> pd.Series | None:
         return None
     zoned = any(map(_ZONED.search, texts))
     form = "mixed" if any("Q" in text for text in texts) else "ISO8601"
-    return _parsed(series, pd.to_datetime, format=form, utc=zoned)
+    return _parsed(series, to_datetimes, format=form, utc=zoned)
+
+
+def to_datetimes(values: pd.Series, **options: Any) -> pd.Series:
+    """Do as `pandas.to_datetime`, also outside 1677 to 2262, where pandas 2 cannot."""
+    try:
+        return pd.to_datetime(values, **options)
+    except pd.errors.OutOfBoundsDatetime:
+        moments = pd.Series([*map(pd.Timestamp, values)], values.index, object, values.name)
+        return moments.astype("datetime64[us, UTC]" if options.get("utc") else "datetime64[us]")
 
 
 def _is_two_years(text: str) -> bool:
@@ -53,6 +65,8 @@ def _mostly(pattern: re.Pattern[str], texts: Any) -> bool:
 
 def _parsed(series: pd.Series, parse: Any, **options: Any) -> pd.Series:
     plain = series.astype(object).map(lambda x: x.strip() or None if isinstance(x, str) else x)
+    with suppress(ValueError, TypeError):
+        return parse(plain, **options)
     dates = parse(plain, errors="coerce", **options)
     if len(stray := np.flatnonzero(dates.isna() & plain.notna())):
         raise InputError(

@@ -1,7 +1,7 @@
 """A user's table, whatever its dtypes, and what its file said about it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -10,15 +10,16 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.findings import Findings
+from bayes_dr.core.findings import Finding, Findings, distinct
 from bayes_dr.errors import InputError, suggestion
-from bayes_dr.io import dates
-from bayes_dr.io.codes import declared, means_no_answer
+from bayes_dr.io import codes, dates
 from bayes_dr.io.columns import (
+    SAS_ZERO,
     TRUTH,
     Column,
     as_factor,
     count_rows,
+    label,
     level_numbers,
     listing,
     refuse_stray_words,
@@ -42,11 +43,17 @@ class Arrays(dict[str, np.ndarray]):
 def remarks(frame: pd.DataFrame) -> dict[str, Any]:
     """Return the record, which travels with a frame, of what was found in reading its file.
 
-    It holds "notes" and "warnings" on the file, "doubts" by column, and for each labelled column
-    the "codes" behind its labels.
+    It holds, by column, the "findings" and the "codes" behind labels, and for `write` the value
+    "labels", the "titles" and Stata's "formats". pandas may store it as JSON.
     """
-    empty: dict[str, Any] = {"notes": [], "warnings": [], "doubts": {}, "codes": {}}
-    return frame.attrs.setdefault("bayes_dr", empty)
+    return frame.attrs.setdefault("bayes_dr", {"findings": {}, "codes": {}})
+
+
+def remark(frame: pd.DataFrame, *findings: Finding, column: str = "") -> None:
+    """Record findings for every fit to a frame, or for those that use a `column` of it."""
+    for each in findings:
+        recorded = remarks(frame).setdefault("findings", {}).setdefault(column, [])
+        recorded.append([each.code, each.severity, each.text])
 
 
 class Table:
@@ -56,13 +63,29 @@ class Table:
         self.data, self.length = data, data.shape[0]
         self.names = tuple(map(str, data))
         self._read = {} if isinstance(data, Arrays) else data.attrs.get("bayes_dr", {})
-        self.findings = Findings()
-        self.findings.warn("file-ambiguous", *self._read.get("warnings", ()))
-        self.findings.note("file-read", *self._read.get("notes", ()))
+        self.findings = Findings(self._recorded(""))
         self.outside: np.ndarray | None = None  # which rows are read as blank
-        self._na_values = na_values
-        for name in na_values if isinstance(na_values, Mapping) else ():
-            self.position(name)
+        self._everywhere, self._by_column = codes.split(na_values)
+        for name, listed in self._by_column.items():
+            self._note_unmatched(listed, [self.position(name)], f"column {name!r}")
+        self._note_unmatched(self._everywhere, range(len(self.names)), "the table")
+
+    def _recorded(self, column: str) -> list[Finding]:
+        values = {"column": column} if column else {}
+        return [Finding(*x, values) for x in self._read.get("findings", {}).get(column, ())]
+
+    def _note_unmatched(self, listed: list[Any], positions: Iterable[int], where: str) -> None:
+        for position in positions if listed else ():
+            series, labelled = self._stored(position), self._labelled(self.names[position])
+            if not (
+                listed := [x for x in listed if not codes.declared(series, [x], labelled).any()]
+            ):
+                return
+        if listed and not self._read.get("filled"):  # imputing has replaced the codes
+            self.findings.note(
+                "missing-code-unmatched",
+                f"No value in {where} is {listing(map(label, listed))}, which na_values lists.",
+            )
 
     def blanking(self, rows: np.ndarray) -> "Table":
         """Return a view that does not read the rows of a mask, and shares this one's record."""
@@ -79,8 +102,18 @@ class Table:
     @property
     def which_sheet(self) -> str:
         """What to add to an error about a column, if the table is one of a workbook's sheets."""
-        notes = [note for note in self._read.get("notes", ()) if note.startswith("Read the sheet ")]
-        return "".join(f" {note} For another, give bayes_dr.read a `sheet`." for note in notes)
+        return "".join(
+            f" {each} For another, give bayes_dr.read a `sheet`."
+            for each in self._recorded("")
+            if each.code == "sheet-chosen"
+        )
+
+    @property
+    def erased(self) -> str:
+        """What to add to an error about gaps, if `na_values` may have made some by mistake."""
+        return "".join(
+            f" {x}" for x in distinct(self.findings) if x.code == "missing-code-ordinary"
+        )
 
     def position(self, name: object) -> int:
         """Return where a column is, if exactly one has this name."""
@@ -98,33 +131,55 @@ class Table:
         return self.names.index(str(name))
 
     def series(self, name: str) -> pd.Series:
-        """Return a column, with the declared codes missing."""
-        data, position = self.data, self.position(name)
-        series = pd.Series(data[name]) if isinstance(data, Arrays) else data[data.columns[position]]
-        listed = self._na_values
-        listed = listed.get(name) if isinstance(listed, Mapping) else listed
-        blank, doubt = self.outside, self._read.get("doubts", {}).get(name)
-        if listed is not None:
-            labels = {text: code for code, text in self._read.get("labels", {}).get(name, ())}
-            hit = declared(series, listed, {**labels, **self._codes(name)})
-            if count := np.count_nonzero(hit if blank is None else hit & ~blank):
-                self.findings.note(
-                    "declared-missing",
-                    f"{count:,} values of {name!r} are missing because of na_values.",
-                )
-                blank = hit if blank is None else hit | blank
-                unanswered = [code for text, code in labels.items() if means_no_answer(text)]
-                doubt = doubt if series[~blank].isin(unanswered).any() else None
-        if doubt:
-            self.findings.warn("suspect-code", doubt)
+        """Return a column, with the declared codes missing and with SAS's zeros as 0."""
+        series = self._stored(self.position(name))
+        if (zeros := _sas_zeros(series)).any():
+            series = _with_zeros(series, zeros)
+            self.findings.note(
+                "sas-zeros",
+                f"Column {name!r} has values such as {SAS_ZERO:.1e}, which is how pandas.read_sas "
+                "gives a zero. They were read as 0.",
+                column=name,
+            )
+        recorded, blank = self._recorded(name), self.outside
+        if (hit := self._declared(name, series)).any():
+            blank = hit if blank is None else hit | blank
+            unanswered = codes.unanswered(self._labelled(name))
+            if not series[~blank].isin(unanswered).any():
+                recorded = [each for each in recorded if each.code != "partly-labelled"]
+        self.findings += recorded
         return series if blank is None else _without(series, blank)
+
+    def _declared(self, name: str, series: pd.Series) -> np.ndarray:
+        """Return which of the rows that are read hold a missing code, and say so."""
+        hit, own = np.zeros(self.length, bool), self._by_column.get(name, [])
+        if not (own or self._everywhere):
+            return hit
+        read = ~hit if self.outside is None else ~self.outside
+        labelled = self._labelled(name)
+        hit = codes.declared(series, own + self._everywhere, labelled) & read
+        if hit.any():
+            self.findings.note(
+                "declared-missing",
+                f"{hit.sum():,} values of {name!r} are missing because of na_values.",
+                column=name,
+            )
+            shared = [code for code in self._everywhere if code not in own]
+            self.findings += codes.ordinary_hits(name, series[read], hit[read], shared, labelled)
+        return hit
+
+    def _stored(self, position: int) -> pd.Series:
+        if isinstance(self.data, Arrays):
+            return pd.Series(self.data[self.names[position]])
+        return self.data.iloc[:, position]
 
     def column(self, name: str, *, factor: bool = False, words: bool = False) -> Column:
         """Return a column as numbers, as dates or as a factor.
 
         `factor` makes it a factor whatever it holds. `words` lets it mix words with numbers.
         """
-        if isinstance(self.data, Arrays) and self._na_values is None and self.outside is None:
+        untouched = self.outside is None and not (self._everywhere or self._by_column)
+        if isinstance(self.data, Arrays) and untouched:
             return _numeric(name, self.data[name].astype(float), factor)
         series = self.series(name)
         kind = series.dtype.kind
@@ -133,8 +188,8 @@ class Table:
         if kind in "biuf" or (series.dtype == object and _holds_numbers(series)):
             plain = series.mask(series.isna(), np.nan) if series.dtype == object else series
             return _numeric(name, plain.to_numpy(float, na_value=np.nan, copy=True), factor)
-        codes = self._codes(name)
-        if not (factor or codes) and (moments := dates.as_dates(series)) is not None:
+        behind = self._codes(name)
+        if not (factor or behind) and (moments := dates.as_dates(series)) is not None:
             return Column(name, dates.to_days(moments), dtype=moments.dtype)
         try:
             column = as_factor(name, series)
@@ -142,8 +197,8 @@ class Table:
             raise InputError(
                 f"Column {name!r} holds lists or other compound values. Give each its own column."
             ) from None
-        if column.levels and set(column.levels) <= codes.keys():
-            column = replace(column, codes=codes)
+        if column.levels and set(column.levels) <= behind.keys():
+            column = replace(column, codes=behind)
         if column.levels and not (factor or words or column.dtype):
             refuse_stray_words(column)
         if not (factor or words) and dates.look_like_dates(column.levels):
@@ -171,6 +226,11 @@ class Table:
     def _codes(self, name: str) -> Mapping[str, float]:
         return self._read.get("codes", {}).get(name, {})
 
+    def _labelled(self, name: str) -> dict[str, float]:
+        """Return the code of each value label, whether the column holds its labels or its codes."""
+        labels = {text: code for code, text in self._read.get("labels", {}).get(name, ())}
+        return {**labels, **self._codes(name)}
+
 
 def _numeric(name: str, values: np.ndarray, factor: bool) -> Column:
     if np.count_nonzero(infinite := np.isinf(values)):
@@ -179,6 +239,27 @@ def _numeric(name: str, values: np.ndarray, factor: bool) -> Column:
             "values, or list inf in na_values if it means missing."
         )
     return as_factor(name, values) if factor else Column(name, values)
+
+
+def _sas_zeros(series: pd.Series) -> np.ndarray:
+    """Return which cells hold what pandas.read_sas gives for 0, or a sum of such values."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return np.append(_sas_zeros(pd.Series(series.cat.categories)), False)[series.cat.codes]
+    if series.dtype.kind != "f" and not (series.dtype == object and _holds_numbers(series)):
+        return np.zeros(len(series), bool)
+    sizes = np.abs(series.to_numpy(float, na_value=np.nan))
+    tiny = (sizes > SAS_ZERO / 2) & (sizes < 1000 * SAS_ZERO)
+    multiples = sizes[tiny] / SAS_ZERO
+    tiny[tiny] = np.abs(multiples - multiples.round()) < 1e-3  # as text, 5.40E-79 is near enough
+    return tiny
+
+
+def _with_zeros(series: pd.Series, zeros: np.ndarray) -> pd.Series:
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        return series.mask(zeros, 0.0)
+    levels = pd.Series(series.cat.categories)
+    kind = pd.CategoricalDtype(levels.mask(_sas_zeros(levels), 0.0).unique(), series.cat.ordered)
+    return series.astype(float).mask(zeros, 0.0).astype(kind)
 
 
 def _without(series: pd.Series, blank: np.ndarray) -> pd.Series:

@@ -1,15 +1,20 @@
 """Writing a table for R or Stata, with its codes, dates and gaps."""
 
 import os
+import re
 import warnings
+from functools import partial
 from typing import Any
 
 import pandas as pd
+from pandas.io.stata import StataWriter, StataWriter117, StataWriterUTF8
 
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import listing
 from bayes_dr.io.stata import for_stata
 from bayes_dr.output import as_path, defused, write_atomically, write_csv
+
+_WRITERS = {114: StataWriter, 117: StataWriter117}
 
 
 def write(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -26,11 +31,10 @@ def write(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         Ends in ``.csv`` or ``.dta``. The file is written whole or not at all.
     """
     if not isinstance(table, pd.DataFrame):
-        stack = " To stack imputations, ask for long='mice' or long='stata'."
-        raise InputError(
-            f"`table` must be a DataFrame, not a {type(table).__name__}."
-            + stack * isinstance(table, list)
-        )
+        problem = f"`table` must be a DataFrame, not a {type(table).__name__}."
+        if isinstance(table, list):
+            problem += " To stack imputations, ask for long='mice' or long='stata'."
+        raise InputError(problem)
     suffix = as_path(path).suffix.lower()
     if suffix == ".csv":
         _write_for_r(table, path)
@@ -103,6 +107,14 @@ def _write_for_r(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             "an apostrophe comes before a leading =, +, - or @. A .dta file keeps it as it is.",
             stacklevel=3,
         )
+    formats = _recorded(table, "formats")
+    numbers = plain.select_dtypes("number")
+    if periods := [name for name in numbers if re.match("%-?t[wmqh]", formats.get(name, ""))]:
+        warnings.warn(
+            f"R gets {listing(periods)} as Stata's count of weeks, months, quarters or half-years "
+            "since 1960. A .dta file keeps their formats.",
+            stacklevel=3,
+        )
     write_csv(plain, path, missing="NA")
 
 
@@ -113,13 +125,20 @@ def _write_for_stata(table: pd.DataFrame, path: Any, **options: Any) -> None:
     labels = {name: dict(pairs) for name, pairs in declared.items() if name not in recoded}
     for name, own in codes.items():
         labels[name] = {code: str(text) for text, code in own.items()} | labels.get(name, {})
-    frame, ours = for_stata(_coded(table), labels, _recorded(table, "titles"))
+    titles, formats = _recorded(table, "titles"), _recorded(table, "formats")
+    frame, ours, times = for_stata(_coded(table), labels, titles, formats)
     if options.get("write_index", True):
         frame.index = table.index
     for key, value in options.items():
         ours[key] = ours[key] | dict(value or {}) if isinstance(ours.get(key), dict) else value
+    version = ours.pop("version")
     try:
-        frame.to_stata(path, **ours)
+        writer = _WRITERS.get(version, partial(StataWriterUTF8, version=version))(
+            path, frame, **ours
+        )
+        for position, name in enumerate(writer.varlist):  # `to_stata` has no option for formats
+            writer.fmtlist[position] = times.get(name, writer.fmtlist[position])
+        writer.write_file()
     except ValueError as error:
         raise InputError(
             f"Stata cannot hold this table: {' '.join(str(error).split())} Correct that column or "

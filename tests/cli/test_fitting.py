@@ -6,6 +6,7 @@ from click.testing import CliRunner
 
 import bayes_dr as bd
 from bayes_dr.cli import main
+from bayes_dr.core.calibration import CALIBRATIONS
 from tests.populations import FORMULA, nonresponse, trial
 
 
@@ -136,3 +137,22 @@ def test_imputations_are_those_of_the_python_fit(name, number, treatment, run):
 def test_imputations_that_cannot_be_written_are_refused_before_the_fit(flags, message, run):
     done = run(f"mean survey.csv {flags}")
     assert (done.exit_code, done.stdout) == (2, "") and message in done.stderr
+
+
+@pytest.mark.parametrize("complete", [True, False])
+def test_a_frequentist_method_writes_imputations_if_only_covariates_have_gaps(complete, run):
+    table = trial().assign(x1=lambda t: t.x1.mask(t.index % 7 == 0))
+    table.assign(y=table.y.where(complete | (table.index > 20))).to_csv("gaps.csv", index=False)
+    flags = "--treatment a --method aipw --missing-covariates impute --m 3 --seed 1"
+    done = run(f"effect gaps.csv {flags} --imputations long.csv")
+    if not complete:
+        assert (done.exit_code, done.stdout) == (2, "") and "Bayesian" in done.stderr
+        return
+    options = {"method": "aipw", "missing_covariates": "impute", "m": 3, "random_seed": 1}
+    expected = bd.effect("gaps.csv", FORMULA, treatment="a", **options).imputations(long=True)
+    pd.testing.assert_frame_equal(pd.read_csv("long.csv"), pd.DataFrame(expected))
+
+
+def test_the_flags_offer_the_calibrations_that_there_are():
+    (flag,) = (each for each in main.commands["mean"].params if each.name == "calibration")
+    assert list(flag.type.choices) == list(CALIBRATIONS)

@@ -36,6 +36,7 @@ def run(tmp_path, monkeypatch):
     ("message", "expected"),
     [
         ("Raise `target_accept`, or `random_seed`.", "Raise --target-accept, or --seed."),
+        ("Use na_values={'a b': [7, 9]}.", "Use --na-values 'a b=7' 'a b=9'."),
         ("List it in na_values.", "List it in --na-values."),
         ("Use na_values=[-99, -9] (--na-values on the command line).", "Use --na-values -99 -9."),
         (

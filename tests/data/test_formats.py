@@ -162,3 +162,113 @@ def test_labelled_levels_keep_the_order_of_their_codes(tmp_path):
 def test_an_absent_column_says_which_sheet_was_read(workbook):
     with pytest.raises(bd.InputError, match=r"no column 'w'.*sheet 'One', of 'One', 'Two'"):
         bd.mean(workbook(One=DATA, Two=DATA), "y ~ 1", method="naive", weights="w")
+
+
+def transport(table, path, version=5, **options):
+    pyreadstat.write_xport(table, str(path), file_format_version=version, **options)
+
+
+WORDS = pd.DataFrame({"A": np.arange(37) / 4, "S": (["north", "south", "x"] * 13)[:37], "B": 1.0})
+LABELLED = WORDS.astype({"S": "category"})
+CUT_SHORT = {
+    "5.xpt": lambda path: transport(WORDS, path),
+    "8.xpt": lambda path: transport(WORDS[["A"]], path, 8),
+    "114.dta": lambda path: LABELLED.to_stata(path, version=114),
+    "114-big-endian.dta": lambda path: LABELLED.to_stata(path, version=114, byteorder=">"),
+    "118.dta": lambda path: LABELLED.to_stata(path, version=118),
+    "a.sav": lambda path: pyreadstat.write_sav(WORDS, str(path), row_compress=True),
+    "a.parquet": WORDS.to_parquet,
+    "a.xlsx": WORDS.to_excel,
+    "a.csv.gz": WORDS.to_csv,
+}
+
+
+@pytest.mark.parametrize("name", CUT_SHORT)
+def test_a_file_that_was_cut_short_is_refused(name, tmp_path):
+    CUT_SHORT[name](path := tmp_path / name)
+    whole = path.read_bytes()
+    assert len(bd.read(path)) == 37
+    for lost in (1, 13, 40, 80, 160, len(whole) // 2):
+        path.write_bytes(whole[:-lost])
+        with pytest.raises(bd.InputError, match=r"cut short|is whole"):
+            bd.read(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_text_that_ends_within_a_line_gets_a_note(encoding, tmp_path):
+    def codes(text):
+        (path := tmp_path / "a.csv").write_bytes(text.encode(encoding))
+        return [each.code for each in bd.mean(path, "y ~ 1", method="naive").findings]
+
+    assert "last-line-open" in codes("x,y\r\n1,2.5\r\n2,3.5\r\n3,4")
+    assert "last-line-open" not in codes("x,y\r\n1,2.5\r\n2,3.5\r\n3,4.5\r\n")
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("where", ["label", "cell", "nowhere"])
+def test_a_transport_file_may_be_in_windows_1252(where, version, tmp_path):
+    table = pd.DataFrame({"Y": [0.0, 1, 5], "UNIT": ["mg", "~g", "mg"]})
+    transport(table, path := tmp_path / "a.xpt", version, column_labels=["Iron (^g/L)", ""])
+    if where != "nowhere":
+        mark = b"^g" if where == "label" else b"~g"
+        path.write_bytes(path.read_bytes().replace(mark, "µg".encode("cp1252")))
+    assert bd.read(path)["UNIT"][1] == ("µg" if where == "cell" else "~g")
+    fit = bd.mean(path, "Y ~ 1", method="naive")
+    assert fit.estimate == pytest.approx(2)
+    assert any(each.code == "encoding-guessed" for each in fit.findings) == (where != "nowhere")
+
+
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_an_open_end_in_the_year_9999_is_a_date(suffix, tmp_path):
+    days = [
+        datetime.date(2020, 1, 31),
+        *[datetime.date(9999, 12, 31)] * 3,
+        datetime.date(2021, 1, 1),
+    ]
+    table = pd.DataFrame({"until": days, "y": [1.0, 2, 4, 6, 9]})
+    WRITERS[suffix](table, str(path := tmp_path / f"data{suffix}"))
+    for data in (path, table, table.astype({"until": str})):
+        fit = bd.mean(data, "y ~ 1", method="naive", subset="until > '2100-01-01'")
+        assert fit.estimate == pytest.approx(4)
+    bd.write(bd.read(path), tmp_path / "back.dta")
+    assert pyreadstat.read_dta(str(tmp_path / "back.dta"))[0]["until"].tolist() == days
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"outcome": "Y ~ X", "subset": "CIGS > 0"},
+        {"outcome": "Y ~ X", "subset": "BOTH == 0"},
+        {"outcome": "Y ~ X", "by": "T"},
+        {"outcome": "Y ~ I(CIGS > 0) + C(T)"},
+        {"outcome": "I(CIGS == 0) ~ X"},
+        {"outcome": "T ~ X", "family": "bernoulli"},
+        {"outcome": "Y ~ X", "treatment": "T"},
+        {"outcome": "Y ~ X", "weights": "CIGS"},
+        {"outcome": "CIGS ~ X", "na_values": {"CIGS": [0]}},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize(
+    "dtype", [float, object, "Float64", pd.CategoricalDtype(ordered=True), "text"], ids=str
+)
+def test_the_zeros_of_pandas_read_sas_are_zeros_in_every_use(options, dtype, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"X": rng.normal(size=80), "T": rng.integers(2, size=80) * 1.0})
+    table["CIGS"] = rng.integers(3, size=80) * 5.0
+    table["Y"] = table["X"] + table["CIGS"] + rng.normal(size=80)
+    misread = table.replace(0.0, 16.0**-65)
+    table, misread = (x.assign(BOTH=x["T"] + x["CIGS"]) for x in (table, misread))
+    if str(dtype) == "text":
+        misread.to_csv(path := tmp_path / "a.csv", float_format="%.7E", index=False)
+        misread = path
+    else:
+        table, misread = (x.astype({"T": dtype, "CIGS": dtype}) for x in (table, misread))
+    right, fit = (bd.compare(x, methods=["aipw"], **options) for x in (table, misread))
+    assert fit["estimate"].tolist() == pytest.approx(right["estimate"].tolist(), rel=1e-5)
+    assert any("read_sas" in text for text in fit.attrs["notes"])
+
+
+def test_other_tiny_numbers_are_left_alone():
+    table = pd.DataFrame({"p": [1e-300, 1e-79, 8e-79, 1e-60, 0.5, 0], "y": [1.0, 2, 3, 4, 5, 99]})
+    assert bd.mean(table, "y ~ 1", method="naive", subset="p > 0").estimate == pytest.approx(3)

@@ -35,7 +35,7 @@ def test_margins_are_the_columns_and_their_sums():
 
 def test_a_file_a_frame_and_a_dict_agree(tmp_path):
     path = tmp_path / "totals.csv"
-    path.write_text("variable,level,total\nsex,f,.6\nsex,m,.4\nage,,4500\n(size),,100\n")
+    path.write_text("Variable,Level, TOTAL\nsex,f,.6\nsex,m,.4\nage,,4500\n(size),,100\n")
     expected = Population(totals={"sex": pd.Series(SEX), "age": 4500})
     for source in (path, pd.read_csv(path)):
         found = Population(totals=source)
@@ -63,6 +63,9 @@ def test_a_nested_factor_adds_nothing():
         ({"sex": SEX, "region": REGION | {"10": 51}}, "100 by 'sex', 101 by 'region'"),
         ({"region": REGION, "north": {True: 25, False: 75}}, "'north = 0' follows from"),
         ({"sex": {"f": 0.6, "m": 0.4}}, "shares that add up to 1 and `size`"),
+        ({"sex": {"f": 6001, "m": 3999}, "region": {2: 2003, 4: 3000, 10: 5047}}, "disagree"),
+        ({"sex": {"f": 0.5, "m": 0.4}, "(size)": 100}, "disagree"),
+        ([1, 2], "It is a list"),
         ({"sex": SEX, "age": 45}, "Give its sum, not its mean"),
         ({"sex": SEX, "one": 90}, "'one' is constant"),
         ({"sex": 100}, "a count for each level"),
@@ -89,3 +92,26 @@ def test_a_survey_is_checked_and_kept():
         Population(frame, weights="agee")
     with pytest.raises(InputError, match="either"):
         Population(frame, totals={"age": 1})
+
+
+@pytest.mark.parametrize(
+    ("totals", "size", "sums"),
+    [
+        ({"sex": {"f": 301, "m": 199}, "north": {1: 167, 0: 334}}, None, [500, 301, 500 * 2 / 3]),
+        ({"sex": {"f": 6e6, "m": 4e6}, "north": {1: 2.51e6, 0: 7.5e6}}, None, [1e7, 6e6, 7.4925e6]),
+        ({"sex": {"f": 0.33, "m": 0.66}}, 300, [300, 100]),
+        ({"sex": {"f": 200.4, "m": 400.8}}, 601.5, [601.5, 200.5]),
+    ],
+)
+def test_margins_that_differ_by_rounding_are_scaled_to_one_size_with_a_note(totals, size, sums):
+    table = Table(FRAME)
+    known = margins(Population(totals=totals, size=size), table, np.arange(6))
+    assert known.sums == pytest.approx(sums, rel=1e-5)
+    assert [(x.code, x.severity) for x in table.findings] == [("totals-rescaled", "note")]
+
+
+def test_a_nested_factor_may_differ_by_rounding():
+    totals = {"region": {2: 2001, 4: 3000, 10: 4999}, "north": {True: 2000, False: 8000}}
+    known = margins(Population(totals=totals), table := Table(FRAME), np.arange(6))
+    assert known.sums.tolist() == [10_000, 2001, 3000]
+    assert [x.code for x in table.findings] == ["totals-rounded"]

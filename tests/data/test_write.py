@@ -10,6 +10,7 @@ import pyreadstat
 import pytest
 
 import bayes_dr as bd
+from bayes_dr.io.write import Portable
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -168,3 +169,68 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path):
         with pytest.raises(bd.InputError, match=message):
             bd.write(given, tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    "shown", ["%tm", "%tq", "%tw", "%th", "%ty", "%tmCCYY", "%tcHH:MM", "%tchh"]
+)
+def test_statas_periods_and_times_go_back_as_they_came(shown, route, tmp_path):
+    table = pd.DataFrame({"the_time": [3_600_000.0 if "c" in shown else 2020.0, np.nan], "y": 1.0})
+    first, second = tmp_path / "first.dta", tmp_path / "second.dta"
+    pyreadstat.write_dta(table, str(first), variable_format={"the_time": shown})
+    ROUTES[route](Portable(read := bd.read(first)).__finalize__(read), second)
+    back, about = pyreadstat.read_dta(str(second), disable_datetime_conversion=True)
+    pd.testing.assert_frame_equal(back, table)
+    assert about.original_variable_types["the_time"] == shown
+
+
+@pytest.mark.parametrize(
+    ("column", "shown", "number"),
+    [
+        (pd.PeriodIndex(["2020-02", None], freq="M"), "%tm", 721),
+        (pd.PeriodIndex(["1959Q4", None], freq="Q"), "%tq", -1),
+        (pd.PeriodIndex(["2020", None], freq="Y"), "%ty", 2020),
+        (pd.PeriodIndex(["1960-02-01", None], freq="D"), "%td", 31),
+        ([datetime.time(0, 1, 30), None], "%tcHH:MM:SS", 90_000),
+        (pd.to_timedelta(["2h", None]), "%tcHH:MM:SS", 7_200_000),
+    ],
+)
+def test_periods_and_times_become_statas_own(column, shown, number, tmp_path):
+    bd.write(pd.DataFrame({"a": column}), path := tmp_path / "a.dta")
+    back, about = pyreadstat.read_dta(str(path), disable_datetime_conversion=True)
+    np.testing.assert_array_equal(back["a"].astype(float), [number, np.nan])
+    assert about.original_variable_types["a"] == shown
+
+
+def test_times_that_a_format_lacks_are_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="number of days"):
+        bd.write(pd.DataFrame({"a": pd.to_timedelta(["36h"])}), path := tmp_path / "a.dta")
+    assert stata(path)[0]["a"][0] == 1.5
+    pyreadstat.write_dta(pd.DataFrame({"a": [720.0]}), str(path), variable_format={"a": "%tm"})
+    with pytest.warns(UserWarning, match="since 1960"):
+        bd.write(bd.read(path), tmp_path / "a.csv")
+
+
+def test_bands_become_labelled_codes_in_their_order(tmp_path):
+    bands = pd.cut([15, 3, 99, 7], [0, 5, 10, 20])
+    bd.write(pd.DataFrame({"a": bands, "b": pd.arrays.IntervalArray(bands)}), tmp_path / "a.dta")
+    back, about = stata(tmp_path / "a.dta")
+    for name in back:
+        np.testing.assert_array_equal(back[name].astype(float), [2, 0, np.nan, 1])
+    assert about.variable_value_labels["a"] == {0: "(0, 5]", 1: "(5, 10]", 2: "(10, 20]"}
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("gap", [None, "", "refused"])
+def test_an_imputed_covariate_in_words_goes_to_stata_as_labelled_numbers(dtype, gap, tmp_path):
+    words = pd.Series(["west", "east", "north", gap, "east"] * 20, dtype=dtype)
+    table = pd.DataFrame({"region": words, "name": "a", "y": np.sin(np.arange(100))})
+    options = {"missing_covariates": "impute", "m": 2, "na_values": "refused", "random_seed": 1}
+    fit = bd.mean(table, "y ~ region", method="ols", **options)
+    bd.write(fit.imputations(long="stata"), tmp_path / "a.dta")
+    long, about = stata(tmp_path / "a.dta")
+    assert long["region"].isna().groupby(long["mi_m"]).sum().tolist() == [20, 0, 0]
+    last = long["region"][200:].map(about.variable_value_labels["region"])
+    assert last.tolist() == fit.imputations()[1]["region"].tolist()
+    assert set(long["name"]) == {"a"}

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_dr as bd
@@ -53,3 +54,20 @@ def test_independent_samples_add_their_variances():
     a, b = (table[["x", "full"]].to_numpy() for table in (DATA, data))
     found = design_covariance(np.vstack([a, b]), replace(first, samples=(first, second)))
     np.testing.assert_allclose(found, design_covariance(a, first) + design_covariance(b, second))
+
+
+def test_a_sampling_fraction_of_zero_is_no_correction_for_its_stratum():
+    table = pd.DataFrame({"h": np.repeat(range(10), 20), "psu": np.repeat(range(20), 10)})
+    y = np.sin(np.arange(200)) + np.cos(table["psu"] * 2.0) + 5
+    table = table.assign(w=10.0 + table["h"], y=y.round(3), some=0.1 * (table["h"] >= 5), none=0)
+
+    def se(**design):
+        return bd.mean(table, "y ~ 1", method="naive", cluster="psu", strata="h", **design).se
+
+    assert se(weights="w", fpc="some") == pytest.approx(0.195167378)  # as in R's survey
+    assert se(weights="w", fpc="none") == pytest.approx(se(weights="w"))
+    with pytest.raises(bd.InputError, match="Give `weights` too"):
+        se(fpc="some")
+    table["some"] *= 200
+    with pytest.raises(bd.InputError, match="population of 0 units"):
+        se(weights="w", fpc="some")

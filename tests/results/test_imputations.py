@@ -199,3 +199,61 @@ def test_coefficients_are_pooled_as_their_numbers_are():
     pd.testing.assert_frame_equal(bd.pool(fits), plain)
     with pytest.raises(bd.InputError, match="at least 2"):
         bd.pool(fits[0])
+
+
+def volunteers():
+    """Return a sample with every outcome, the same with gaps, and a population far from it."""
+    rng = np.random.default_rng(0)
+    x, t = rng.normal(1, 1, 600), rng.integers(2, size=600)
+    whole = pd.DataFrame({"x": x, "t": t, "y": 3 * x + 2 * t + rng.normal(size=600)})
+    gaps = whole.assign(y=whole.y.where(rng.random(600) < 1 / (1 + np.exp(x / 2 - 1.5))))
+    survey = pd.DataFrame({"x": rng.normal(size=400), "w": 50.0, "psu": np.arange(400) // 10})
+    return whole, gaps, survey
+
+
+@pytest.mark.parametrize(
+    ("method", "treatment", "known"),
+    [
+        ("bayes-linear", None, "rows"),
+        ("bayes-dr", None, "rows"),
+        ("bayes-dr", None, "totals"),
+        ("bayes-flex", None, "rows"),
+        ("bayes-dr", "t", "rows"),
+    ],
+)
+def test_with_a_population_the_samples_own_outcomes_are_imputed(method, treatment, known):
+    whole, gaps, survey = volunteers()
+    population = bd.Population(survey, weights="w", cluster="psu")
+    if known == "totals":
+        population = bd.Population(totals={"x": 0}, size=20_000)
+    options = SHORT | {"method": method, "population": population}
+    fit = (
+        bd.effect(gaps, "y ~ x", treatment="t", **options)
+        if treatment
+        else bd.mean(gaps, "y ~ x", **options)
+    )
+    with pytest.warns(UserWarning, match="describe the sample") as caught:
+        tables, long = fit.imputations(20), fit.imputations(2, long="stata")
+    assert len({str(each.message) for each in caught}) == 1
+    assert long["mi_id"].tolist() == [*range(1, 601)] * 3
+    lost = gaps.y.isna()
+    pd.testing.assert_frame_equal(tables[0][~lost], gaps[~lost])
+    errors = np.array([(table.y - whole.y)[lost] for table in tables])
+    sd = 1 if treatment else 2**0.5  # of y about the model's line
+    # The lost rows' own noise, and at most twice as much again from estimating the line
+    assert abs(errors.mean()) < 4 * sd * (3 / lost.sum()) ** 0.5
+    assert errors.std() == pytest.approx(sd * 2**0.5, rel=4 / (2 * lost.sum()) ** 0.5)
+
+
+@pytest.mark.parametrize(("method", "complete"), [("aipw", True), ("bayes-linear", False)])
+def test_with_a_population_the_samples_own_covariates_are_imputed(method, complete):
+    whole, gaps, survey = volunteers()
+    table = (whole if complete else gaps).assign(x=whole.x.mask(whole.index % 6 == 0))
+    options = {"missing_covariates": "impute", "m": 3, "random_seed": 1, "progressbar": False}
+    population = bd.Population(survey, weights="w")
+    fit = bd.mean(table, "y ~ x", method=method, population=population, **options)
+    with pytest.warns(UserWarning, match="describe the sample"):
+        long = fit.imputations(long=True)
+    pd.testing.assert_frame_equal(pd.DataFrame(long.iloc[:600, 2:]), table)
+    assert len(long) == 4 * 600 and long[600:].notna().all(axis=None)
+    assert set(long.x[600:]) == set(table.x.dropna())

@@ -1,5 +1,8 @@
 """Every plot draws, shows the fit's own numbers, and keeps names as text."""
 
+import io
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -189,3 +192,24 @@ def test_forest_has_every_interval_and_marks_a_failure():
     assert drawn == sorted(table.dropna()[["low", "high"]].itertuples(index=False, name=None))
     assert [label.get_text() for label in ax.get_yticklabels()] == methods
     assert [text.get_text() for text in ax.texts] == ["failed"]
+
+
+def test_an_effects_balance_plot_serves_as_one_axes_and_as_an_array_of_arms():
+    fit = case("ato")
+    ax = fit.plot("balance")
+    assert isinstance(ax, plt.Axes) and ax.figure.axes == [ax]
+    assert (len(ax), ax.shape, ax.size, ax[0], ax[-1]) == (2, (2,), 2, ax, ax)
+    for each in (ax, ax.flat, ax.ravel(), ax.flatten(), ax.tolist(), np.ravel(ax), ax[:]):
+        assert list(each) == [ax, ax]
+    plt.setp(ax, xlabel="gap")
+    ax.figure.savefig(io.BytesIO())
+    assert pickle.loads(pickle.dumps(ax.figure)).axes[0][1].get_xlabel() == "gap"
+    with pytest.raises(AttributeError):
+        ax.set_titel("a")
+
+    _, axes = plt.subplots(1, 3)
+    assert fit.plot("balance", ax=axes[0]) is axes[0] is axes[0][1]
+    assert fit.plot("overlap", ax=axes[0]) is axes[0]
+    apart = fit.plot("balance", ax=axes[1:])
+    assert list(apart.flat) == list(axes[1:]) and all(each.lines for each in axes)
+    assert apart.figure is axes[0].figure

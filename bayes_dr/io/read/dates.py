@@ -7,6 +7,7 @@ from contextlib import suppress
 import pandas as pd
 
 from bayes_dr.io.columns import MISSING_WORDS
+from bayes_dr.io.dates import to_datetimes
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # The spellings that leave no doubt of the day, the month or the century.
@@ -19,7 +20,7 @@ _DATE = re.compile(
 _FORMATS = {
     "extra_date_formats": re.compile(
         r"%-?t?d.*|([AEJS]?DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|(WORD|WEEK)DAT[EX]"
-        r"|(E|B|IS)8601DA)[\d.]*"
+        r"|(YYMM|MMYY|YYQR?)[CDNPS]?|YYMON|(E|B|IS)8601DA)[\d.]*"
     ),
     "extra_datetime_formats": re.compile(
         r"%-?t[cC](?!HH|hh).*|(DATETIME|DATEAMPM|YMDHMS|(E|B|IS)8601DT)[\d.]*"
@@ -40,7 +41,7 @@ def convert_dates(frame: pd.DataFrame) -> None:
             continue
         kind = pd.api.types.infer_dtype(column.dropna())
         if kind in ("date", "datetime"):
-            frame.isetitem(position, pd.to_datetime(column))
+            frame.isetitem(position, to_datetimes(column))
         elif kind == "string" and any(map(_DATE.fullmatch, column.dropna().iloc[:100])):
             given = column.mask(column.str.casefold().isin([*MISSING_WORDS, ""]))
             if (dates := _from_text(given)) is not None:
@@ -52,5 +53,5 @@ def _from_text(column: pd.Series) -> pd.Series | None:
     zoned = {bool(match["zone"]) for match in matches if match}
     if all(matches) and len(zoned) == 1:
         with suppress(ValueError):  # such as 30 February
-            return pd.to_datetime(column, format="mixed", utc=zoned.pop())
+            return to_datetimes(column, format="mixed", utc=zoned.pop())
     return None

@@ -16,11 +16,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import Finding, note
 from bayes_dr.errors import InputError
 from bayes_dr.io import limits
 from bayes_dr.io.read.fast_csv import is_regular, regular_columns
 from bayes_dr.io.read.grid import to_frame
-from bayes_dr.io.table import remarks
+from bayes_dr.io.table import remark
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _DELIMITERS = "\t;|,"  # in a tie the comma comes last, since it may be the decimal mark
+_GZIP = b"\x1f\x8b"
 _BLOCK = 1 << 20
 
 
@@ -45,29 +47,49 @@ def read_delimited(
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"`delimiter` must be one character, such as ';', not {delimiter!r}.")
     with _unpacked(file) as stream:
-        found = _encoding(stream, encoding)
+        codec = _encoding(stream, encoding)
         stream.seek(0)
-        text = io.TextIOWrapper(stream, encoding=found, newline=None)
+        text = io.TextIOWrapper(stream, encoding=codec, newline=None)
         delimiter = delimiter or _delimiter(list(islice(_lines(text), 200)))
         text.seek(0)
         rows = _rows(_lines(text), delimiter)
         plain = delimiter in ",\t|" and decimal != ","
-        shortcut = partial(_shortcut, file, found, delimiter) if plain else None
+        shortcut = partial(_shortcut, file, codec, delimiter) if plain else None
         frame = to_frame(
             rows, header=header, decimal=decimal, european=delimiter == ";", shortcut=shortcut
         )
-    if encoding is None and found == "cp1252":
-        remarks(frame)["notes"].append(
-            f"{file.name} is not UTF-8, and was read as Windows-1252. If accents look wrong, "
-            "save it as UTF-8, or give bayes_dr.read an `encoding`."
+    if encoding is None and codec == "cp1252":
+        remark(frame, windows_1252(file))
+    if _ends_within_a_line(file):
+        said = (
+            f"The last line of {file.name} has no line break, as if the file was cut short. Check "
+            f"that {len(frame):,} rows are all that it should have."
         )
+        remark(frame, note("last-line-open", said))
     return frame
+
+
+def windows_1252(file: Path) -> Finding:
+    """Return the note on a file whose encoding had to be guessed."""
+    return note(
+        "encoding-guessed",
+        f"{file.name} is not UTF-8, and was read as Windows-1252. If accents look wrong, "
+        "save it as UTF-8, or give bayes_dr.read an `encoding`.",
+    )
+
+
+def _ends_within_a_line(file: Path) -> bool:
+    """Return whether the last line has no end. A gzipped file checks its own length."""
+    with file.open("rb") as raw:
+        zipped = raw.read(2) == _GZIP
+        raw.seek(max(file.stat().st_size - 8, 0))
+        return not (zipped or raw.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r")))
 
 
 @contextmanager
 def _unpacked(file: Path) -> Iterator[Any]:
     with file.open("rb") as raw:
-        zipped = raw.read(2) == b"\x1f\x8b"
+        zipped = raw.read(2) == _GZIP
         raw.seek(0)
         yield gzip.GzipFile(fileobj=raw) if zipped else raw
 

@@ -10,12 +10,13 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_dr.core.findings import note
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io import limits
 from bayes_dr.io.columns import label, listing
 from bayes_dr.io.read.extras import library
 from bayes_dr.io.read.grid import is_number, to_frame, with_points
-from bayes_dr.io.table import remarks
+from bayes_dr.io.table import remark
 
 Rows = Iterator[Sequence[Any]]
 
@@ -39,16 +40,18 @@ def read_excel(
             raise InputError(f"There is no sheet {sheet!r}. {suggestion(sheet, sheets)}")
         chosen = sheet or _choose([name for name in sheets if sheets[name]] or [*sheets], rows)
         guessed = sheet is None and len(sheets) > 1
-        note = f"Read the sheet {chosen!r}, of {listing(sheets)}."
+        which = f"Read the sheet {chosen!r}, of {listing(sheets)}."
         try:
             cells = enumerate(_as_text(rows(chosen), decimal), start=1)
             frame = to_frame(cells, header=header, decimal=".", ragged=True)
         except InputError as error:
             if not guessed:
                 raise
-            raise InputError(f"{error} {note} For another, give bayes_dr.read a `sheet`.") from None
+            raise InputError(
+                f"{error} {which} For another, give bayes_dr.read a `sheet`."
+            ) from None
     if guessed:
-        remarks(frame)["notes"].append(note)
+        remark(frame, note("sheet-chosen", which))
     return frame
 
 
@@ -119,8 +122,8 @@ def _xls_rows(book: Any, sheet: str) -> Rows:
     xlrd = library("xlrd")
 
     def moment(days: float) -> Any:
-        found = xlrd.xldate_as_datetime(days, book.datemode)
-        return found.time() if 0 <= days < 1 else found
+        stamp = xlrd.xldate_as_datetime(days, book.datemode)
+        return stamp.time() if 0 <= days < 1 else stamp
 
     convert = {
         xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,

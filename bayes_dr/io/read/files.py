@@ -8,16 +8,19 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_dr.core import findings
+from bayes_dr.core.findings import Findings, warning
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io import limits
+from bayes_dr.io.codes import declared, split
 from bayes_dr.io.columns import label, listing
+from bayes_dr.io.read import dta
 from bayes_dr.io.read.dates import convert_dates, date_formats
-from bayes_dr.io.read.delimited import read_delimited
+from bayes_dr.io.read.delimited import read_delimited, windows_1252
 from bayes_dr.io.read.excel import read_excel
 from bayes_dr.io.read.extras import library
+from bayes_dr.io.read.grid import is_number
 from bayes_dr.io.read.transport import one_member
-from bayes_dr.io.table import Table, remarks
+from bayes_dr.io.table import Table, remark, remarks
 from bayes_dr.output import as_path
 
 _STATISTICAL = {
@@ -61,7 +64,7 @@ def read(
     path : str or Path
         A local file. Its extension gives the format; any other is read as delimited text.
     na_values : list, or dict of lists by column
-        Further values that mean missing, such as ``[-99, "refused"]``.
+        Further values that mean missing, such as ``[-99, "refused"]`` or ``{"age": [999]}``.
     encoding, delimiter, decimal : str
         Found from the file unless given. `decimal` is "." or ",".
     header : int
@@ -124,17 +127,33 @@ def read(
             "file is whole and that its extension matches its format, or export it again."
         ) from error
     if na_values is not None:
-        table = Table(frame, na_values)
-        frame = frame.copy(deep=False)
-        for position, name in enumerate(table.names):
-            if table.names.count(name) == 1:
-                frame.isetitem(position, table.series(name))
-        remarks(frame)["notes"] = list(findings.texts(table.findings, "note"))
-        doubts = remarks(frame)["doubts"]
-        remarks(frame)["doubts"] = {
-            k: text for k, text in doubts.items() if text in findings.texts(table.findings)
-        }
+        _declare_missing(frame, na_values)
     return frame
+
+
+def _declare_missing(frame: pd.DataFrame, na_values: Any) -> None:
+    """Blank the declared codes, and keep each column's findings for the fits that use it."""
+    everywhere, by_column = split(na_values)
+    table = Table(frame, [by_column, *(_by_column(code, frame) for code in everywhere)])
+    findings = {"": table.findings}
+    for position, name in enumerate(table.names):
+        if table.names.count(name) == 1:
+            table.findings = findings[name] = Findings()
+            frame.isetitem(position, table.series(name))
+    remarks(frame)["findings"] = {}
+    for name, own in findings.items():
+        remark(frame, *own, column=name)
+
+
+def _by_column(code: Any, frame: pd.DataFrame) -> Any:
+    """Return the command line's ``y=77,99`` as ``{"y": ["77", "99"]}``, unless it is a cell."""
+    words = re.fullmatch(r"([^=]*[^<>=])=(.+)", code) if isinstance(code, str) else None
+    if not words:
+        return code
+    if words[1] not in frame and any(declared(x, [code], {}).any() for _, x in frame.items()):
+        return code
+    several = words[2].split(",")
+    return {words[1]: several if all(map(is_number, several)) else [words[2]]}
 
 
 def local_file(path: str | os.PathLike[str], *, limit: bool = True) -> Path:
@@ -169,7 +188,7 @@ def _parquet(file: Path) -> pd.DataFrame:
 def _transport(file: Path, sheet: str | None = None, **options: Any) -> pd.DataFrame:
     with one_member(file, sheet) as (member, notes):
         frame = _statistical(member, **options)
-    remarks(frame)["notes"] += notes
+    remark(frame, *notes)
     return frame
 
 
@@ -179,15 +198,23 @@ def _statistical(
     """Read a Stata, SPSS or SAS file. What the file declares as missing becomes missing."""
     readstat = library("pyreadstat")
     reader = getattr(readstat, _STATISTICAL[file.suffix.lower()])
-    _, about = reader(str(file), metadataonly=True, **options)
-    limits.check_table(about.number_rows or 0, about.number_columns)
-    dates = date_formats(about.original_variable_types.values())
-    frame, about = reader(str(file), **options, **dates)
-    limits.check_table(*frame.shape)
+    try:
+        frame, about = _within_limits(reader, file, **options)
+    except UnicodeDecodeError:  # a transport file records no encoding
+        if options:
+            raise
+        frame, about = _within_limits(reader, file, encoding="WINDOWS-1252")
+        remark(frame, windows_1252(file))
+    if file.suffix.lower() == ".dta":
+        dta.check_whole(file)
+        formats = about.original_variable_types.items()
+        remarks(frame)["formats"] = {
+            k: shown for k, shown in formats if re.match("%-?t", shown or "")
+        }
     labelled = about.variable_value_labels
     if catalog is not None:
-        formats = readstat.read_sas7bcat(str(local_file(catalog)))[1].value_labels
-        labelled = {name: formats.get(key, {}) for name, key in about.variable_to_label.items()}
+        sets = readstat.read_sas7bcat(str(local_file(catalog)))[1].value_labels
+        labelled = {name: sets.get(key, {}) for name, key in about.variable_to_label.items()}
     for name, texts in labelled.items() if labels else ():
         _apply_labels(frame, name, texts)
     # For `write`. Each value's label is a pair, since pandas may keep attrs as JSON.
@@ -199,18 +226,28 @@ def _statistical(
     return frame
 
 
+def _within_limits(reader: Any, file: Path, **options: str) -> tuple[pd.DataFrame, Any]:
+    _, about = reader(str(file), metadataonly=True, **options)
+    limits.check_table(about.number_rows or 0, about.number_columns)
+    dates = date_formats(about.original_variable_types.values())
+    frame, about = reader(str(file), **options, **dates)
+    limits.check_table(*frame.shape)
+    return frame, about
+
+
 def _apply_labels(frame: pd.DataFrame, name: str, texts: dict[Any, str]) -> None:
     values = sorted(value for value in frame[name].dropna().unique() if value != "")
-    found = {value: texts[value] for value in values if texts.get(value, "").strip()}
-    if found and len(found) == len(values):
-        shown = list(found.values())
-        found = {v: t if shown.count(t) == 1 else f"{t} ({label(v)})" for v, t in found.items()}
-        frame[name] = pd.Categorical(frame[name].map(found), list(found.values()), ordered=True)
+    used = {value: texts[value] for value in values if texts.get(value, "").strip()}
+    if used and len(used) == len(values):
+        shown = list(used.values())
+        used = {v: t if shown.count(t) == 1 else f"{t} ({label(v)})" for v, t in used.items()}
+        frame[name] = pd.Categorical(frame[name].map(used), list(used.values()), ordered=True)
         if not isinstance(values[0], str):
-            remarks(frame)["codes"][name] = {text: float(value) for value, text in found.items()}
-    elif found:
-        pairs = listing(f"{label(value)} = {text}" for value, text in found.items())
-        remarks(frame)["doubts"][name] = (
+            remarks(frame)["codes"][name] = {text: float(value) for value, text in used.items()}
+    elif used:
+        pairs = listing(f"{label(value)} = {text}" for value, text in used.items())
+        doubt = (
             f"Column {name!r} has labels for only some values ({pairs}), so its codes were used "
             "as they are. If any of them means missing, list it in na_values."
         )
+        remark(frame, warning("partly-labelled", doubt), column=name)

@@ -8,10 +8,11 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.findings import Findings, warning
 from bayes_dr.errors import InputError
 from bayes_dr.io import limits
 from bayes_dr.io.columns import MISSING_WORDS, TRUTH, listing
-from bayes_dr.io.table import remarks
+from bayes_dr.io.table import remark
 
 Row = tuple[int, list[str]]  # with its line number
 Shortcut = Callable[[int, int], list[np.ndarray] | None]  # from the header's line and width
@@ -76,19 +77,27 @@ def to_frame(
     frame = pd.DataFrame(parsed)
     frame.columns = pd.Index([names[j] or f"Unnamed: {j}" for j in wanted])
 
-    found = remarks(frame)
+    findings = Findings()
     if any("".join(row).strip() for _, row in top[:at]) and header is None:
-        found["notes"].append(f"Line {top[at][0]} is the header; the text above it was skipped.")
+        findings.note(
+            "title-skipped", f"Line {top[at][0]} is the header; the text above it was skipped."
+        )
     if single and not filled[keep].all():
-        found["warnings"].append("Empty lines in this one-column file were read as missing values.")
+        findings.warn(
+            "empty-lines-missing",
+            "Empty lines in this one-column file were read as missing values.",
+        )
     if len(shown) > 1:
         commas = listing(names[j] for j, mark in zip(wanted, marks, strict=True) if mark == ",")
-        found["warnings"].append(
-            f"The commas in {commas} were read as decimal marks, though other columns use points."
+        findings.warn(
+            "mixed-decimal-marks",
+            f"The commas in {commas} were read as decimal marks, though other columns use points.",
         )
+    remark(frame, *findings)
     for j, name in zip(wanted, frame.columns, strict=True):
         if not names[j]:
-            found["doubts"][name] = f"Column {name!r} has no name in the file: is it a row number?"
+            text = f"Column {name!r} has no name in the file: is it a row number?"
+            remark(frame, warning("unnamed-column", text), column=name)
         if _TOTAL.fullmatch(last[j]) and (frame.iloc[:, wanted.index(j)] == last[j]).sum() == 1:
             raise InputError(
                 f"The last row says {last[j]!r}, so it may be a summary rather than a unit. "

@@ -55,7 +55,7 @@ def panels(
         figure = plt.figure(figsize=size, layout="constrained")
         axes = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
     else:
-        axes = list(np.ravel(np.array(ax, dtype=object)))
+        axes = [ax] if isinstance(ax, Axes) else list(np.ravel(np.array(ax, dtype=object)))
         if not all(isinstance(each, Axes) for each in axes):
             raise InputError(
                 f"`ax` is a {type(ax).__name__}. Give matplotlib axes, or leave it out."

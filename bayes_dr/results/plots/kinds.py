@@ -41,8 +41,17 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
     models, tables = analysis.models(), len(analysis.sample.completed)
     if kind in _OF_ALL_TABLES:
         models = replace(models, estimate=analysis.estimate)
+    # An effect's arms share one balance plot, unless `ax` has a panel for each.
+    by_arm = kind == "balance" and analysis.sample.treatment and options.get("arm") is None
+    arms = [arm.label for arm in models.incomplete] if by_arm else []
+    if 1 < len(arms) <= len(set(np.ravel(np.array(ax, dtype=object)).tolist())):
+        options["arm"] = arms
     axes = KINDS[kind](models, ax, **options)
     if tables and kind not in _OF_ALL_TABLES:
-        said = f"{axes[0].get_title('left')}\nIn the first of {tables} imputed tables".strip()
-        canvas.set_title(axes[0], said)
-    return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+        title = f"{axes[0].get_title('left')}\nIn the first of {tables} imputed tables".strip()
+        canvas.set_title(axes[0], title)
+    if arms:
+        from bayes_dr.results.plots.panels import as_both
+
+        return as_both(axes if len(axes) > 1 else axes * len(arms))
+    return axes[0] if len(axes) == 1 else np.fromiter(axes, object)
