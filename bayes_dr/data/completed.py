@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,19 @@ def filled(
             column = source.blanking(taken != np.arange(len(table))).series(name)
         column = column.iloc[taken].set_axis(table.index)
         if name in shifts:
-            column = (
-                column if column.dtype.kind in "iuf" else pd.to_numeric(column, errors="coerce")
-            )
+            if column.dtype.kind not in "iuf":
+                column = pd.to_numeric(column, errors="coerce")
             moved = column.iloc[rows].to_numpy(float) + shifts[name]
+            if column.dtype.kind != "f" and not _fits(moved, column.dtype):
+                column = column.astype(float)
             column = column.copy()
             column.iloc[rows] = pd.Series(moved).astype(column.dtype).array
         copy.isetitem(position, column)
         remarks(copy).get("findings", {}).pop(name, None)
     return copy
+
+
+def _fits(values: np.ndarray, dtype: Any) -> bool:
+    """Return whether a type of integer, of NumPy's or pandas's, can hold these values."""
+    limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+    return bool((values == values.round().clip(limits.min, limits.max)).all())

@@ -14,7 +14,7 @@ from bayes_dr.core.specification import Specification
 from bayes_dr.core.threads import one_blas_thread
 from bayes_dr.data.completed import filled
 from bayes_dr.data.domains import with_domains
-from bayes_dr.data.missing import Unfilled
+from bayes_dr.data.missing import Unfilled, holes_in
 from bayes_dr.data.prepare import prepare
 from bayes_dr.data.roles import parse_models
 from bayes_dr.errors import InputError
@@ -22,8 +22,9 @@ from bayes_dr.formula.expressions import block
 from bayes_dr.formula.formulas import Atom, Formula
 from bayes_dr.imputation import chained
 from bayes_dr.imputation.chained import Filling, Problem, Variable
+from bayes_dr.imputation.relations import Relations
 from bayes_dr.io import limits
-from bayes_dr.io.columns import Column, count_rows, gaps, select
+from bayes_dr.io.columns import Column, count_rows, gaps, listing, select
 from bayes_dr.io.source import open_table
 from bayes_dr.io.table import Arrays
 
@@ -34,9 +35,15 @@ _DESIGN = ("known_propensity", "variance", "weights", "cluster", "strata", "fpc"
 
 
 def prepare_imputed(
-    data: Any, outcome: str, *, rng: np.random.Generator, m: int | None = None, by: Any = None,
-    subset: Any = None, **options: Any,
-) -> Sample:  # fmt: skip
+    data: Any,
+    outcome: str,
+    *,
+    rng: np.random.Generator,
+    m: int | None = None,
+    by: Any = None,
+    subset: Any = None,
+    **options: Any,
+) -> Sample:
     """Return the first of `m` completed samples, holding them all. The rest is as in `prepare`.
 
     The rows of `by` and `subset` inform the imputations, which would otherwise blur them.
@@ -62,7 +69,7 @@ def prepare_imputed(
     left, models = parse_models(whole, specification)
     own, treatment = rows < whole.length, str(options.get("treatment"))  # without a population's
     columns, rows = {k: select(x, own) for k, x in columns.items() if k != treatment}, rows[own]
-    holes = {name: hole for name, column in columns.items() if (hole := gaps(column)).any()}
+    holes = holes_in(columns)
     _refuse(holes, columns, rows, left, models.values(), options)
 
     def completed(drawn: Mapping[str, Filling]) -> Sample:
@@ -82,15 +89,57 @@ def prepare_imputed(
         )
     rough = with_domains(rough, frame, outcome, by, subset, options.get("na_values"))
     findings = Findings()
-    findings.warn("few-donors", *_few_donors(holes, rough))
     with one_blas_thread:
-        tables = chained.donors(_problem(rough, columns, rows, models.values()), m, rng)
-        drawn = [{[*columns][j]: filling for j, filling in x.items()} for x in tables]
+        values = np.array([np.where(gaps(x), np.nan, x.values) for x in columns.values()])
+        numeric = np.array([not (x.levels or x.dated) for x in columns.values()])
+        relations = Relations(values, numeric)
+        deduced = dict(zip(columns, relations.deduced, strict=True))
+        unsettled = {name: np.isnan(deduced[name]) for name in holes}
+        findings.warn("few-donors", *_few_donors(unsettled, rough))
+        problem = _problem(rough, columns, deduced, rows, models.values())
+        tables = chained.donors(problem, m, rng)
+        drawn = [_fillings(table, relations, columns, rng) for table in tables]
     each = list(map(completed, drawn))
-    findings.warn("imputed-at-the-edge", *_at_the_edge(holes, columns, drawn))
+    findings.warn("imputed-at-the-edge", *_at_the_edge(holes, unsettled, columns, drawn))
     findings.note("covariates-imputed", _account(holes, rough, m))
+    if related := [name for j, name in enumerate(columns) if j in relations.columns]:
+        settled = sum(holes[name].sum() - unsettled[name].sum() for name in holes)
+        findings.note(
+            "relations-kept",
+            f"The imputations keep the exact relations among {listing(related)}, from which "
+            f"{settled:,} of the missing values follow.",
+        )
     of_tables = across_tables([(*read.findings, *table.findings) for table in each])
     return replace(each[0], completed=tuple(each), findings=distinct(of_tables, findings))
+
+
+def _fillings(
+    drawn: Mapping[int, Filling],
+    relations: Relations,
+    columns: Mapping[str, Column],
+    rng: np.random.Generator,
+) -> dict[str, Filling]:
+    """Return one table's filling of each column's gaps, given the draws for those not deduced."""
+    values = relations.deduced.copy()
+    for j, (sources, shifts) in drawn.items():
+        values[j, np.isnan(values[j])] = values[j, sources] + shifts
+    values = relations.mended(values, rng)
+    fillings = {}
+    for j, (name, column) in enumerate(columns.items()):
+        if (hole := gaps(column)).any():
+            related = j in relations.columns
+            fillings[name] = _nearest(values[j, hole], column) if related else drawn[j]
+    return fillings
+
+
+def _nearest(wanted: np.ndarray, column: Column) -> Filling:
+    """Return the rows whose values are nearest to the `wanted` ones, and the differences."""
+    known = np.flatnonzero(~gaps(column))
+    known = known[np.argsort(column.values[known], kind="stable")]
+    seen = column.values[known]
+    nearest = np.searchsorted((seen[1:] + seen[:-1]) / 2, wanted)
+    shifts = wanted - seen[nearest]
+    return Filling(known[nearest], np.where(np.abs(shifts) < 1e-10 * seen.std(), 0.0, shifts))
 
 
 def _refuse(
@@ -116,7 +165,8 @@ def _refuse(
 
 def _few_donors(holes: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
     """Refuse a column that an arm never shows, and warn where little is left to learn from."""
-    group, found = sample.group[sample.in_sample], []
+    group = sample.group[sample.in_sample]
+    warnings = []
     for name, hole in holes.items():
         for index, label in enumerate(sample.labels):
             who = f"rows with {sample.treatment} = {label}" if sample.treatment else label
@@ -127,48 +177,53 @@ def _few_donors(holes: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
                     "they differ from the rest in it. Leave it out."
                 )
             if lacking > (shown if shown >= _FEWEST_DONORS else 0.5 * shown) and lacking > 2:
-                found.append(
+                warnings.append(
                     f"Column {name!r} is missing in {lacking:,} of the {lacking + shown:,} {who}, "
                     "so the answer leans on the imputations, and on the gaps being at random. "
                     "Compare a fit without it."
                 )
                 break
-    return found
+    return warnings
 
 
 def _at_the_edge(
-    holes: Mapping[str, np.ndarray], columns: Mapping[str, Column], drawn: list[dict[str, Filling]]
+    holes: Mapping[str, np.ndarray],
+    unsettled: Mapping[str, np.ndarray],
+    columns: Mapping[str, Column],
+    drawn: list[dict[str, Filling]],
 ) -> list[str]:
     """Warn if the gaps seem to hide values beyond the observed ones, which no donor can give."""
-    found = []
-    for name in holes:
-        if (column := columns[name]).levels:
+    warnings = []
+    for name, hole in holes.items():
+        if (column := columns[name]).levels or unsettled[name].sum() < 10:
             continue
-        seen = np.sort(column.values[~holes[name]])
+        seen = np.sort(column.values[~hole])
         imputed = np.array([column.values[x[name].sources] + x[name].shifts for x in drawn])
+        imputed = imputed[:, unsettled[name][hole]]
         for side, sign, edge in ("below", -1, seen[:3][-1]), ("above", 1, seen[-3:][0]):
             theirs, share = (np.mean(sign * x >= sign * edge) for x in (seen, imputed))
-            if theirs < 0.05 and share > max(0.15, 5 * theirs) and imputed.shape[1] >= 10:
-                found.append(
+            if theirs < 0.05 and share > max(0.15, 5 * theirs):
+                warnings.append(
                     f"{share:.0%} of the values imputed for {name!r} are as extreme as the last "
                     f"{theirs:.1%} of the observed ones. The true values may lie {side} all that "
                     "were observed, where imputing is guesswork, so some confounding may remain."
                 )
-    return found
+    return warnings
 
 
 def _problem(
-    sample: Sample, columns: Mapping[str, Column], rows: np.ndarray, models: Iterable[Formula]
+    sample: Sample,
+    columns: Mapping[str, Column],
+    values: Mapping[str, np.ndarray],
+    rows: np.ndarray,
+    models: Iterable[Formula],
 ) -> Problem:
     """Return the formulas' columns, then what the design and the question say of each row."""
-    terms, names, own = (
-        {term for model in models for term in model.terms},
-        [*columns],
-        sample.in_sample,
-    )
+    terms = {term for model in models for term in model.terms}
+    names, own = [*columns], sample.in_sample
     atoms = sorted({atom for term in terms for atom in term if atom.code}, key=lambda a: a.text)
     variables = [
-        _variable(column, [atom for atom in atoms if atom.columns == (name,)], rows)
+        _variable(column, values[name], [atom for atom in atoms if atom.columns == (name,)], rows)
         for name, column in columns.items()
     ]
     used = ({name for atom in term for name in atom.columns} & {*names} for term in terms)
@@ -203,21 +258,24 @@ def _same_groups(a: np.ndarray, b: np.ndarray) -> bool:
     return len(np.unique(a * len(a) + b)) == len(np.unique(a)) == len(np.unique(b))
 
 
-def _variable(column: Column, atoms: list[Atom], rows: np.ndarray) -> Variable:
-    known = ~gaps(column)
-    values = np.where(known, column.values, np.nan)
+def _variable(column: Column, values: np.ndarray, atoms: list[Atom], rows: np.ndarray) -> Variable:
     if column.levels:
         return Variable(values, factor=True)
-    blocks = [block(atom, {column.name: select(column, known)}, rows[known], {}) for atom in atoms]
+    known = ~np.isnan(values)
+    seen = {column.name: replace(column, values=values[known])}
+    blocks = [block(atom, seen, rows[known], {}) for atom in atoms]
     terms = [part.column(j) for part in blocks for j in range(min(len(part.names), 12))]
     return Variable(values, terms=np.reshape(terms, (-1, known.sum())), dated=column.dated)
 
 
 def _account(holes: Mapping[str, np.ndarray], sample: Sample, m: int) -> str:
     counts = [f"{hole.sum():,} in {name!r}" for name, hole in holes.items()]
-    more = f" and those in {len(counts) - 8} more columns" * (len(counts) > 8)
-    given = ["the models' other columns", *["the treatment"] * bool(sample.treatment)]
-    given += ["the design"] * bool(sample.survey and not sample.population)
+    more = f" and those in {len(counts) - 8} more columns" if len(counts) > 8 else ""
+    given = ["the models' other columns"]
+    if sample.treatment:
+        given.append("the treatment")
+    if sample.survey and sample.in_sample.all():
+        given.append("the design")
     return (
         f"Gaps were imputed in {m} tables, and the fits pooled: {', '.join(counts[:8])}{more}. "
         f"This assumes that they are at random given {', '.join(given)} and the outcome."

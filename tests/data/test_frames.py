@@ -251,4 +251,7 @@ def test_the_outcome_must_suit_the_family():
         with pytest.raises(InputError, match=family):
             check_outcome(prepare(table(), FORMULA), family)
         assert check_outcome(prepare(table(), "t ~ x"), family) == []
-    assert "is 0 in all 60" in check_outcome(prepare(table().assign(y=0), FORMULA), "bernoulli")[0]
+    assert (
+        "is 0 in all 60"
+        in check_outcome(prepare(table().assign(y=0), FORMULA), "bernoulli")[0].text
+    )
