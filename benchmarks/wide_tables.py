@@ -46,7 +46,7 @@ TABLES = {
         "interest_rate",
         "emp_title grade sub_grade installment paid_interest",
     ),
-    "salaries": Source("modeldata attrition", "MonthlyIncome"),
+    "attendance": Source("openintro mlb_teams", "home_attendance"),
 }
 
 
