@@ -238,7 +238,7 @@ def _balanced(
     inside = np.array([terms.arm == arm for arm in etas], dtype=float)
     shape = context.sample.n, len(etas)
     ones = {a: np.broadcast_to(row, shape) for a, row in zip(etas, np.eye(len(etas)), strict=True)}
-    h = replace(terms, fixed=inside, everywhere=ones)
+    h = replace(terms, fixed=inside, everywhere=ones, case_weights=None)
     h = h.keeping(independent((h.x * (weights.value > 0)) @ h.x.T))
     offset = reduce(add, [eta[h.rows] * (h.arm == arm) for arm, eta in etas.items()])
     fit = glm.fit_shift(h.x, context.y[h.rows], weights.value, offset.value, link)

@@ -16,6 +16,8 @@ from bayes_dr.models.glm import LikelihoodFit
 from bayes_dr.models.regression import fitted_coefficients
 from bayes_dr.models.sparse import outcome_gap, pool_or_refuse, unseen
 
+_LARGEST_LEVERAGE = 0.75  # at 1, a row's residual is 0 and its correction is not defined
+
 
 @dataclass(frozen=True, eq=False)
 class Terms:
@@ -28,6 +30,7 @@ class Terms:
     basis: np.ndarray | None = None  # (columns, p) of the conditioned design, if some were pooled
     # Each acts within its own arm, so that each arm's mean is doubly robust.
     added: tuple[tuple[int, Node], ...] = ()
+    case_weights: Node | None = None  # (n,), if the influence in them is to be the jackknife's
 
     @cached_property
     def columns(self) -> list[Node]:
@@ -73,12 +76,36 @@ class Terms:
         self, fit: LikelihoodFit, weights: Node, offset: Node | None = None
     ) -> dict[int, Node]:
         """Return the terms times their fitted coefficients, for every row in each arm."""
-        p = len(self.fixed)
+        p, own_row = len(self.fixed), dict[int, Node]()
+        if self.case_weights:
+            weights, own_row = self._jackknifed(fit, weights, self.case_weights)
         beta = fitted_coefficients(fit, weights, dict(enumerate(self.columns, p)), offset)
         etas = {arm: matrix @ beta[:p] for arm, matrix in self.everywhere.items()}
         for j, (arm, term) in enumerate(self.added, p):
             etas[arm] = etas[arm] + term * beta[j]
-        return etas
+        return etas | {arm: etas[arm] + change for arm, change in own_row.items()}
+
+    def _jackknifed(
+        self, fit: LikelihoodFit, weights: Node, case_weights: Node
+    ) -> tuple[Node, dict[int, Node]]:
+        """Return the fit's weights, and a 0 to add to each arm's predictor, with other derivatives.
+
+        A row's influence is then what leaving it out would change, as in the HC3 sandwich. It
+        moves the coefficients 1 / (1 - leverage) times as far, and its own prediction drops out.
+        """
+        p = len(self.x)  # a negative binomial has one more coefficient
+        solved = np.linalg.pinv(fit.information, hermitian=True)[:p, :p] @ self.x
+        leverage = (self.x * solved).sum(axis=0) * fit.weights * fit.terms[2][0, 0]
+        inflation = 1 / (1 - leverage.clip(0, _LARGEST_LEVERAGE))
+        change = case_weights - case_weights.value
+        per_case = fit.weights / case_weights.value[self.rows]
+        own_row = {}
+        for arm in self.everywhere:
+            slopes = np.zeros(len(change.value))
+            slopes[self.rows] = (self.in_arm(arm)[:, self.rows] * solved).sum(axis=0)
+            slopes[self.rows] *= -per_case * fit.terms[1][0] * inflation
+            own_row[arm] = change * slopes
+        return weights + change[self.rows] * (per_case * (inflation - 1)), own_row
 
 
 def formula_terms(context: Context, arms: tuple[int, ...], used: np.ndarray, model: str) -> Terms:
@@ -102,12 +129,18 @@ def formula_terms(context: Context, arms: tuple[int, ...], used: np.ndarray, mod
         if reason := confounded_treatment(sample, sample.outcome, used, context.who_shows(arms)):
             raise InputError(reason)
         pool_or_refuse(context, gap)
-    else:
-        x = design.matrix[rows]
-        absent = listing(compress(design.names, ~independent(x.T @ x)))
-        context.findings.note(
-            "collinear-in-arm", f"Left out of {model}, being collinear in its rows: {absent}."
-        )
+        if context.settings.se == "sandwich":
+            context.findings.note(
+                "leverage-corrected",
+                "Among rare levels a row can all but fit itself, so the sandwich corrects for each "
+                "row's leverage in an outcome model that was pooled (HC3).",
+            )
+        return replace(terms, case_weights=context.weights)
+    x = design.matrix[rows]
+    absent = listing(compress(design.names, ~independent(x.T @ x)))
+    context.findings.note(
+        "collinear-in-arm", f"Left out of {model}, being collinear in its rows: {absent}."
+    )
     return terms
 
 

@@ -8,15 +8,22 @@ from scipy.optimize import linprog
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
+from bayes_dr.models.outcome_terms import Terms
 from bayes_dr.models.separation import fit_to_limit
-from tests.frequentist.test_sandwich import check_influence
-from tests.frequentist.variants import EVERY
+from tests.frequentist.test_sandwich import check_influence, reweighted
+from tests.frequentist.variants import EVERY, run
 from tests.populations import nonresponse, trial, with_family
 
 MODEL = "y ~ x1 + g"
 WEIGHTED = ["ht", "ipw", "ipw-nr", "aipw", "wls", "wls(form=nr)", "inv-pi-cov", "tmle"]
 BALANCED = [f"ipw(weighting={kind})" for kind in ("entropy", "cbps", "tilting")]
 LINKS = ["logit", "probit", "robit"]
+
+
+@pytest.fixture
+def plain_sandwich(monkeypatch):
+    """Leave out the correction for leverage, so that an influence is a derivative."""
+    monkeypatch.setattr(Terms, "_jackknifed", lambda self, fit, weights, cases: (weights, {}))
 
 
 def with_level(table, eligible, count=12):
@@ -96,6 +103,7 @@ def test_one_error_names_every_column_in_every_arm_and_model(method):
 
 
 @pytest.mark.parametrize("method", [*EVERY[1:], "tmle", *BALANCED])
+@pytest.mark.usefixtures("plain_sandwich")
 def test_a_pooled_level_is_the_average_of_the_others(method):
     table = survey()
     fit = bd.mean(table, MODEL, method=method, sparse="pool")
@@ -112,6 +120,7 @@ def test_pooled_predictions_are_statsmodels_with_the_mean_effect():
     np.testing.assert_allclose(fit.predict(table.drop(columns="y"))["prediction"], expected)
 
 
+@pytest.mark.usefixtures("plain_sandwich")
 def test_a_column_that_is_constant_where_y_is_seen_takes_no_slope():
     table = nonresponse().eval("dose = 3 + x2 * (1 - t) * (x1 > 0)")
     fit = bd.mean(table, "y ~ x1 + dose", method="ols", sparse="pool")
@@ -168,6 +177,7 @@ def test_pooling_changes_nothing_that_can_be_estimated(method):
 
 @pytest.mark.parametrize("method", ["ols", "ipw", "aipw", "wls", "inv-pi-cov", *BALANCED])
 @pytest.mark.parametrize("estimand", ["ate", "att"])
+@pytest.mark.usefixtures("plain_sandwich")
 def test_the_sandwich_is_the_derivative_of_a_pooled_fit(method, estimand):
     sample = prepare(wide(), "y ~ .", treatment="a")
     name, _, kind = method.rstrip(")").partition("(weighting=")
@@ -175,6 +185,7 @@ def test_the_sandwich_is_the_derivative_of_a_pooled_fit(method, estimand):
 
 
 @pytest.mark.parametrize("formula", ["y ~ .", "y ~ a + ."])
+@pytest.mark.usefixtures("plain_sandwich")
 def test_a_separated_binary_outcome_is_shrunk_and_stays_doubly_robust(formula):
     table = wide().eval("y = y > y.quantile(0.93)")
     options = {"method": "wls", "family": "bernoulli", "sparse": "pool"}
@@ -184,6 +195,23 @@ def test_a_separated_binary_outcome_is_shrunk_and_stays_doubly_robust(formula):
     errors = rows["weight"] * (table["y"] - rows["prediction"])
     np.testing.assert_allclose(errors.groupby(table["a"]).sum(), 0, atol=1e-6)
     check_influence(prepare(table, formula, treatment="a"), options.pop("method"), **options)
+
+
+@pytest.mark.parametrize("method", ["ols", "aipw", "wls"])
+@pytest.mark.parametrize("formula", ["y ~ x1 * x2 + g", "y ~ a * g + x1 * x2"])
+def test_a_pooled_models_influence_is_what_leaving_a_row_out_changes(method, formula):
+    table = trial(80).eval("p = 1 / (1 + exp(-0.6 * x1))")
+    table = with_level(table, table["a"] == 1, 4)
+    sample = prepare(table, formula, treatment="a", known_propensity="p")
+    fit = run(sample, method, sparse="pool")
+    rows = np.flatnonzero((table["a"] == 0).to_numpy())
+    without = [
+        run(reweighted(sample, 1.0 * (table.index != row)), method, sparse="pool").means[0]
+        for row in rows
+    ]
+    np.testing.assert_allclose(
+        fit.influence[rows, 0], (fit.means[0] - without) * 79 / 80, atol=1e-9
+    )
 
 
 def test_a_level_without_events_is_not_shrunk():
@@ -214,6 +242,7 @@ def test_what_pooling_cannot_mend_is_still_refused():
         bd.effect(table, "y ~ x1", **options)
 
 
+@pytest.mark.usefixtures("plain_sandwich")
 def test_a_level_that_is_never_observed_is_pooled_in_both_models():
     table = with_level(trial(), np.ones(600, bool), 20)
     table["y"] = table["y"].mask((table["g"] == "rare") | (table.index % 7 == 0))
@@ -266,6 +295,7 @@ def test_a_level_that_one_of_two_tables_lacks_is_pooled(side):
     ],
     ids=["quantile", "total", "by", "subset", "sensitivity", "coefficients", "replicates", "boot"],
 )
+@pytest.mark.usefixtures("plain_sandwich")
 def test_every_question_of_a_pooled_fit_is_that_of_the_coded_one(question):
     weights = np.random.default_rng(0).uniform(2, 4, (400, 4))
     table = (
