@@ -27,6 +27,7 @@ _CAUSES = (
 # About how many standard errors a warning may cost, where that is not measured. Any other has 1.
 _GRAVITY = {
     **dict.fromkeys(["estimate-out-of-range", "covariate-copies-outcome", "suspect-code"], 10.0),
+    **dict.fromkeys(["censored-outcome", "missing-by-follow-up", "unmodelled-clusters"], 10.0),
     **dict.fromkeys(["poor-overlap", "population-irreconcilable", "unsupported-terms"], 10.0),
     **dict.fromkeys(["both-models-misfit", "outcome-model-misfit", "propensity-model-misfit"], 3.0),
     **dict.fromkeys(["not-converged", "log-link-extrapolation"], 3.0),

@@ -3,7 +3,6 @@
 Rare levels, separation and extreme propensity scores are one cause, and so make one finding.
 """
 
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,14 +11,13 @@ import numpy as np
 from bayes_dr.core.design import Design
 from bayes_dr.core.findings import Finding, warning
 from bayes_dr.core.sample import Sample
-from bayes_dr.core.text import count, percent, series
+from bayes_dr.core.text import count, percent
 from bayes_dr.diagnostics.models import Arm, Models
-from bayes_dr.formula.design import COLLINEAR
-from bayes_dr.formula.support import unsupported
+from bayes_dr.formula.support import Gap, confounded_treatment, find_gap, unsupported
 from bayes_dr.io.columns import listing
 
 SPARSE_SHARE, _OUTSIDE_SHARE, _HOPELESS_SHARE = 0.05, 0.15, 0.25  # of the population
-_MOST_LEVELS = 3  # of one column, that are named
+_MOST_CAUSES = 3  # that get a sentence each, with their levels
 
 
 class Support(NamedTuple):
@@ -30,12 +28,12 @@ class Support(NamedTuple):
     limit: float
 
 
-class Gap(NamedTuple):
+class Failure(NamedTuple):
     """The rows in which one arm's mean is extrapolated, and why."""
 
     arm: Arm
     rows: np.ndarray  # (n,) bool
-    reason: str
+    reason: str  # with "{}" where the rows are named
     partial: bool = False  # whether they have counterparts, though too few
 
 
@@ -62,14 +60,9 @@ def overlap(models: Models) -> Iterator[Finding]:
             "of the population has no counterpart in the sample, or the sample has more rows of "
             "some kind than the population has units. Check both tables' units, codes and weights.",
         )
-    # A frequentist outcome model with a term that it cannot estimate says so itself.
-    imputed = models.incomplete if models.estimate.posterior else []
-    faults = {arm: fault for arm in imputed if (fault := _fault(models.sample, arm))}
-    unpredictable = {arm: _unpredictable(models.sample, arm) for arm in faults}
-    widest = max((arm.share(rows) for arm, rows in unpredictable.items()), default=0)
-    if not 0 < widest <= _HOPELESS_SHARE:  # so the fault is the model's, not that of a few rows
-        for fault in dict.fromkeys(faults.values()):
-            yield warning("unsupported-terms", f"{fault} The prior decides the imputations there.")
+    faults = dict.fromkeys(_unidentified(models, arm) for arm in models.incomplete)
+    for fault in filter(None, faults):
+        yield warning("unsupported-terms", f"{fault} The prior decides the imputations there.")
     if models.settings.estimand == "ato" and models.common_ground < 0.1:
         yield warning(
             "poor-overlap",
@@ -77,52 +70,82 @@ def overlap(models: Models) -> Iterator[Finding]:
             "the data cannot support even the ATO.",
         )
         return
-    each = (_gap(models, arm, unpredictable.get(arm, False)) for arm in models.incomplete)
-    if gaps := list(filter(None, each)):
-        yield _extrapolation(models, gaps)
+    if failures := [each for arm in models.incomplete if (each := _failure(models, arm))]:
+        yield _extrapolation(models, failures)
 
 
-def _gap(models: Models, arm: Arm, unpredictable: np.ndarray | bool) -> Gap | None:
+def _fitted_rows(sample: Sample, arm: Arm) -> tuple[np.ndarray, str]:
+    """Return the rows that an arm's outcome model is fitted to, (n,) bool, and their name."""
+    return (sample.observed, "rows with an outcome") if sample.pooled else (arm.seen, arm.who)
+
+
+def _unidentified(models: Models, arm: Arm) -> str | None:
+    """Say why the data do not identify the outcome model. Maximum likelihood refuses that."""
+    if not models.estimate.posterior:
+        return None
+    sample, (rows, who) = models.sample, _fitted_rows(models.sample, arm)
+    if rows.sum() < len(sample.outcome.names):
+        return unsupported(sample, sample.outcome, rows, arm.lacking, who)
+    return confounded_treatment(sample, sample.outcome, rows, who)
+
+
+def _gap(sample: Sample, design: Design, arm: Arm, needed: np.ndarray) -> Gap | None:
+    """Return the levels and directions of these members that the rows of a model lack."""
+    rows, who = _fitted_rows(sample, arm) if design is sample.outcome else (arm.seen, arm.who)
+    if rows.sum() < len(design.names):  # then no column is more at fault than another
+        return None
+    return find_gap(sample, design, rows, {arm.index: needed}, who)
+
+
+def _failure(models: Models, arm: Arm) -> Failure | None:
     """Return the widest failure of positivity in one arm, with the rows that are ruled out."""
-    ruled_out = models.separated(arm) | unpredictable
+    sample, ruled_out = models.sample, models.separated(arm)
+    if models.estimate.posterior and (gap := _gap(sample, sample.outcome, arm, arm.lacking)):
+        ruled_out |= gap.rows
     sparse, outside, limit = support(models, arm)
     thin, impossible = arm.share(sparse), arm.share(ruled_out)
     if thin > SPARSE_SHARE and impossible <= max(thin / 2, SPARSE_SHARE):
         reason = f"{arm.who} like {{}} have weights above {limit:.0f} times the mean"
-        return Gap(arm, sparse | ruled_out, reason, partial=True)
+        return Failure(arm, sparse | ruled_out, reason, partial=True)
     if arm.share(outside & ~ruled_out) > _OUTSIDE_SHARE and outside.sum() >= 20:
         reason = f"the propensity scores of {{}} lie outside the range of the {arm.who}"
-        return Gap(arm, outside | ruled_out, reason)
+        return Failure(arm, outside | ruled_out, reason)
     if not ruled_out.any():
         return None
-    return Gap(arm, ruled_out, f"the covariates separate {{}} perfectly from the {arm.who}")
+    return Failure(arm, ruled_out, f"the covariates separate {{}} perfectly from the {arm.who}")
 
 
-def _extrapolation(models: Models, gaps: list[Gap]) -> Finding:
-    """Return one finding for the gaps of all arms."""
-    sample, rows = models.sample, np.any([gap.rows for gap in gaps], axis=0)
+def _extrapolation(models: Models, failures: list[Failure]) -> Finding:
+    """Return one finding for the failures in all arms."""
+    sample, rows = models.sample, np.any([each.rows for each in failures], axis=0)
     what = f"the {models.settings.estimand.upper()}" if sample.treatment else "the mean"
-    share = gaps[0].arm.share(rows)
-    hopeless = max(gap.arm.share(gap.rows) for gap in gaps) > _HOPELESS_SHARE
+    share = failures[0].arm.share(rows)
+    hopeless = max(each.arm.share(each.rows) for each in failures) > _HOPELESS_SHARE
     start = "There is no overlap"
-    if any(gap.partial for gap in gaps):
+    if any(each.partial for each in failures):
         start = "The overlap is very poor" if hopeless else "The overlap is poor"
     reasons = [
-        gap.reason.replace("{}", f"{gap.rows.sum():,} of them" if gaps[1:] else "them", 1)
-        for gap in gaps
+        each.reason.replace("{}", f"{each.rows.sum():,} of them" if failures[1:] else "them", 1)
+        for each in failures
     ]
     sentences = [
         f"{start} for {count(rows.sum(), 'row')} ({percent(share)} of the population): "
         f"{'; '.join(reasons)}."
     ]
     cure = f"Keep only the kinds of row that overlap{models.target.restricting}."
-    if columns := _columns(sample, gaps):
-        named = [
-            f"{name!r} (level {listing(levels, _MOST_LEVELS)})" if levels else repr(name)
-            for name, levels in columns.items()
-        ]
-        sentences.append(f"They are set apart by {series(named)}.")
-        cure = f"Merge rare levels, or k{cure[1:]}" if any(columns.values()) else cure
+    designs = dict.fromkeys(sample.designs.values())
+    candidates = (
+        _gap(sample, design, each.arm, each.rows) for each in failures for design in designs
+    )
+    gaps = list(filter(None, candidates))
+    columns = tuple(dict.fromkeys(name for gap in gaps for name in gap.columns))
+    causes = dict.fromkeys(cause for gap in gaps for cause in gap.causes)
+    if len(causes) > _MOST_CAUSES:
+        sentences.append(f"They have rare values of {listing(columns, len(columns))}.")
+    else:
+        sentences += causes
+    if columns:
+        cure = f"Merge rare levels or remove the terms, or k{cure[1:]}"
     if hopeless:
         sentences.append(f"The data cannot support {what}: any estimate of it is an extrapolation.")
     else:
@@ -132,70 +155,22 @@ def _extrapolation(models: Models, gaps: list[Gap]) -> Finding:
         " ".join([*sentences, cure]),
         rows=int(rows.sum()),
         share=share,
-        columns=tuple(columns),
-        exposure=_exposure(sample, gaps),
+        columns=columns,
+        exposure=_exposure(sample, failures),
     )
 
 
-def _exposure(sample: Sample, gaps: list[Gap]) -> float:
+def _exposure(sample: Sample, failures: list[Failure]) -> float:
     """Return the extrapolated share of the answer that has most of it for its standard error.
 
     A domain that is a fraction f of the population has about 1 / √f times the whole's standard
     error, so its own share counts √f times.
     """
-    members = gaps[0].arm.members / gaps[0].arm.members.sum()
-    extrapolated = members * np.sum([gap.rows for gap in gaps], axis=0)
+    members = failures[0].arm.members / failures[0].arm.members.sum()
+    extrapolated = members * np.sum([each.rows for each in failures], axis=0)
     if not (domains := sample.domains):
         return float(extrapolated.sum())
     codes = np.where(domains.inside, 0, -1) if domains.codes is None else domains.codes
     parts, sizes = (np.bincount(codes + 1, x)[1:] for x in (extrapolated, members))
     parts, sizes = np.append(parts, parts.sum()), np.append(sizes, sizes.sum())
     return float(np.max(parts[sizes > 0] / np.sqrt(sizes[sizes > 0]), initial=0))
-
-
-def _fault(sample: Sample, arm: Arm) -> str | None:
-    """Say why the outcome model's rows do not determine it for all members, if they do not."""
-    if sample.pooled:
-        return unsupported(
-            sample, sample.outcome, sample.observed, arm.members > 0, "rows with an outcome"
-        )
-    return unsupported(sample, sample.outcome, arm.seen, arm.members > 0, arm.who)
-
-
-def _unpredictable(sample: Sample, arm: Arm) -> np.ndarray:
-    """Return the members for which those rows leave the outcome model undetermined, (n,) bool."""
-    return _beyond_span(sample.outcome, sample.observed if sample.pooled else arm.seen, arm)[0]
-
-
-def _beyond_span(design: Design, fitted: np.ndarray, arm: Arm) -> tuple[np.ndarray, np.ndarray]:
-    """Return the members whose terms no combination of `fitted` rows gives, and the directions.
-
-    They are (n,) bool, and the part of each that is orthogonal to the fitted rows, (members, p).
-    """
-    x = design.matrix[fitted]
-    variances, directions = np.linalg.eigh(x.T @ x / len(x))
-    unseen = directions[:, variances < COLLINEAR / len(variances)]
-    coordinates = design.at(arm.index) @ unseen
-    rows = arm.lacking & (np.abs(coordinates) > 1e-4).any(axis=1)
-    return rows, coordinates[rows] @ unseen.T
-
-
-def _columns(sample: Sample, gaps: list[Gap]) -> dict[str, list[str]]:
-    """Return every column that sets a gap's rows apart, with its levels that an arm lacks."""
-    columns: dict[str, list[str]] = {}
-    for arm, rows, *_ in gaps:
-        unexplained = rows.copy()
-        for covariate in (each for each in sample.covariates if each.levels):
-            values = covariate.values
-            absent = np.setdiff1d(values[rows], values[arm.seen | (arm.lacking & ~rows)])
-            unexplained &= ~np.isin(values, absent)
-            for code in absent:
-                columns.setdefault(covariate.name, []).append(covariate.levels[code])
-        for design in dict.fromkeys(sample.designs.values()) if unexplained.any() else ():
-            if design.by_arm or arm.seen.sum() < len(design.names):
-                continue  # then one arm's rows do not span its terms, whatever the columns
-            beyond, parts = _beyond_span(design, arm.seen, arm)
-            sizes = np.abs(parts[unexplained[beyond], 1:]).max(axis=0, initial=0)
-            for j in np.flatnonzero(sizes > 1e-3 * sizes.max(initial=0)):
-                columns.setdefault(re.sub(r"\[T\..*?\]", "", design.names[j + 1]), [])
-    return {name: list(dict.fromkeys(levels)) for name, levels in columns.items()}

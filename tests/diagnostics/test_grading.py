@@ -63,7 +63,7 @@ def test_the_grade_is_how_far_wrong_outcomes_there_would_move_the_estimate(size,
     expected = (moved.mean() - controls.mean()) / min(fit.se, unadjusted)
     assert overlap(fit).values["standard_errors"] == pytest.approx(expected)
     assert overlap(fit).severity == statuses(fit)["overlap"] == severity
-    assert "'town' (level 'rare')" in " ".join(str(fit).partition("Technical")[0].split())
+    assert "'town' has level 'rare'" in " ".join(str(fit).partition("Technical")[0].split())
 
 
 def test_rows_that_cannot_move_the_whole_can_move_their_subgroup():
