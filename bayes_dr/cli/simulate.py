@@ -64,9 +64,9 @@ def _truth(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -
 @click.option("--propensity-model", metavar="correct|wrong", help="[default: both]")
 @click.option("--noise", type=float, help="Named scenarios: the SD of y given x. [default: 1]")
 @click.option("--selection", type=float, help="Named scenarios: its strength. [default: 1]")
-@click.option("--outcome", metavar="FORMULA", help="Your own y-model.")
-@click.option("--propensity", metavar="TERMS", help="Your own π-model.")
-@click.option("--observe", metavar="RULE", help="A table: the chance that a row's y is seen.")
+@click.option("--outcome", metavar="FORMULA", help="Your own outcome model.")
+@click.option("--propensity", metavar="TERMS", help="Your own propensity model.")
+@click.option("--observe", metavar="RULE", help="A table: the probability that a row's y is seen.")
 @click.option(
     "--truth",
     multiple=True,

@@ -26,9 +26,8 @@ def model_table(sample: Sample, named: Collection[str]) -> pd.DataFrame:
     A column is the user's own, unless it had to be read as numbers or have its gaps filled.
     """
     assert sample.table is not None
-    given = {
-        str(name): x.iloc[sample.rows].reset_index(drop=True) for name, x in sample.table.items()
-    }
+    source = open_table(sample.table, None)
+    given = {name: source.series(name).iloc[sample.rows].reset_index(drop=True) for name in named}
     table = pd.DataFrame(index=range(sample.n))
     for x in sample.covariates:
         own = given.get(x.name)

@@ -74,19 +74,19 @@ def imputations(
 def _caveats(sample: Sample, lacking: bool) -> Iterator[str]:
     """Yield each reason why an analysis of the tables may not give the fit's answer."""
     survey, given = sample.survey, sample.specification
-    clustered, calibrated = survey and survey.clustered, survey and survey.calibration
+    clustered = bool(survey and survey.clustered)
     if not sample.in_sample.all():
         yield (
             "The completed tables describe the sample, and have none of the population's rows. "
             "Analyse them with the same `population`, or their answer will differ from the fit's."
         )
-        clustered = clustered and given and (given.cluster or given.replicates is not None)
+        clustered &= bool(given and (given.cluster or given.replicates is not None))
     if lacking and clustered:
         yield (
             "The imputations ignore what rows of a cluster share, so pooled intervals may be too "
             "narrow. The fit's own interval allows for the clusters."
         )
-    if calibrated:
+    if survey and survey.calibration:
         yield (
             "The completed tables hold the weights as they were given. Analyse them with the same "
             "`calibrate`, or their answer will differ from the fit's."

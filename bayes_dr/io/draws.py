@@ -12,6 +12,7 @@ from bayes_dr.core.settings import UserModel
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import count_rows, listing
 from bayes_dr.io.read.files import local_file
+from bayes_dr.io.table import Table
 
 MOST_VALUES = 250_000_000  # 2 GB
 _AXES = "(chain, draw, row)"
@@ -27,19 +28,19 @@ class Draws(NamedTuple):
 def read_draws(name: str, given: Any) -> UserModel:
     """Return an argument's `Draws` by level, or under None if it has no levels."""
     if type(given) is dict and given:
-        found = {key: _one(name, _opened(name, each)) for key, each in given.items()}
+        by_arm = {key: _one(name, _opened(name, each)) for key, each in given.items()}
     elif "arm" in getattr(array := _opened(name, given), "dims", ()):
         if "arm" not in array.coords or len(set(array["arm"].values)) < array.sizes["arm"]:
             raise InputError(f"Label the dimension 'arm' of `{name}` with the levels, each once.")
-        found = {key: _one(name, array.sel(arm=key)) for key in array["arm"].values.tolist()}
+        by_arm = {key: _one(name, array.sel(arm=key)) for key in array["arm"].values.tolist()}
     else:
-        found = {None: _one(name, array)}
-    if len(shapes := {each.values.shape for each in found.values()}) > 1:
+        by_arm = {None: _one(name, array)}
+    if len(shapes := {each.values.shape for each in by_arm.values()}) > 1:
         raise InputError(
             f"The arms of `{name}` differ in shape: {sorted(shapes)}. Each needs the same chains "
             "and draws, for every row."
         )
-    return UserModel(_source(given) or name).holding(found)
+    return UserModel(_source(given) or name).holding(by_arm)
 
 
 def _source(given: Any) -> str:
@@ -126,7 +127,7 @@ def by_group(
     name: str, given: UserModel, sample: Sample, draws: int
 ) -> dict[int | None, np.ndarray]:
     """Return each array as (chains, draws, n), thinned evenly, by group or else under None."""
-    found: dict[int | None, np.ndarray] = {}
+    by_arm: dict[int | None, np.ndarray] = {}
     for key, each in given.value.items():
         check_size(name, len(given.value) * len(each.values) * draws * sample.n)
         kept = np.arange(draws) * each.values.shape[1] // draws
@@ -137,16 +138,16 @@ def by_group(
                 f"`{name}` is missing or infinite in {count_rows(sample.rows[gaps])}. Predict for "
                 "every row, also for those without an outcome."
             )
-        found[None if key is None else _group(name, key, sample)] = values
-    if len(found) < len(given.value):
+        by_arm[None if key is None else _group(name, key, sample)] = values
+    if len(by_arm) < len(given.value):
         raise InputError(f"`{name}` names an arm twice, among {list(given.value)}. Give each once.")
-    return found
+    return by_arm
 
 
 def levels_of(sample: Sample) -> Any:
     """Return the treatment's value in each arm, as a column of the user's table."""
     assert sample.table is not None
-    column = sample.table.iloc[:, list(map(str, sample.table)).index(str(sample.treatment))]
+    column = Table(sample.table).series(str(sample.treatment))
     return column.iloc[[sample.rows[sample.group == arm][0] for arm in sample.arms]]
 
 
@@ -187,7 +188,7 @@ def _positions(name: str, draws: Draws, sample: Sample) -> np.ndarray:
         cure = f"If its axes are in another order, transpose it to {_AXES}. {cure}"
     if count in (sample.observed.sum(), *np.bincount(sample.group)):
         cure = f"That is as many as one group has. {cure}"
-    used = f", of which {sample.n:,} are analysed" * (sample.n < len(index))
+    used = f", of which {sample.n:,} are analysed" if sample.n < len(index) else ""
     raise InputError(
         f"`{name}` has the shape {draws.values.shape}, so {count:,} rows, but the table has "
         f"{len(index):,}{used}. {cure}"

@@ -72,7 +72,8 @@ class Table:
 
     def _recorded(self, column: str) -> list[Finding]:
         values = {"column": column} if column else {}
-        return [Finding(*x, values) for x in self._read.get("findings", {}).get(column, ())]
+        recorded = self._read.get("findings", {}).get(column, ())
+        return [Finding(code, severity, text, values) for code, severity, text in recorded]
 
     def _note_unmatched(self, listed: list[Any], positions: Iterable[int], where: str) -> None:
         for position in positions if listed else ():

@@ -242,3 +242,12 @@ def test_a_model_in_pymc_dims_agrees_with_least_squares(sampler):
     assert slopes.dims == ("chain", "draw", "term")
     assert (abs(slopes.mean(["chain", "draw"]) - ols.params[1:]) < 4 * ols.bse[1:] / 200**0.5).all()
     assert fit.estimate == pytest.approx(ols.predict(TABLE).mean(), abs=4 * fit.se / 200**0.5)
+
+
+def test_the_function_gets_the_zeros_of_pandas_read_sas_as_zeros(prior_for_posterior):
+    table = trial(100).assign(g=lambda t: (t["x2"] > 0) * 1.0, a=lambda t: t["a"] * 1.0)
+    seen = []
+    build = declare(lambda data, b: b * data["a"].to_numpy(), also=seen.append)
+    options = {"treatment": "a", "method": "bayes-linear", "draws": 20, **QUIET}
+    bd.effect(table.replace(0.0, 16.0**-65), "y ~ C(g)", model=build, **options)
+    assert set(seen[0]["a"]) == set(seen[0]["g"]) == {0, 1}

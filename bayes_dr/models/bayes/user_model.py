@@ -1,4 +1,4 @@
-"""Sample the y-model that the user's function builds."""
+"""Sample the outcome model that the user's function builds."""
 
 from collections.abc import Collection
 
@@ -15,16 +15,15 @@ from bayes_dr.models.bayes.given import GivenSurface, check_arms, linked
 from bayes_dr.models.bayes.samplers.nuts import quietly, sample_nuts
 
 # The names that `idata` and the likelihood use, whether or not a fit has them all.
-_OURS = (
-    "mu", "mu0", "mu1", "mu_population", "effect", "arm", "contrast", "alpha", "gamma", "nu",
-    "y", "y_observed", "weights", "weighting", "row", "chain", "draw",
-)  # fmt: skip
+_ESTIMANDS = ("mu", "mu0", "mu1", "mu_population", "effect", "arm", "contrast")
+_LIKELIHOOD = ("y", "y_observed", "weights", "weighting", "row")
+_OURS = (*_ESTIMANDS, *_LIKELIHOOD, "alpha", "gamma", "nu", "chain", "draw")
 
 
 def sample_own(
     sample: Sample, settings: Settings, taken: Collection[str]
 ) -> tuple[GivenSurface, Stage, list[str]]:
-    """Return the posterior of `settings.model`, with notes. `taken` are the π-model's names."""
+    """Return the posterior of `settings.model`, with notes. `taken` are other models' names."""
     assert settings.model
     family, table = family_of(settings.family, sample), model_table(sample, settings.model_columns)
     check_size("model", settings.chains * settings.draws * len(table))
@@ -62,7 +61,7 @@ def sample_own(
     coords = {dim: labels for dim, labels in model.coords.items() if labels and dim in used}
     sampler = describe_sampler(chains.sampler, chains.stats)
     notes = [
-        f"The y-model's {name!r} is {PREFIX + name!r} in `idata`, which has another use for it."
+        f"In `model`, {name!r} is {PREFIX + name!r} in `idata`, which has another use for it."
         for name in renamed
         if PREFIX + name in (*variables, *coords)
     ]

@@ -1,4 +1,4 @@
-"""The user's y-model: their mean and priors, and our likelihood. Importing this imports PyMC."""
+"""The user's outcome model: their mean and priors, and our likelihood. This imports PyMC."""
 
 from collections.abc import Callable, Collection
 from typing import Any
