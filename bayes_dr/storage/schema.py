@@ -103,7 +103,7 @@ SCHEMA = {
         "forms knee intercepts",
     ),
     "flex-terms": Record(
-        "models.bayes.flex.terms:Terms",
+        "models.bayes.flex.terms:FlexTerms",
         "linear stated shift covariates scorers selection paired eta_scores floor inverse_center "
         "inverse_scale steps shared",
     ),

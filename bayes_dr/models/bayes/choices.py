@@ -1,4 +1,4 @@
-"""The regressions that make up the selection model, and their likelihoods."""
+"""The regression of each step of the observation process, and its likelihood."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -62,9 +62,8 @@ def _choice(step: Step, sample: Sample, settings: Settings) -> Choice:
 
 
 def selection_keys(sample: Sample, settings: Settings) -> list[str]:
-    """Return the keys of `priors` that belong to the selection model."""
-    found = choices(sample, settings).items()
-    return [key for role, choice in found for key in _keys(role, choice.design)]
+    """Return the keys of `priors` that belong to the steps' regressions."""
+    return [key for step in sample.steps if step.design for key in _keys(step.role, step.design)]
 
 
 def _keys(role: str, design: Design) -> list[str]:

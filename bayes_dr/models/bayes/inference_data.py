@@ -41,12 +41,9 @@ def import_arviz() -> Any:
 def outcome_inference_data(
     sample: Sample, settings: Settings, posterior: Posterior, estimands: Stage
 ) -> Any:
-    """Return the estimands and every stage's draws, with pointwise values of the y-model."""
-    surface, family, rng = (
-        posterior.surface,
-        family_of(settings.family, sample),
-        settings.rng("predictive"),
-    )
+    """Return the estimands and every stage's draws, with pointwise values of the outcome model."""
+    surface, family = posterior.surface, family_of(settings.family, sample)
+    rng = settings.rng("predictive")
     rows, every = np.flatnonzero(sample.observed), np.arange(settings.chains * settings.draws)
 
     def pointwise() -> dict[str, np.ndarray]:
@@ -67,7 +64,7 @@ def outcome_inference_data(
 
 
 def propensity_inference_data(sample: Sample, settings: Settings, fitted: ChoiceDraws) -> Any:
-    """Return the π-model's draws, with its pointwise log-likelihood."""
+    """Return the propensity model's draws, with its pointwise log-likelihood."""
     every = np.arange(len(fitted.coefficients))
 
     def pointwise() -> dict[str, np.ndarray]:
@@ -81,16 +78,16 @@ def propensity_inference_data(sample: Sample, settings: Settings, fitted: Choice
 
 
 def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
-    """Return the PyMC models of the selection model, by role."""
+    """Return the PyMC model of each step's regression, by role."""
     with quietly():
         from bayes_dr.models.bayes.graphs.choice import choice_model
 
-        found = choices(modelled(sample, settings), settings).items()
-        return {role: choice_model(choice, sample.rows[choice.rows]) for role, choice in found}
+        steps = choices(modelled(sample, settings), settings).items()
+        return {role: choice_model(choice, sample.rows[choice.rows]) for role, choice in steps}
 
 
 class _WithoutOutcome(dict[str, Any]):
-    """The models of a fit that has no PyMC y-model, and says why when that is asked for."""
+    """The models of a fit that has no PyMC outcome model, and says why when that is asked for."""
 
     reason = ""
 
@@ -106,9 +103,9 @@ def pymc_models(sample: Sample, settings: Settings, posterior: Posterior) -> dic
     except InputError as error:
         if not (settings.model or settings.outcome_draws):
             raise
-        found = _WithoutOutcome(others)
-        found.reason = str(error)
-        return found
+        models = _WithoutOutcome(others)
+        models.reason = str(error)
+        return models
 
 
 def add_prior(
@@ -119,7 +116,7 @@ def add_prior(
     count: int,
     rng: np.random.Generator,
 ) -> Any:
-    """Give `idata` the group ``prior`` and, if it has a y-model, ``prior_predictive``."""
+    """Give `idata` the group ``prior`` and, if it has an outcome model, ``prior_predictive``."""
     rows = idata["observed_data"]["row"].values
     if family and count * len(rows) > MOST_POINTWISE_VALUES:
         raise InputError(

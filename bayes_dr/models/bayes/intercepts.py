@@ -34,13 +34,13 @@ class Names(NamedTuple):
 
 
 def names(design: Design, symbol: str = "") -> dict[str, Names]:
-    """Return those of each grouping column. A selection regression puts its `symbol` first."""
-    found = {}
+    """Return those of each grouping column. A step's regression puts its `symbol` first."""
+    by_column = {}
     for column in design.groupings:
         plain = column.replace("/", "_")  # which xarray takes for a path
-        own = f"{symbol}_" * bool(symbol) + f"1|{plain}"
-        found[column] = Names(own, f"{own}_sigma", plain + LEVEL)
-    return found
+        term = f"{symbol}_1|{plain}" if symbol else f"1|{plain}"
+        by_column[column] = Names(term, f"{term}_sigma", plain + LEVEL)
+    return by_column
 
 
 def sd_keys(design: Design, symbol: str = "") -> list[str]:

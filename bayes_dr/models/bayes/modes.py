@@ -1,4 +1,4 @@
-"""The modes of a selection regression's posterior. Only a robit can have more than one."""
+"""The modes of the posterior of a step's regression. Only a robit can have more than one."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -47,7 +47,7 @@ def nuts_start(choice: Choice, model: Any) -> tuple[Start | None, list[Mode]]:
 
     if not _starts(choice, 4.0):
         return None, []
-    factor, found = prior_factor(choice.design), {}
+    factor, by_nu = prior_factor(choice.design), {}
 
     def log_prior(name: str, value: Any) -> float:
         return max(float(pm.logp(model[name], value).eval(mode="FAST_COMPILE")), -1e12)
@@ -60,10 +60,10 @@ def nuts_start(choice: Choice, model: Any) -> tuple[Start | None, list[Mode]]:
     for nu in _TRIED_NU if free else [cast(float, choice.nu)]:
         extra = log_prior(name, nu) + np.log(nu) if free else 0.0
         modes = [weighed(mode, extra) for mode in default_modes(replace(choice, nu=nu), factor)]
-        found[nu] = sorted(modes, key=lambda mode: -mode.log_mass)
-    nu = max(found, key=lambda nu: found[nu][0].log_mass)
-    root = found[nu][0].root @ np.linalg.inv(factor)
-    return Start(factor @ found[nu][0].center, root.T @ root, nu), found[nu]
+        by_nu[nu] = sorted(modes, key=lambda mode: -mode.log_mass)
+    nu = max(by_nu, key=lambda nu: by_nu[nu][0].log_mass)
+    root = by_nu[nu][0].root @ np.linalg.inv(factor)
+    return Start(factor @ by_nu[nu][0].center, root.T @ root, nu), by_nu[nu]
 
 
 def unvisited(choice: Choice, modes: list[Mode]) -> list[str]:

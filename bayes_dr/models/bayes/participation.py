@@ -1,4 +1,4 @@
-"""The chance of being in the sample, as a regression that the samplers of the π-model can take."""
+"""The participation model, as a regression that the samplers of the propensity model can take."""
 
 from typing import Any
 
@@ -20,14 +20,13 @@ def pseudo_rows(sample: Sample, settings: Settings) -> tuple[np.ndarray, np.ndar
     That is Σ_sample log p + Σ_population log(1 - p) - Σ_sample log(1 - p), so the sample's rows
     come twice. Totals have no rows, and the sample's stand for them under their calibrated weights.
     """
-    assert sample.population
     design, inside = participation.model_of(sample)
     equations, own = participation.equations_of(sample, settings), np.flatnonzero(inside)
     members, weights = np.flatnonzero(~sample.in_sample), sample.weights
     if design.groupings:
         raise InputError(
-            "The chance of being in the sample cannot have varying intercepts. Keep them in the "
-            "y-model, or give large groups C()."
+            "The probability of being in the sample cannot have varying intercepts. Keep them in "
+            "the outcome model, or give large groups C()."
         )
     if equations is participation.PSEUDO_LIKELIHOOD:
         rows, absent = np.r_[own, members], np.r_[-weights[own], weights[members]]
@@ -42,7 +41,7 @@ def through_selection(sample: Sample, estimate: Estimate, pull: np.ndarray) -> A
     """Return each row's influence, through the fit of p, on a sum of residuals weighted by 1 / p.
 
     `pull` holds the terms of that sum. In one sample, to leave this out errs on the safe side. With
-    two it would lose the reference survey's error in whatever the y-model misses.
+    two it would lose the reference survey's error in whatever the outcome model misses.
     """
     if not sample.population or sample.population.margins:
         return 0.0

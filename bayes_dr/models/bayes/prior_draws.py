@@ -35,18 +35,19 @@ def draw_prior(
     """Draw those of `names` that the model has and, given its family, the outcome ``y`` too."""
     names = [name for name in names if name in model.named_vars]
     counts = bool(family and family.whole and not family.binary)
-    names += ["y"] * bool(family and not counts)
+    if family and not counts:
+        names.append("y")
     wanted = [model[name] for name in names]
     if counts:  # under a wide prior their rates overflow PyMC's generator, but not ours
         wanted += model["y"].owner.op.dist_params(model["y"].owner)
     drawn = _draw(wanted, count, rng)
-    found = dict(zip(names, drawn, strict=False))
+    by_name = dict(zip(names, drawn, strict=False))
     if family and counts:
         given = np.broadcast_arrays(*(v.reshape(count, -1) for v in drawn[len(names) :]))
         with np.errstate(all="ignore"):
             log_mean, noise = np.log(given[0]), {}
-            if family.parameters:  # which PyMC holds as a size and a chance
+            if family.parameters:  # which PyMC holds as a size and a probability
                 log_mean += np.log1p(-given[1]) - np.log(given[1])
                 noise = {"dispersion": given[0]}
-            found["y"] = family.draw(log_mean, noise, rng)
-    return found
+            by_name["y"] = family.draw(log_mean, noise, rng)
+    return by_name

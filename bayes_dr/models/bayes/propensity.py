@@ -1,4 +1,4 @@
-"""Step 1: the posterior of the π-model, from the groups and covariates alone.
+"""Step 1: the posterior of the propensity model, from the groups and covariates alone.
 
 Nothing here reads the value of y, so it cannot feed back into π.
 """
@@ -37,6 +37,7 @@ from bayes_dr.models.bayes.convergence import check_stage, describe_sampler
 from bayes_dr.models.bayes.priors import describe_coefficients, prior_factor
 from bayes_dr.models.bayes.samplers import laplace
 from bayes_dr.models.bayes.samplers.nuts import Chains, quietly, sample_nuts
+from bayes_dr.models.participation import step_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +71,11 @@ class ChoiceDraws(Reported):
         return links.cdf(np.concatenate([-eta, eta]), self.link, self._nu(draws))
 
     def log_likelihood(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return a π-model's log probability of each row's own group, (draws, rows)."""
-        if sample.population:
+        """Return a propensity model's log probability of each row's own group, (draws, rows)."""
+        if step_of(sample):
             raise InputError(
                 "With `population`, being in the sample has only a pseudo-likelihood, so the "
-                "π-model cannot be cross-validated. See the link test in diagnostics()."
+                "propensity model cannot be cross-validated. See the link test in diagnostics()."
             )
         assert sample.propensity
         eta = self.linear(sample.propensity, draws, rows)
@@ -86,7 +87,7 @@ class ChoiceDraws(Reported):
 
 @dataclass(frozen=True, eq=False)
 class PropensityDraws:
-    """Draws of each row's chance of showing an arm's outcome. `draws` and `rows` are positions."""
+    """Draws of the probability of showing an arm's outcome. `draws` and `rows` are positions."""
 
     fitted: dict[str, ChoiceDraws]  # the model of each step that has one, by role
     clip: tuple[float, float] | None
@@ -110,7 +111,7 @@ class PropensityDraws:
         return clipped(groups, self.clip)
 
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
-        """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
+        """Return the probability that a row of this arm has its outcome: (draws, rows), or 1."""
         product: Any = 1.0
         for role, arms in self.arms.items():
             if arm in arms:
@@ -121,12 +122,12 @@ class PropensityDraws:
     def probability(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """Return the chance of showing this arm's outcome, (draws, rows)."""
+        """Return the probability of showing this arm's outcome, (draws, rows)."""
         in_arm = self.clipped(self.groups(sample, draws, rows))[arm]
         return in_arm * self.responds(sample, arm, draws, rows)
 
     def is_linear(self, sample: Sample) -> bool:
-        """Return whether `eta` is the π-model's own linear predictor."""
+        """Return whether `eta` is the propensity model's own linear predictor."""
         return bool(self.propensity and len(sample.labels) == 2 and not (self.arms or self.clip))
 
     def eta(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -139,7 +140,7 @@ class PropensityDraws:
 
 
 def sample_steps(sample: Sample, settings: Settings, cache: Cache) -> PropensityDraws:
-    """Sample the π-model and, for an effect with missing outcomes, the model for being observed."""
+    """Sample the regression of each step whose probabilities are not known."""
     sampling = (settings.link, settings.nu, settings.sampling)
     fitted = {}
     for role, choice in choices(sample, settings).items():
@@ -154,14 +155,14 @@ def _laplace(
     choice: Choice, settings: Settings, rng: np.random.Generator
 ) -> tuple[Chains, list[str]] | None:
     factor = prior_factor(choice.design)
-    found = modes.default_modes(choice, factor)
+    peaks = modes.default_modes(choice, factor)
     drawn = laplace.sample_laplace(
-        posterior(choice, factor), settings.chains, settings.draws, rng, settings.progressbar, found
+        posterior(choice, factor), settings.chains, settings.draws, rng, settings.progressbar, peaks
     )
     if drawn is None:
         return None
     values = {"standardised": drawn.theta.reshape(len(drawn.theta), -1, len(factor)) @ factor.T}
-    missed = [] if drawn.sampler == laplace.METROPOLIS else modes.unvisited(choice, found)
+    missed = [] if drawn.sampler == laplace.METROPOLIS else modes.unvisited(choice, peaks)
     return Chains(drawn.sampler, values, drawn.stats), missed
 
 
@@ -173,7 +174,7 @@ def _nuts(
         from bayes_dr.models.bayes.graphs.choice import choice_model
 
         model = choice_model(choice)
-        start, found = modes.nuts_start(choice, model)
+        start, peaks = modes.nuts_start(choice, model)
         model = choice_model(choice, start=start) if start else model
     key = (
         choice.role, choice.link, choice.nu, len(choice.labels), choice.design.names,
@@ -181,7 +182,7 @@ def _nuts(
         *choice.design.levels.values(),
     )  # fmt: skip
     chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
-    return chains, modes.unvisited(choice, found)
+    return chains, modes.unvisited(choice, peaks)
 
 
 def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
@@ -214,7 +215,7 @@ def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
     shown, levels = intercepts.shown(varying, design, symbol, dims)
     variables, coords = variables | shown, coords | levels
     stage = Stage(sampler, variables, coords, stats, priors, weights=choice.scaled)
-    found = check_stage(stage, settings.chains, STAGES[choice.role])
-    found.warn("several-modes", *missed)
-    found += intercepts.weight_notes(stage, design, STAGES[choice.role])
-    return ChoiceDraws(coefficients, choice.link, nu, stage, tuple(found), varying)
+    findings = check_stage(stage, settings.chains, STAGES[choice.role])
+    findings.warn("several-modes", *missed)
+    findings += intercepts.weight_notes(stage, design, STAGES[choice.role])
+    return ChoiceDraws(coefficients, choice.link, nu, stage, tuple(findings), varying)

@@ -1,4 +1,4 @@
-"""The y-model of bayes-linear, bayes-spline and bayes-dr: its structure."""
+"""The outcome model of bayes-linear, bayes-spline and bayes-dr: its structure."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -36,7 +36,7 @@ class Regression:
         return sample.weights if self.weights is None else self.weights
 
     def argument(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return what an arm's basis is evaluated at under these draws of the π-model."""
+        """Return what an arm's basis is evaluated at under these draws of the propensity model."""
         assert self.selection
         return _argument(self.bases[0].kind, self.selection, sample, arm, draws, rows)
 
@@ -71,11 +71,11 @@ class Regression:
 
     @property
     def varies(self) -> bool:
-        """Whether there is a spline whose columns differ between draws of the π-model."""
+        """Whether there is a spline whose columns differ between draws of the propensity model."""
         return bool(self.penalised.size and self.selection and self.selection.fitted)
 
     def spline_design(self, sample: Sample, draw: int) -> np.ndarray:
-        """Return the splines' columns on the observed rows, under one draw of the π-model."""
+        """Return the splines' columns on the observed rows, under one draw of the propensities."""
         rows = np.flatnonzero(sample.observed)
         design = np.zeros((len(rows), len(self.penalised)))
         for arm in sample.arms:

@@ -27,9 +27,9 @@ from bayes_dr.models.bayes.samplers.noise import WithNoise
 from bayes_dr.models.bayes.samplers.nuts import Chains, sample_nuts
 from bayes_dr.progress import track
 
-# NUTS needs a run of its own for each draw of the π-model that a spline is conditional on.
+# NUTS needs a run of its own for each draw of the propensity model that a spline is conditional on.
 NUTS_RUNS = 16
-_SETS = 250  # the draws of the π-model that a spline on many rows is conditional on
+_SETS = 250  # the draws of the propensity model that a spline on many rows is conditional on
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Draws:
 
 
 def outcome_keys(regression: Regression, sample: Sample) -> list[str]:
-    """Return the keys of `priors` that belong to the y-model."""
+    """Return the keys of `priors` that belong to the outcome model."""
     return [*coefficient_keys("beta", sample.outcome), *_parameters(regression, sample)]
 
 
@@ -61,7 +61,7 @@ def _parameters(regression: Regression, sample: Sample) -> list[str]:
 def fit_outcome(
     regression: Regression, sample: Sample, settings: Settings, cache: Cache
 ) -> tuple[RegressionSurface, Stage]:
-    """Return the y-model's posterior."""
+    """Return the outcome model's posterior."""
     rng, family, drawn = settings.rng("outcome"), family_of(regression.family, sample), None
     priors = {k: v for k, v in settings.priors.items() if k in outcome_keys(regression, sample)}
     quick = settings.sampler == "auto" and not priors and not sample.outcome.groupings
@@ -125,7 +125,7 @@ def _cross_products(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return Z'Z, Z'S and S'S over `rows`, where Z ends with y, and S is every arm's spline.
 
-    S is taken under each of the `given` draws of the π-model.
+    S is taken under each of the `given` draws of the propensity model.
     """
     total, p, k = len(given), len(whiten) + 1, len(regression.penalised)
 
@@ -148,7 +148,7 @@ def _cross_products(
     sums = np.zeros((p, p)), np.zeros((total, p, k)), np.zeros((total, k, k))
     parts = each(of_tile, tiles, k > 0)
     for part in track(
-        parts, "Fitting the y-model", settings.progressbar, len(tiles), 0.2 * (k > 0)
+        parts, "Fitting the outcome model", settings.progressbar, len(tiles), 0.2 * (k > 0)
     ):
         for whole, more in zip(sums, part, strict=True):
             whole += more
@@ -231,7 +231,7 @@ def _nuts(
         data = {"columns": regression.spline_design(sample, draw)} if count > 1 else None
         return sample_nuts(model, shorter, rng, data=data, programs=cache.programs, key=key)
 
-    steps = track(given.tolist(), "Sampling the y-model", settings.progressbar, share=0.8)
+    steps = track(given.tolist(), "Sampling the outcome model", settings.progressbar, share=0.8)
     runs = [run(draw) for draw in steps]
 
     def merged(arrays: list[np.ndarray]) -> np.ndarray:
@@ -243,7 +243,7 @@ def _nuts(
     values = {name: merged([one.variables[name] for one in runs]) for name in runs[0].variables}
     sampler, stats = runs[0].sampler, runs[0].stats
     if count > 1:
-        sampler += f", run once for each of {count} draws of the π-model"
+        sampler += f", run once for each of {count} draws of the propensity model"
         # Energies tell of the sampler only in their own order, and each run has its own level.
         energies = [one.stats["energy"].reshape(chains, -1) for one in runs]
         level = np.mean(energies)

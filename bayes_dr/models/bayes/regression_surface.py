@@ -22,7 +22,7 @@ class RegressionSurface:
     coefficients: np.ndarray  # (draws, parts, p), standardised
     spline: np.ndarray  # (draws, all arms' columns), standardised
     parameters: dict[str, np.ndarray]  # the family's, each (draws, parts), in the data's units
-    paired: np.ndarray  # (draws,) the draw of the π-model that each draw is conditional on
+    paired: np.ndarray  # (draws,) the draw of the propensity model that each draw is conditional on
     # By grouping column, (draws, levels) or (draws, parts, levels), in the predictor's units
     intercepts: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -57,14 +57,14 @@ class RegressionSurface:
     ) -> dict[str, np.ndarray]:
         """Return the family's other parameters."""
         part = part_of(sample, arm)
-        found = {name: values[draws, part][:, None] for name, values in self.parameters.items()}
+        noise = {name: values[draws, part][:, None] for name, values in self.parameters.items()}
         if sample.variance is not None:
-            found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
-        return found
+            noise["sigma"] = noise["sigma"] * np.sqrt(sample.variance[rows])
+        return noise
 
     @property
     def _prefix(self) -> str:
-        """Marks the π-model's parameters, if draws are not paired with its own in their order."""
+        """Marks the propensity model's parameters, if its draws are paired out of their order."""
         return "" if np.array_equal(self.paired, np.arange(len(self.paired))) else "paired_"
 
     def other_variables(

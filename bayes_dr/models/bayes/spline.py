@@ -1,7 +1,7 @@
-"""Functions of the propensity as covariates of the y-model (Little and An 2004).
+"""Functions of the propensity as covariates of the outcome model (Little and An 2004).
 
 Knots and scaling are set once, from the posterior mean of η. The columns themselves are evaluated
-at each draw of η, which is how the π-model's uncertainty reaches the y-model.
+at each draw of η, which is how the propensity model's uncertainty reaches the outcome model.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Basis:
 
     kind: str
     knots: np.ndarray
-    kept: np.ndarray  # which of the kind's unpenalised columns add something to the y-model
+    kept: np.ndarray  # which of the kind's unpenalised columns add something to the outcome model
     center: np.ndarray  # of the kept columns
     scale: np.ndarray
     curves: np.ndarray  # (knots, k): the penalised columns' values at the knots
@@ -88,7 +88,7 @@ def raw_columns(kind: str, eta: Any, knots: np.ndarray, xp: Any = np) -> Any:
 
 
 def make_basis(kind: str, eta: np.ndarray, seen: np.ndarray, x: np.ndarray) -> Basis:
-    """Lay a basis over `eta`, (n,), for a y-model with design `x` that is fitted where `seen`."""
+    """Lay a basis over `eta`, (n,), for an outcome model with design `x`, fitted where `seen`."""
     if kind == "penalized":
         knots = _spread_knots(eta, seen)
         curves = _bends(knots, np.quantile(eta[seen], np.linspace(0, 1, 201)))

@@ -72,7 +72,7 @@ def test_batches_do_not_change_the_probabilities(monkeypatch, plans):
     forms(table)
     monkeypatch.setattr(plan, "_BATCH", 60)
     forms(table)
-    whole, batched = (logit(each.chances[-1]) for each in plans)
+    whole, batched = (logit(each.probabilities[-1]) for each in plans)
     assert whole < 0 and batched == pytest.approx(whole, abs=2)
 
 
@@ -105,7 +105,7 @@ def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(pl
         np.log(fit.form.chance) + logsumexp([fit.objective.at(t)[0] for t in drawn] - log_prior)
         for fit in plans[0].fits
     ]
-    assert np.ptp(np.log(plans[0].chances) - exact) < 1
+    assert np.ptp(np.log(plans[0].probabilities) - exact) < 1
 
 
 def test_a_bounded_prior_rules_out_the_forms_that_lack_its_scale(monkeypatch, plans):

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.usefixtures("no_compiler")
 def every_form(monkeypatch):
     """Gives each form draws, and lists each plan."""
     made, make_plan = [], plan.make_plan
-    monkeypatch.setattr(plan, "_chances", lambda fits, _: np.full(len(fits), 1 / len(fits)))
+    monkeypatch.setattr(plan, "_probabilities", lambda fits, _: np.full(len(fits), 1 / len(fits)))
     monkeypatch.setattr(estimate, "make_plan", lambda *a: made.append(make_plan(*a)) or made[-1])
     return made
 

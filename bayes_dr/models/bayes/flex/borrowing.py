@@ -1,4 +1,4 @@
-"""The y-model's shape is learnt in the first of several imputed tables, and lent to the others.
+"""The outcome model's shape is learnt in the first imputed table, and lent to the others.
 
 Its steps, inducing points and the posterior of its scales and forms rest on all the rows, and most
 of those are the same in every table. Each table still has its own π, noise and surface.
@@ -14,7 +14,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.tables import TableCache
 from bayes_dr.models.bayes.flex.forms import allot
 from bayes_dr.models.bayes.flex.plan import Plan
-from bayes_dr.models.bayes.flex.terms import Terms
+from bayes_dr.models.bayes.flex.terms import FlexTerms
 
 SETS = 2  # in a table after the first: a mirrored pair
 
@@ -24,7 +24,7 @@ def borrows(cache: Cache) -> bool:
     return isinstance(cache, TableCache) and cache.position > 0
 
 
-def shared_plan(sample: Sample, terms: Terms, cache: Cache, make: Callable[[], Plan]) -> Plan:
+def shared_plan(sample: Sample, terms: FlexTerms, cache: Cache, make: Callable[[], Plan]) -> Plan:
     """Return the first table's plan, laid over these terms if it fits them; or else `make` one."""
     if not isinstance(cache, TableCache):
         return make()
@@ -36,5 +36,5 @@ def shared_plan(sample: Sample, terms: Terms, cache: Cache, make: Callable[[], P
     terms = replace(terms, steps=plan.terms.steps)
     if terms.layout(sample) != layout:
         return make()
-    form = allot(plan.chances, cache.count - 1)[cache.position - 1]
-    return replace(plan, terms=terms, chances=np.eye(len(plan.chances))[form])
+    form = allot(plan.probabilities, cache.count - 1)[cache.position - 1]
+    return replace(plan, terms=terms, probabilities=np.eye(len(plan.probabilities))[form])

@@ -29,20 +29,19 @@ _LARGEST_COUNT = 30  # a mean; whole numbers above it are amounts, such as dolla
 def choose_family(sample: Sample, settings: Settings) -> tuple[Settings, list[Finding]]:
     """Return the settings with the family that will be fitted, and a note if it was not given."""
     y, name = sample.y[sample.observed], repr(sample.outcome_name)
-    # `variance` and priors on the y-model are in the outcome's units, so they imply a Gaussian.
+    # `variance` and priors on the outcome model are in the units of y, so they imply a Gaussian.
     in_units = sample.variance is not None or any(
         not key.startswith(("alpha", "gamma")) for key in settings.priors
     )
     if settings.choose_family and not in_units:
         family, why = suited(y)
-        said = f"No family was given, and {name} {why}, so the y-model is {family.name}."
+        said = f"No family was given, and {name} {why}, so the outcome model is {family.name}."
         return replace(settings, family=family.name), [note("family-chosen", said)]
-    if FAMILIES[settings.family] is POISSON and (ratio := _dispersion(sample)) > 1 + 3 * np.sqrt(
-        2 / len(y)
-    ):
+    limit = 1 + 3 * np.sqrt(2 / len(y))  # three standard errors of a Poisson's ratio
+    if FAMILIES[settings.family] is POISSON and (ratio := _dispersion(sample)) > limit:
         said = (
             f"The counts vary {ratio:,.1f} times as much as a Poisson regression allows, so the "
-            "y-model is negativebinomial: Poisson, with overdispersion."
+            "outcome model is negativebinomial: Poisson, with overdispersion."
         )
         return replace(settings, family=NEGATIVE_BINOMIAL.name), [note("family-chosen", said)]
     return settings, []
@@ -59,8 +58,8 @@ def suited(y: np.ndarray) -> tuple[Family, str]:
     whole = (y == np.round(y)).all()
     if y.min() < 0:
         return GAUSSIAN, "has negative values"
-    if np.ptp(tame := np.minimum(y, np.quantile(y, 0.99, method="lower"))):
-        y = tame  # so that one wild value does not decide
+    if np.ptp(winsorised := np.minimum(y, np.quantile(y, 0.99, method="lower"))):
+        y = winsorised  # so that one wild value does not decide
     skewness = np.mean((y - y.mean()) ** 3) / (y.std() ** 3 or 1)
     if skewness < _SKEWED / 2:
         return GAUSSIAN, "is not skewed to the right"
@@ -70,7 +69,9 @@ def suited(y: np.ndarray) -> tuple[Family, str]:
         return NEGATIVE_BINOMIAL, "is a count"
     if skewness < _SKEWED:
         return GAUSSIAN, "is only a little skewed"
-    return GAMMA, "is a skewed amount" + ", with zeros that need a hurdle" * int(y.min() == 0)
+    if y.min() == 0:
+        return GAMMA, "is a skewed amount, with zeros that need a hurdle"
+    return GAMMA, "is a skewed amount"
 
 
 def _dispersion(sample: Sample) -> float:

@@ -16,7 +16,7 @@ from bayes_dr.models.bayes.flex.evidence import NUGGET, Places, scales
 from bayes_dr.models.bayes.flex.groups import Eliminated, indicators
 from bayes_dr.models.bayes.flex.kernel import matern, whitener
 from bayes_dr.models.bayes.flex.likelihood import Belief, Outcomes, Sites
-from bayes_dr.models.bayes.flex.terms import Columns, Terms, log_odds
+from bayes_dr.models.bayes.flex.terms import Columns, FlexTerms, log_odds
 from bayes_dr.progress import track
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ class Conditional:
     """All the observed rows, sorted by arm, with the model that they are to fit."""
 
     sample: Sample
-    terms: Terms
+    terms: FlexTerms
     points: np.ndarray
     rows: np.ndarray
     outcomes: Outcomes
@@ -183,7 +183,7 @@ class Conditional:
 
     def _tracked(self, tiles: Iterator[T], share: float) -> Iterator[T]:
         show = self.show and self.terms.shared
-        return track(tiles, "Fitting the y-model", show, len(self._tiles), share)
+        return track(tiles, "Fitting the outcome model", show, len(self._tiles), share)
 
     def _solve(
         self, places: Places, theta: np.ndarray, kernel: _Kernel, sums: _Sums, weight: np.ndarray

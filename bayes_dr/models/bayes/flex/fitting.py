@@ -1,4 +1,4 @@
-"""Sample the y-model: by the shortcut that integrates the surface out, or by NUTS."""
+"""Sample the outcome model: by the shortcut that integrates the surface out, or by NUTS."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ _MOST_NUTS_WORK = 2e7  # multiplications in one evaluation of every form, roughl
 
 @dataclass(frozen=True)
 class Draws:
-    """The y-model's posterior, with its hyperparameters."""
+    """The outcome model's posterior, with its hyperparameters."""
 
     surface: FlexSurface
     theta: np.ndarray  # (draws, hyperparameters); one that a draw's form lacks keeps its prior
@@ -41,10 +41,10 @@ class Draws:
 
 
 def _forms(plan: Plan, sets: int) -> tuple[np.ndarray, list[LearntForm], dict[str, float]]:
-    """Return each set's position among the forms that get a set, those forms, and their chances."""
-    kept, form = np.unique(allot(plan.chances, sets), return_inverse=True)
-    chances = {plan.fits[j].form.name: float(plan.chances[j]) for j in kept}
-    return form, [plan.fits[j] for j in kept], chances
+    """Return each set's position among the forms in use, those forms, and their probabilities."""
+    kept, form = np.unique(allot(plan.probabilities, sets), return_inverse=True)
+    probabilities = {plan.fits[j].form.name: float(plan.probabilities[j]) for j in kept}
+    return form, [plan.fits[j] for j in kept], probabilities
 
 
 def _surface(
@@ -90,7 +90,7 @@ def sample_shortcut(
     A set's draws lie together, so that ArviZ sees how few the sets are.
     """
     sets, total = len(plan.terms.paired), settings.chains * settings.draws
-    form, fits, chances = _forms(plan, sets)
+    form, fits, probabilities = _forms(plan, sets)
     form, member = rng.permutation(form), np.arange(total) * sets // total
     shared = sample.observed.sum() > 2 * MANY_ROWS
     plan = replace(plan, terms=replace(plan.terms, shared=bool(shared)))
@@ -98,13 +98,12 @@ def sample_shortcut(
     theta = np.empty((total, len(plan.prior.start)))
     coefficients = np.empty((total, len(plan.prior.places.features)))
     heights, noise = np.empty((total, len(plan.points))), conditional.outcomes.own_places
-    sites, converged, varying = None, True, _no_intercepts(sample, total)
+    varying = _no_intercepts(sample, total)
+    sites, converged = None, True
     for index, (one, _, mode) in enumerate(fits):
         settled, sites, done = conditional.settle(one.places, mode.theta, sites)
-        converged, own = (
-            converged and done and mode.converged,
-            np.flatnonzero(form == index).tolist(),
-        )
+        converged = converged and done and mode.converged
+        own = np.flatnonzero(form == index).tolist()
         offsets = propose(mode, len(own), rng) - mode.theta
         # The noise is known from all the rows, not only from those that the rest was learnt from.
         shrink = np.sqrt(plan.rows / (len(conditional.rows) - plan.copies))
@@ -115,7 +114,9 @@ def sample_shortcut(
         given = dict(zip(own, settled + offsets, strict=True))
         posteriors = conditional.posteriors(one.places, settled, sites, given)
         share = len(own) / sets * (0.05 if shared else 0.4)
-        tracked = track(posteriors, "Sampling the y-model", settings.progressbar, len(own), share)
+        tracked = track(
+            posteriors, "Sampling the outcome model", settings.progressbar, len(own), share
+        )
         for j, offset, posterior in zip(own, offsets, tracked, strict=True):
             mine = np.flatnonzero(member == j)
             theta[mine] = given[j]
@@ -126,9 +127,19 @@ def sample_shortcut(
             fresh = rng.standard_normal((len(mine), len(noise))) @ root.T
             theta[np.ix_(mine, noise)] = settled[noise] + (offset[noise] + fresh) / np.sqrt(2)
     surface = _surface(
-        sample, base, plan, plan.prior, theta, carried=True, member=member,
-        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
-    )  # fmt: skip
+        sample,
+        base,
+        plan,
+        plan.prior,
+        theta,
+        carried=True,
+        member=member,
+        coefficients=coefficients,
+        heights=heights,
+        form=form,
+        forms=probabilities,
+        intercepts=varying,
+    )
 
     kind = "exact Gaussian" if FAMILIES[base.family] is GAUSSIAN else "Gaussian variational"
     sampler = (
@@ -150,7 +161,7 @@ def sample_by_nuts(
 ) -> Draws:
     """Sample each form's PyMC model, which has π at its posterior mean, and mix their draws."""
     total, sets = settings.chains * settings.draws, len(plan.terms.paired)
-    form, fits, chances = _forms(plan, sets)
+    form, fits, probabilities = _forms(plan, sets)
     rows, points = int(sample.observed.sum()), len(plan.points)
     if len(fits) * rows * (points**2 + len(prior.places.features)) > _MOST_NUTS_WORK:
         raise InputError(
@@ -185,9 +196,19 @@ def sample_by_nuts(
         for name, values in stats.items():
             values[mine] = chains.stats[name][mine]
     surface = _surface(
-        sample, base, plan, prior, theta, carried=False, member=np.arange(total),
-        coefficients=coefficients, heights=heights, form=form, forms=chances, intercepts=varying,
-    )  # fmt: skip
+        sample,
+        base,
+        plan,
+        prior,
+        theta,
+        carried=False,
+        member=np.arange(total),
+        coefficients=coefficients,
+        heights=heights,
+        form=form,
+        forms=probabilities,
+        intercepts=varying,
+    )
     return Draws(
         surface,
         theta,

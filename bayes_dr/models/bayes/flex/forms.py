@@ -1,4 +1,4 @@
-"""The y-model's three forms. Each switches some of the scales off, and the posterior averages them.
+"""The outcome model's three forms, which switch some scales off. The posterior averages them.
 
 Shrinkage alone keeps a little of every term. That adds noise where the formula is right, and bias
 where a straight line in a skewed covariate is wrong.
@@ -14,8 +14,8 @@ from bayes_dr.models.bayes.flex.evidence import Places
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 
 _BENDS = ("score_sd", "curve_sd", "step_sd", "amplitude", "relevance")
-_CHANCE_OF_LINEAR = 0.3
-_CHANCE_OF_FULL = 0.1  # if it is not linear
+_PROBABILITY_OF_LINEAR = 0.3
+_PROBABILITY_OF_FULL = 0.1  # if it is not linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Form:
     """One choice of the terms that are in the model."""
 
     name: str
-    chance: float  # its prior probability
+    probability: float  # its prior probability
     places: Places
 
     @property
@@ -42,13 +42,16 @@ def make_forms(prior: Hyperprior, priors: Mapping[str, Prior], *, linear: bool) 
     if len(raw) and "linear_sd" not in priors:
         on = ~np.isin(np.arange(len(prior.start)), raw)
         forms = [
-            Form("full", _CHANCE_OF_FULL, prior.places),
-            Form("scores", 1 - _CHANCE_OF_FULL, replace(prior.places, on=on)),
+            Form("full", _PROBABILITY_OF_FULL, prior.places),
+            Form("scores", 1 - _PROBABILITY_OF_FULL, replace(prior.places, on=on)),
         ]
     if linear and not priors.keys() & _BENDS:
-        forms = [replace(form, chance=form.chance * (1 - _CHANCE_OF_LINEAR)) for form in forms]
+        forms = [
+            replace(form, probability=form.probability * (1 - _PROBABILITY_OF_LINEAR))
+            for form in forms
+        ]
         forms.append(
-            Form("linear", _CHANCE_OF_LINEAR, replace(prior.places, on=~prior.marks(*_BENDS)))
+            Form("linear", _PROBABILITY_OF_LINEAR, replace(prior.places, on=~prior.marks(*_BENDS)))
         )
     return forms
 
@@ -59,17 +62,14 @@ def twins(prior: Hyperprior) -> np.ndarray:
         dict(zip(scale.labels, scale.places, strict=True)) if scale else {}
         for scale in map(prior.scales.get, ("linear_sd", "score_sd"))
     )
-    return (
-        np.array([(raw[name], scored[name]) for name in raw if name in scored], int)
-        .reshape(-1, 2)
-        .T
-    )
+    pairs = [(raw[name], scored[name]) for name in raw if name in scored]
+    return np.array(pairs, int).reshape(-1, 2).T
 
 
-def allot(chances: np.ndarray, sets: int) -> np.ndarray:
+def allot(probabilities: np.ndarray, sets: int) -> np.ndarray:
     """Return the form of each set of draws, in proportion to the forms' probabilities.
 
     >>> allot(np.array([0.02, 0.73, 0.25]), 4)
     array([1, 1, 1, 2])
     """
-    return np.searchsorted(np.cumsum(chances), (np.arange(sets) + 0.5) / sets)
+    return np.searchsorted(np.cumsum(probabilities), (np.arange(sets) + 0.5) / sets)

@@ -11,7 +11,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.flex.evidence import Places
-from bayes_dr.models.bayes.flex.terms import Block, Terms
+from bayes_dr.models.bayes.flex.terms import Block, FlexTerms
 from bayes_dr.models.bayes.intercepts import SD_PRIOR, sd_keys
 from bayes_dr.models.bayes.priors import INTERCEPT_SD, declare, log_density
 from bayes_dr.models.bayes.regression import Regression
@@ -154,7 +154,7 @@ def _defaults(
 
 
 def make_hyperprior(
-    sample: Sample, base: Regression, terms: Terms, priors: Mapping[str, Prior]
+    sample: Sample, base: Regression, terms: FlexTerms, priors: Mapping[str, Prior]
 ) -> Hyperprior:
     """Name the hyperparameters of these terms, and give each the user's prior or the default."""
     (features, inputs), family = terms.layout(sample), family_of(base.family, sample)
@@ -206,17 +206,17 @@ def make_hyperprior(
 
 def coefficient_priors(sample: Sample, priors: Mapping[str, Prior]) -> dict[int, Prior]:
     """Return the user's priors on the formula's coefficients, by column of the design."""
-    found = {
+    stated = {
         j: priors.get(f"beta[{name}]", priors.get("beta") if j else None)
         for j, name in enumerate(sample.outcome.names)
     }
-    return {j: prior for j, prior in found.items() if prior}
+    return {j: prior for j, prior in stated.items() if prior}
 
 
 def linear_prior(
     sample: Sample, base: Regression, priors: Mapping[str, Prior]
 ) -> tuple[np.ndarray, ...]:
-    """Return `Terms.linear`, `Terms.stated` and `Terms.shift`.
+    """Return `FlexTerms.linear`, `FlexTerms.stated` and `FlexTerms.shift`.
 
     A coefficient with a stated prior is ``shift + linear * z``, with z standardised.
     """

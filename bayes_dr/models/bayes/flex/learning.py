@@ -95,7 +95,7 @@ class Objective:
 
     def refresh(self, theta: np.ndarray, fits: list[Evidence]) -> None:
         """Update the stand-ins for outcomes that are not Gaussian."""
-        self._beliefs = [Belief(*found) for found in each(Evidence.marginals, fits)]
+        self._beliefs = [Belief(*moments) for moments in each(Evidence.marginals, fits)]
         parts = zip(self._outcomes, self.sites, self._beliefs, strict=True)
         self.sites = [outcomes.next_sites(sites, theta, b) for outcomes, sites, b in parts]
 
@@ -112,8 +112,8 @@ class Objective:
 
     def derivatives(self, theta: np.ndarray, fits: list[Evidence]) -> tuple[np.ndarray, ...]:
         """Return the gradient, the precision, and the part of its diagonal due to logarithms."""
-        found = zip(*each(Evidence.derivatives, fits), strict=True)
-        gradient, information = (np.sum(parts, axis=0) for parts in found)
+        by_batch = zip(*each(Evidence.derivatives, fits), strict=True)
+        gradient, information = (np.sum(parts, axis=0) for parts in by_batch)
         # The likelihood of a small scale is quadratic in the scale itself.
         of_logarithm = np.maximum(-2 * gradient, 0)
         for outcomes, belief in zip(self._outcomes, self._beliefs, strict=False):
@@ -152,7 +152,7 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
         last[:], trial = step, [point[0] + step, *objective.at(point[0] + step)]
         return trial if trial[1] > point[1] else None
 
-    steps = track(range(_MOST_STEPS), "Learning the y-model's shape", show, share=0.4)
+    steps = track(range(_MOST_STEPS), "Learning the outcome model's shape", show, share=0.4)
     # A stall is no failure: what is left to gain is lost in rounding.
     top, ending = damped_newton(start, step_at, moved, steps, 8)
     precision, skewed = bends

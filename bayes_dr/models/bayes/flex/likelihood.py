@@ -16,7 +16,7 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.models.bayes.flex.groups import members
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.models.bayes.flex.link import bent, knee_of
-from bayes_dr.models.bayes.flex.terms import Terms
+from bayes_dr.models.bayes.flex.terms import FlexTerms
 from bayes_dr.models.bayes.regression import Regression
 
 _NODES, _MASS = np.polynomial.hermite_e.hermegauss(5)
@@ -163,7 +163,7 @@ def outcomes(
     sample: Sample,
     base: Regression,
     prior: Hyperprior,
-    terms: Terms,
+    terms: FlexTerms,
     rows: np.ndarray,
     weights: np.ndarray,
 ) -> Outcomes:

@@ -19,7 +19,7 @@ from bayes_dr.models.bayes.flex.kernel import choose_points
 from bayes_dr.models.bayes.flex.learning import Mode, Objective, find_mode
 from bayes_dr.models.bayes.flex.likelihood import outcomes
 from bayes_dr.models.bayes.flex.steps import find_steps, log_prior_odds
-from bayes_dr.models.bayes.flex.terms import Terms, step_values
+from bayes_dr.models.bayes.flex.terms import FlexTerms, step_values
 from bayes_dr.models.bayes.regression import Regression
 
 _SEARCH_ROWS = 6000  # the most that steps are sought in
@@ -41,11 +41,11 @@ class LearntForm(NamedTuple):
 class Plan:
     """What is fixed before any draw is made."""
 
-    terms: Terms
+    terms: FlexTerms
     points: np.ndarray
     prior: Hyperprior
     fits: list[LearntForm]
-    chances: np.ndarray  # the forms' posterior probabilities
+    probabilities: np.ndarray  # the forms' posterior probabilities
     rows: int  # how many the hyperparameters were learnt from
     copies: int  # how many of the others repeat a row
     outliers: int  # how many were pulled in meanwhile
@@ -64,7 +64,7 @@ def favouring_the_rare(groups: np.ndarray, most: int) -> np.ndarray:
 def make_plan(
     sample: Sample,
     base: Regression,
-    terms: Terms,
+    terms: FlexTerms,
     priors: Mapping[str, Prior],
     bounded: bool,
     rng: np.random.Generator,
@@ -75,7 +75,7 @@ def make_plan(
     `bounded` priors, which a search for a mode cannot take, only rule forms out.
     """
 
-    def objective_of(terms: Terms, rows: np.ndarray) -> Objective:
+    def objective_of(terms: FlexTerms, rows: np.ndarray) -> Objective:
         # Survey weights are left out here: a rough surface would chase the heaviest rows' noise.
         prior = make_hyperprior(sample, base, terms, {} if bounded else priors)
         batches = np.array_split(rows, -(-len(rows) // _BATCH))
@@ -99,13 +99,11 @@ def make_plan(
         before = sample
         for _ in range(3 if search.exact else 0):  # other families have tails of their own
             mean, sd = search.left_out(theta)
-            truncate_and_shrink = y.copy()
-            truncate_and_shrink[searched] = winsorised(
-                y[searched], base.origin + base.unit * mean, sd
-            )
-            if np.nanmax(np.abs(truncate_and_shrink - sample.y)) <= 0.3 * base.unit * sd.min():
+            pulled_in = y.copy()
+            pulled_in[searched] = winsorised(y[searched], base.origin + base.unit * mean, sd)
+            if np.nanmax(np.abs(pulled_in - sample.y)) <= 0.3 * base.unit * sd.min():
                 break
-            sample = replace(sample, y=truncate_and_shrink)
+            sample = replace(sample, y=pulled_in)
             search = objective_of(terms, searched)
         search.warm(theta)
         stiff = 0 if mode else _STIFFER * search.prior.marks("amplitude", "curve_sd")
@@ -136,11 +134,11 @@ def make_plan(
     for form in forms[1:]:
         reduced = objective.reduced(form.places)
         fits.append(LearntForm(form, reduced, find_mode(reduced, _start(reduced, theta), show)))
-    chances = _chances(fits, log_prior_odds(terms.steps, inputs.shape[1]).sum())
-    bent = max(range(len(fits)), key=lambda j: (forms[j].bends, chances[j]))
+    probabilities = _probabilities(fits, log_prior_odds(terms.steps, inputs.shape[1]).sum())
+    bent = max(range(len(fits)), key=lambda j: (forms[j].bends, probabilities[j]))
     points = _points(sample, terms, objective, fits[bent].mode.theta, rng)
     copies, outliers = int(sample.observed.sum()) - len(seen), int((sample.y != y)[seen].sum())
-    return Plan(terms, points, objective.prior, fits, chances, len(used), copies, outliers)
+    return Plan(terms, points, objective.prior, fits, probabilities, len(used), copies, outliers)
 
 
 def _start(objective: Objective, theta: np.ndarray) -> np.ndarray:
@@ -150,17 +148,21 @@ def _start(objective: Objective, theta: np.ndarray) -> np.ndarray:
     return np.where(objective.places.on, start, objective.prior.peak)
 
 
-def _chances(fits: list[LearntForm], of_steps: float) -> np.ndarray:
+def _probabilities(fits: list[LearntForm], of_steps: float) -> np.ndarray:
     """Return the forms' probabilities. Those with steps pay the log odds of having found them."""
     if len(fits) == 1:
         return np.ones(1)
-    before = [np.log(fit.form.chance) + of_steps * fit.form.bends for fit in fits]
+    before = [np.log(fit.form.probability) + of_steps * fit.form.bends for fit in fits]
     evidence = each(lambda fit: fit.objective.log_evidence(fit.mode), fits)
     return softmax(np.add(before, list(evidence)))
 
 
 def _points(
-    sample: Sample, terms: Terms, objective: Objective, theta: np.ndarray, rng: np.random.Generator
+    sample: Sample,
+    terms: FlexTerms,
+    objective: Objective,
+    theta: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Return points among all rows and arms, until what they miss is worth one row's noise."""
     places, some = objective.prior.places, rng.permutation(sample.n)[: _POOL // len(sample.arms)]

@@ -1,4 +1,4 @@
-"""What the user is shown of the y-model: its parameters, and what was approximated."""
+"""What the user is shown of the outcome model: its parameters, and what was approximated."""
 
 from collections.abc import Mapping
 
@@ -49,7 +49,8 @@ def make_stage(
 
 def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior]) -> Findings:
     """Return the facts of what was taken from the data and then held fixed."""
-    found, seen, steps = Findings(), int(sample.observed.sum()), len(plan.terms.steps)
+    findings = Findings()
+    seen, steps = int(sample.observed.sum()), len(plan.terms.steps)
     how = {
         f"from one of each set of identical rows, leaving aside {plan.copies:,}": plan.copies,
         f"from {plan.rows:,} of the {seen:,} observed rows, drawn at random within arms and "
@@ -57,30 +58,33 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
         f"with {plan.outliers:,} of the outcomes pulled in as outliers": plan.outliers,
     }
     if drawn.surface.carried and any(how.values()):
-        found.note(
+        findings.note(
             "smoothness-learnt-on-part",
-            f"The y-model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
+            f"The outcome model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
             "surface was fitted to all rows, as they are.",
         )
     if np.isfinite(knee := drawn.surface.knee):
-        found.note(
+        findings.note(
             "bent-link",
-            f"The y-model's mean is exponential in its terms up to {np.exp(knee):.4g}, the "
+            f"The outcome model's mean is exponential in its terms up to {np.exp(knee):.4g}, the "
             "observed mean, and linear above that.",
         )
-    shares = ", ".join(f"{name} {chance:.0%}" for name, chance in drawn.surface.forms.items())
-    found.note(
-        "outcome-forms", f"The forms of the y-model, with their posterior probabilities: {shares}."
+    shares = ", ".join(
+        f"{name} {probability:.0%}" for name, probability in drawn.surface.forms.items()
+    )
+    findings.note(
+        "outcome-forms",
+        f"The forms of the outcome model, with their posterior probabilities: {shares}.",
     )
     if steps and drawn.surface.forms.keys() != {"linear"}:
-        found.note(
-            "outcome-steps", f"The y-model found {steps} step{'s' * (steps > 1)} in the surface."
-        )
+        counted = "1 step" if steps == 1 else f"{steps} steps"
+        findings.note("outcome-steps", f"The outcome model found {counted} in the surface.")
     elif "step_sd" in priors:
-        found.note(
-            "prior-unused", "The y-model found no steps, so the prior on step_sd played no part."
+        findings.note(
+            "prior-unused",
+            "The outcome model found no steps, so the prior on step_sd played no part.",
         )
-    return found
+    return findings
 
 
 def error_of_sets(draws: np.ndarray, member: np.ndarray, form: np.ndarray) -> float:
@@ -95,28 +99,30 @@ def error_of_sets(draws: np.ndarray, member: np.ndarray, form: np.ndarray) -> fl
     standard = (draws - draws.mean()) / draws.std()
     standard -= (np.bincount(form[member], standard) / np.bincount(form[member]))[form[member]]
     means = np.bincount(member, standard) / sizes
-    chance = np.var(standard - means[member], ddof=len(sizes)) / sizes.mean()
-    between = means.var(ddof=1) - chance * (1 + 2 * np.sqrt(2 / (len(sizes) - 1)))
+    within = np.var(standard - means[member], ddof=len(sizes)) / sizes.mean()
+    between = means.var(ddof=1) - within * (1 + 2 * np.sqrt(2 / (len(sizes) - 1)))
     return float(np.sqrt(max(between, 0) / len(sizes)))
 
 
 def warnings(sample: Sample, drawn: Draws, draws: np.ndarray) -> Findings:
     """Return doubts about the shortcut, given the draws of the means."""
-    found, arms = Findings(), len(sample.arms)
+    findings = Findings()
     if not drawn.converged:
-        found.warn(
+        findings.warn(
             "not-converged",
-            "The approximation of the y-model's posterior did not converge, so the interval may be "
-            "wrong. Check that `family` suits the outcome, and compare with method='bayes-spline'.",
+            "The approximation of the outcome model's posterior did not converge, so the interval "
+            "may be wrong. Check that `family` suits the outcome, and compare with "
+            "method='bayes-spline'.",
         )
+    arms = len(sample.arms)
     estimands = draws[:, :1] if arms == 1 else draws[:, 1:arms] - draws[:, :1]
     member, form = drawn.surface.member, drawn.surface.form
     error = max(error_of_sets(column, member, form) for column in estimands.T)
     if error > LARGEST_ERROR:
-        found.warn(
+        findings.warn(
             "few-hyperparameter-draws",
-            f"The answer depends on the y-model's hyperparameters and π, which have only "
+            f"The answer depends on the outcome model's hyperparameters and π, which have only "
             f"{len(form)} distinct draws: another seed would move it by about {error:.2f} "
             "posterior SDs. Raise `draws`.",
         )
-    return found
+    return findings

@@ -25,16 +25,16 @@ _ROOT = np.tile(_ALWAYS, (DEPTH, 1))
 
 def _splits(inputs: np.ndarray) -> np.ndarray:
     """Return the factors to try, (splits, 3): each input, and above cuts between its values."""
-    found = []
+    factors = []
     for column, values in enumerate(np.sort(inputs, axis=0).T):
         gaps = np.flatnonzero(np.diff(values) > 0)
         if len(gaps) > 1:
-            found.append((column, 0.0, 0.0))
+            factors.append((column, 0.0, 0.0))
         if len(gaps) > _CUTS:
             wanted = np.linspace(gaps[0], gaps[-1], _CUTS + 2)[1:-1]
             gaps = np.unique(gaps[np.searchsorted(gaps, wanted)])
-        found += [(column, cut, 1.0) for cut in (values[gaps] + values[gaps + 1]) / 2]
-    return np.reshape(found, (-1, 3))
+        factors += [(column, cut, 1.0) for cut in (values[gaps] + values[gaps + 1]) / 2]
+    return np.reshape(factors, (-1, 3))
 
 
 def log_prior_odds(steps: np.ndarray, inputs: int) -> np.ndarray:
@@ -61,8 +61,9 @@ def _moved(step: np.ndarray, place: int, inputs: np.ndarray) -> np.ndarray:
     """Return the step, and copies with one of its cuts in each of the nearby gaps."""
     values = np.unique(inputs[:, int(step[place, 0])])
     cuts = (values[1:] + values[:-1]) / 2
-    reach, here = max(2 * len(cuts) // _CUTS, 8), np.searchsorted(cuts, step[place, 1])
-    cuts = np.append(step[place, 1], cuts[max(here - reach, 0) : here + reach])
+    half_width = max(2 * len(cuts) // _CUTS, 8)
+    here = np.searchsorted(cuts, step[place, 1])
+    cuts = np.append(step[place, 1], cuts[max(here - half_width, 0) : here + half_width])
     steps = np.repeat(step[None], len(cuts), axis=0)
     steps[:, place, 1] = cuts
     return steps
@@ -203,9 +204,8 @@ def find_steps(
     while len(steps) < _MOST_STEPS:
         shortlist = candidates.shortlist(residuals.alpha)
         columns = step_values(shortlist, inputs)
-        plain, wary = residuals.log_bayes_factors(columns) + log_prior_odds(
-            shortlist, inputs.shape[1]
-        )
+        before = log_prior_odds(shortlist, inputs.shape[1])
+        plain, wary = residuals.log_bayes_factors(columns) + before
         if wary.max() <= 0:
             break
         step = shortlist[np.where(wary > 0, plain, -np.inf).argmax()]

@@ -1,4 +1,4 @@
-"""The structure of bayes-flex's y-model, and its posterior draws as a `Surface`."""
+"""The structure of bayes-flex's outcome model, and its posterior draws as a `Surface`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from bayes_dr.core.tiles import as_run
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
 from bayes_dr.models.bayes.flex.kernel import kernel_root, matern
 from bayes_dr.models.bayes.flex.link import bent
-from bayes_dr.models.bayes.flex.terms import Terms, log_odds, set_intervals
+from bayes_dr.models.bayes.flex.terms import FlexTerms, log_odds, set_intervals
 from bayes_dr.models.bayes.intercepts import added
 from bayes_dr.models.bayes.regression import Regression
 from bayes_dr.models.bayes.samplers.nuts import quietly
@@ -25,7 +25,7 @@ class FlexSurface:
     """Draws of the surface. They fall into sets, each with one value of the hyperparameters."""
 
     base: Regression  # the family, and the origin and unit of the linear predictor
-    terms: Terms
+    terms: FlexTerms
     points: np.ndarray  # (points, inputs) the inducing points
     relevance: np.ndarray  # (sets, inputs)
     carried: bool  # whether each set has its own draw in `terms.paired`, or all use their mean
@@ -94,13 +94,13 @@ class FlexSurface:
     ) -> dict[str, np.ndarray]:
         """Return the family's other parameters."""
         at = draws[:, None], sample.arms.index(arm)
-        found = {name: values[at] for name, values in self.parameters.items()}
+        noise = {name: values[at] for name, values in self.parameters.items()}
         if sample.variance is not None:
-            found["sigma"] = found["sigma"] * np.sqrt(sample.variance[rows])
+            noise["sigma"] = noise["sigma"] * np.sqrt(sample.variance[rows])
         if self.trend.size:
             slopes = self.trend[draws]
-            found["sigma"] = found["sigma"] * np.exp(slopes @ self.terms.scores(sample, rows).T)
-        return found
+            noise["sigma"] = noise["sigma"] * np.exp(slopes @ self.terms.scores(sample, rows).T)
+        return noise
 
     def model(self, sample: Sample, settings: Settings) -> Any:
         """Return the PyMC model, with the forms that have draws."""
@@ -122,10 +122,8 @@ class FlexSurface:
             for n, s in prior.scales.items()
         ]
         scales = np.hstack([*given, np.ones((len(self.member), 1))])
-        standard, process = (
-            rng.standard_normal(self.coefficients.shape),
-            rng.standard_normal(self.heights.shape),
-        )
+        standard = rng.standard_normal(self.coefficients.shape)
+        process = rng.standard_normal(self.heights.shape)
         places = prior.places
         np.divide(
             self.coefficients, scales[:, places.features], standard, where=self.coefficients != 0
@@ -134,19 +132,19 @@ class FlexSurface:
             if self.heights[mine := self.member == index].any():
                 root = kernel_root(self.points * relevance)
                 process[mine] = self.heights[mine] @ root.T / scales[mine, places.amplitude, None]
-        found = {
+        variables = {
             "standard": Variable(standard, ("feature",)),
             "process": Variable(process, ("point",)),
         }
         for j, stated in coefficient_priors(sample, settings.priors).items():
             if stated.name != "Normal":
                 center, spread = locate(stated, "beta")
-                found[f"beta_{j}"] = Variable(center + spread * standard[:, j])
+                variables[f"beta_{j}"] = Variable(center + spread * standard[:, j])
         if len(self.forms) > 1:
-            found["form"] = Variable(self.form[self.member])
+            variables["form"] = Variable(self.form[self.member])
         if self.carried:
             order = set_intervals(len(self.terms.paired))[1]
             interval = np.argsort(order)[self.member]
             picks = ndtri((interval + rng.uniform(0.001, 0.999, len(interval))) / len(order))
-            found["standard"] = Variable(np.column_stack([standard, picks]), ("feature",))
-        return found
+            variables["standard"] = Variable(np.column_stack([standard, picks]), ("feature",))
+        return variables

@@ -1,6 +1,6 @@
 """The model's terms: columns whose coefficients share a scale, and the kernel's inputs.
 
-Some depend on the covariates alone, and the rest on a draw of the π-model.
+Some depend on the covariates alone, and the rest on a draw of the propensity model.
 """
 
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ def step_values(steps: np.ndarray, inputs: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class FlexTerms:
     """How to turn rows into `Columns`."""
 
     linear: np.ndarray  # (p,) multiplies the columns of the formula's design
@@ -76,7 +76,7 @@ class Terms:
     covariates: tuple[int, ...]  # positions in `Sample.covariates`
     scorers: tuple[Scores, ...]  # of each; unused for a factor
     selection: PropensityDraws
-    paired: np.ndarray  # the draws of the π-model that are carried through
+    paired: np.ndarray  # the draws of the propensity model that are carried through
     eta_scores: tuple[Scores, ...]  # of the last arms' log-odds: all that differ by more than sign
     floor: np.ndarray  # (arms,) added to π before it is inverted
     inverse_center: np.ndarray  # (arms,)
@@ -143,10 +143,8 @@ class Terms:
 
     def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
         """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
-        eta, own = (
-            log_odds(self.selection, sample, self.paired, rows),
-            sample.group[rows] - sample.arms[0],
-        )
+        eta = log_odds(self.selection, sample, self.paired, rows)
+        own = sample.group[rows] - sample.arms[0]
         parts = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
         features = sum(part.features * (own == j)[:, None] for j, part in enumerate(parts))
         inputs = parts[0].inputs
@@ -198,8 +196,8 @@ def log_odds(
     """Return the log-odds of showing each arm's outcome, (draws, rows, arms)."""
     groups = selection.clipped(selection.groups(sample, draws, rows))
     shows = [groups[arm] * selection.responds(sample, arm, draws, rows) for arm in sample.arms]
-    chances = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
-    return np.moveaxis(np.log(chances / (1 - chances)), 0, -1)
+    probabilities = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
+    return np.moveaxis(np.log(probabilities / (1 - probabilities)), 0, -1)
 
 
 def mean_log_odds(
@@ -213,8 +211,8 @@ def mean_log_odds(
 
 def make_terms(
     sample: Sample, selection: PropensityDraws, paired: np.ndarray, linear: tuple[np.ndarray, ...]
-) -> Terms:
-    """Lay the terms over a sample's covariates and these draws of its π-model."""
+) -> FlexTerms:
+    """Lay the terms over a sample's covariates and these draws of its propensity model."""
     used = [
         position
         for position, covariate in enumerate(sample.covariates)
@@ -231,7 +229,7 @@ def make_terms(
     spread = inverse.std(axis=0)
     scale = np.divide(1, spread, out=np.zeros(len(seen)), where=spread > 1e-9)
     factor, stated, shift = linear
-    return Terms(
+    return FlexTerms(
         factor, stated, shift, tuple(used), scorers, selection, paired,
         eta_scores, floor, inverse.mean(axis=0), scale, np.empty((0, DEPTH, 3)),
     )  # fmt: skip

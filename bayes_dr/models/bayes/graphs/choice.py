@@ -1,4 +1,4 @@
-"""The π-model in PyMC. Importing this module imports PyMC."""
+"""The propensity model in PyMC. Importing this module imports PyMC."""
 
 from typing import Any
 
@@ -66,7 +66,7 @@ def log_odds(eta: Any, link: str, nu: Any) -> Any:
 
 
 def choice_model(choice: Choice, rows: np.ndarray | None = None, start: Start | None = None) -> Any:
-    """Return the PyMC model of one regression of the selection model.
+    """Return the PyMC model of one step's regression.
 
     It is reusable, unless it is given the `rows` that label its observations.
     """

@@ -1,4 +1,4 @@
-"""bayes-flex's y-model in PyMC. Importing this module imports PyMC."""
+"""bayes-flex's outcome model in PyMC. Importing this module imports PyMC."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,7 @@ from bayes_dr.models.bayes.flex.forms import make_forms
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
 from bayes_dr.models.bayes.flex.kernel import JITTER
 from bayes_dr.models.bayes.flex.link import bent
-from bayes_dr.models.bayes.flex.terms import Terms, set_intervals
+from bayes_dr.models.bayes.flex.terms import FlexTerms, set_intervals
 from bayes_dr.models.bayes.graphs import graph
 from bayes_dr.models.bayes.graphs.intercepts import intercepts
 from bayes_dr.models.bayes.priors import declare
@@ -24,7 +24,7 @@ from bayes_dr.models.bayes.regression import Regression
 def flex_model(
     sample: Sample,
     base: Regression,
-    terms: Terms,
+    terms: FlexTerms,
     points: np.ndarray,
     priors: Mapping[str, Prior],
     knee: float,
@@ -50,8 +50,10 @@ def flex_model(
         }
         every = pt.concatenate([*(values[n] / s.unit for n, s in prior.scales.items()), [1.0]])
         if len(forms) > 1:
-            chances = np.array([offered[name].chance for name in forms])
-            sizes = every * pt.constant(on)[pm.Categorical("form", chances / chances.sum())]
+            probabilities = np.array([offered[name].probability for name in forms])
+            sizes = (
+                every * pt.constant(on)[pm.Categorical("form", probabilities / probabilities.sum())]
+            )
         else:
             sizes = every * pm.Data("in_form", on[0])
 
@@ -62,11 +64,8 @@ def flex_model(
                 center, spread = locate(stated, "beta")
                 z = pt.set_subtensor(z[j], (declare(stated, f"beta_{j}") - center) / spread)
         coefficients = pm.Deterministic("coefficients", z * sizes[places.features])
-        raw = (
-            base.unit
-            * (coefficients[: len(design.names)] * terms.linear + terms.shift)
-            / design.scale
-        )
+        slopes = coefficients[: len(design.names)] * terms.linear + terms.shift
+        raw = base.unit * slopes / design.scale
         pm.Deterministic(
             "beta", pt.inc_subtensor(raw[0], base.origin - raw @ design.center), dims="term"
         )

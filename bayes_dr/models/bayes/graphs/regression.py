@@ -1,4 +1,4 @@
-"""The y-model in PyMC. Importing this module imports PyMC."""
+"""The outcome model in PyMC. Importing this module imports PyMC."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -30,11 +30,11 @@ def outcome_model(
     """Return the model of the observed outcomes, in the data's own units.
 
     A reusable model has a spline's columns as the data ``columns``. Any other computes them from
-    the π-model's parameters, which it names with `prefix`.
+    the propensity model's parameters, which it names with `prefix`.
     """
     rows, family = np.flatnonzero(sample.observed), family_of(regression.family, sample)
     data, labels = pm.Data if reusable else graph.constant, part_labels(sample)
-    arm = ("arm",) * (len(labels) > 1)  # a single regression has no such axis
+    arm = ("arm",) if len(labels) > 1 else ()  # a single regression has no such axis
     with pm.Model(coords={"term": sample.outcome.names} | dict.fromkeys(arm, labels)) as model:
         origin, unit = data("origin", regression.origin), data("unit", regression.unit)
         x = pm.Data("x", sample.outcome.matrix[rows])

@@ -1,7 +1,7 @@
-"""The spline's columns as a function of the π-model's parameters. Importing this imports PyMC.
+"""The spline's columns in terms of the propensity model's parameters. Importing this imports PyMC.
 
-The y-model takes those parameters from step 1. In its graph they are free variables, so that PyMC
-reads them from `idata`, and their distribution is a normal approximation of step 1's posterior.
+The outcome model takes those parameters from step 1. In its graph they are free variables, so that
+PyMC reads them from `idata`, and their distribution is a normal approximation of that posterior.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ from bayes_dr.models.bayes.spline import Basis, raw_columns
 
 
 class _Fitted:
-    """One regression of the selection model, at the values of its parameters."""
+    """One step's regression, at the values of its parameters."""
 
     def __init__(self, role: str, draws: ChoiceDraws, design: Design, prefix: str) -> None:
         self.design, self.link, self.nu = design, draws.link, draws.nu
@@ -92,24 +92,26 @@ def _argument(
         groups = pi.probabilities(arm, rows)
     else:
         groups = pt.constant(selection.groups(sample, np.arange(1), rows)[:, 0])
-    chance = groups[arm]
+    probability = groups[arm]
     if selection.clip:
         low, high = selection.clip
         mirrored = len(sample.labels) == 2 and arm == 0  # the bounds are group 1's
-        chance = pt.clip(chance, *np.array((1 - high, 1 - low) if mirrored else (low, high)))
+        probability = pt.clip(
+            probability, *np.array((1 - high, 1 - low) if mirrored else (low, high))
+        )
     if (response := fitted.get("response")) and arm in selection.arms["response"]:
-        chance *= response.probabilities(arm, rows)[1]
+        probability *= response.probabilities(arm, rows)[1]
     if kind == "inverse":
-        return 1 / pt.maximum(chance, 1e-100)
-    return pm.math.logit(pt.clip(chance, 1e-300, 1 - 1e-16))
+        return 1 / pt.maximum(probability, 1e-100)
+    return pm.math.logit(pt.clip(probability, 1e-300, 1 - 1e-16))
 
 
 def _columns(basis: Basis, argument: Any) -> Any:
-    found, knots = [], basis.knots
+    parts, knots = [], basis.knots
     if basis.kept.size:
         raw = raw_columns(basis.kind, argument, knots, pt)
-        found.append((raw[:, basis.kept] - basis.center) / basis.scale)
+        parts.append((raw[:, basis.kept] - basis.center) / basis.scale)
     if basis.curves.size:
         ramps = pt.clip((argument[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
-        found.append(basis.curves[0] + ramps @ np.diff(basis.curves, axis=0))
-    return pt.concatenate(found, axis=1)
+        parts.append(basis.curves[0] + ramps @ np.diff(basis.curves, axis=0))
+    return pt.concatenate(parts, axis=1)

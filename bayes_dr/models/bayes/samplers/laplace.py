@@ -225,19 +225,19 @@ def sample_laplace(
     if len(peaks) < len(modes):
         return None
     size = len(peaks[0].center)
-    chances = 0.8 * shares(peaks) + 0.2 / len(peaks)
+    probabilities = 0.8 * shares(peaks) + 0.2 / len(peaks)
     # The log of a family's parameter has a long tail wherever the data cannot bound it.
     df, care = (size, 3) if isinstance(likelihood, WithNoise) else (_TAIL_DF + 4 * size, 1)
 
     def propose(count: int) -> tuple[np.ndarray, np.ndarray]:
         z = rng.standard_normal((count, size)) * np.sqrt(df / rng.chisquare(df, (count, 1)))
-        which = rng.choice(len(peaks), count, p=chances) if peaks[1:] else 0
+        which = rng.choice(len(peaks), count, p=probabilities) if peaks[1:] else 0
         around = np.array([center + solve_triangular(root, z.T).T for center, root, _ in peaks])
         theta, log_proposal = around[which, np.arange(count)], np.full(count, -np.inf)
-        for (center, root, _), chance in zip(peaks, chances, strict=True):
+        for (center, root, _), probability in zip(peaks, probabilities, strict=True):
             distance = (((theta - center) @ root.T) ** 2).sum(axis=1)
             own = np.log(np.diag(root)).sum() - (df + size) / 2 * np.log1p(distance / df)
-            log_proposal = np.logaddexp(log_proposal, np.log(chance) + own)
+            log_proposal = np.logaddexp(log_proposal, np.log(probability) + own)
         return theta, likelihood.log_posterior(theta, show) - log_proposal
 
     expected = efficiency(propose(_PILOT)[1])
