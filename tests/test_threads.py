@@ -75,7 +75,7 @@ def test_a_fit_has_one_bar_which_only_advances(monkeypatch, capsys):
     assert len(bars) == 1
     assert positions == sorted(positions) and 0.9 < positions[-1] <= 1
     shown = capsys.readouterr().err
-    assert "Sampling the y-model" in shown and "Imputing" in shown and "\n" not in shown
+    assert "Sampling the outcome model" in shown and "Imputing" in shown and "\n" not in shown
 
 
 @pytest.mark.parametrize("integer", ["int", "int64_t"])

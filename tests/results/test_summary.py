@@ -75,7 +75,7 @@ def test_a_table_has_one_number_of_decimals():
 def test_jargon_comes_last_and_is_not_lost():
     fit = case("flex")
     assert not re.search("y-model|π|forms|surface|sandwich", plain(fit).partition("Warnings")[0])
-    assert "forms of the y-model" not in plain(fit)
+    assert "forms of the outcome model" not in plain(fit)
     assert all(note in " ".join(fit.summary().split()) for note in fit.notes)
 
 
