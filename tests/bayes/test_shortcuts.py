@@ -137,7 +137,7 @@ def test_conjugate_draws(monkeypatch, basis, question, options):
         for role, draws in regression.selection.fitted.items():
             same[role] = replace(draws, coefficients=draws.coefficients[first])
             values |= {name: each[first] for name, each in drawn(draws.stage).items()}
-        regression = replace(regression, selection=replace(regression.selection, **same))
+        regression = replace(regression, selection=replace(regression.selection, fitted=same))
     found = conjugate_with_density(monkeypatch)
     values |= drawn(regression_draws.fit_outcome(regression, sample, settings, Cache())[1])
     few, own = {name: each[:6] for name, each in values.items()}, sum(found)[:6]
