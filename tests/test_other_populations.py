@@ -271,7 +271,6 @@ def test_doubts_are_warned_of(options, said):
         ({"population": TOTALS, "by": "g"}, "only the whole population"),
         ({"estimand": "respondents"}, "asks about some of the sample"),
         ({"link": "probit"}, "is a logit"),
-        ({"calibrate": TOTALS}, "`calibrate` ties the sample"),
     ],
 )  # fmt: skip
 def test_what_cannot_be_answered_is_refused(options, said):

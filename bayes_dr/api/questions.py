@@ -57,4 +57,4 @@ def assemble(
     else:
         sample = prepare(table, outcome, **columns)
     source = table if sample.table is None else sample.table
-    return with_domains(sample, source, outcome, by, subset, columns.get("na_values"))
+    return with_domains(sample, source, outcome, by, subset, columns)

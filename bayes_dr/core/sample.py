@@ -43,14 +43,16 @@ class Domains:
     subset: str = ""  # the condition, for display
     by: tuple[str, ...] = ()  # the columns
     levels: tuple[tuple[Any, ...], ...] = ()  # each subgroup's value in each of them
-    codes: np.ndarray | None = None  # (n,) each row's subgroup, or -1 if it is not `inside`
+    codes: np.ndarray | None = None  # (n,) each row's subgroup, or -1 if it is in none
     columns: tuple[str, ...] = ()  # all that `subset` and `by` read
 
     @property
     def names(self) -> list[str]:
         """Each subgroup in words."""
         return [
-            ", ".join(f"{name}={value}" for name, value in zip(self.by, level, strict=True))
+            ", ".join(
+                f"{name}={str(value).strip()}" for name, value in zip(self.by, level, strict=True)
+            )
             for level in self.levels
         ]
 
@@ -68,6 +70,7 @@ class Reference:
     margins: bool = False  # if only totals are known: the rows are made up, and match nothing else
     counted: bool = True  # if not, its size is unknown, and the weights add up to a large number
     independent: bool = True  # whether units joined the sample one by one, under no design
+    kept: np.ndarray | None = None  # which rows of the population's own table these are, as a mask
 
 
 @dataclass(frozen=True, eq=False)

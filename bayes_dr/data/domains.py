@@ -1,5 +1,6 @@
 """The rows of `subset`, and the subgroups of `by`."""
 
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from bayes_dr.core.findings import (
     distinct,
 )
 from bayes_dr.core.sample import Domains, Sample
-from bayes_dr.data.stacked import compare_columns, stacked
+from bayes_dr.data.stacked import compare_columns, stacked_for_domains
 from bayes_dr.errors import InputError
 from bayes_dr.formula.conditions import EXAMPLE, UNKNOWN, Condition
 from bayes_dr.formula.formulas import Atom, parse_left, split
@@ -18,33 +19,38 @@ from bayes_dr.io.table import Table
 
 MOST_SUBGROUPS = 500
 
+Placed = Callable[[Iterable[str]], np.ndarray]
+
 
 def with_domains(
-    sample: Sample, data: Any, outcome: str, by: Any, subset: Any, na_values: Any
+    sample: Sample, data: Any, outcome: str, by: Any, subset: Any, options: Mapping[str, Any]
 ) -> Sample:
-    """Return a sample that knows which of its rows are asked about. `data` is its table."""
+    """Return a sample that knows which of its rows are asked about.
+
+    `data` and `options` are what it was prepared from. The rows of the user's table are in no
+    domain that needs a column which only another population has.
+    """
     if by is None and subset is None:
         return sample
-    if sample.only_totals:
-        raise InputError(
-            "Known totals describe only the whole population. For `by` or `subset`, give "
-            "Population a table of its rows or cells."
-        )
-    table = Table(data, na_values)
+    own = table = Table(data, options.get("na_values"))
     table.findings.clear()  # the sample has those on the file
     analysed = np.isin(np.arange(table.length), sample.rows)
-    table = stacked(table.blanking(~analysed), sample)
+    table = stacked_for_domains(table.blanking(~analysed), sample, options.get("population"))
     refused = dict.fromkeys(
         parse_left(split(outcome, "outcome")[0], table.names).columns, "outcome"
     )
     refused |= {sample.treatment: "treatment"} if sample.treatment else {}
+
+    def placed(names: Iterable[str]) -> np.ndarray:
+        """Return which of the sample's rows come from a table that has these columns."""
+        return ~sample.in_sample | set(own.names).issuperset(names)
+
     domains = Domains(np.ones(sample.n, bool))
     if subset is not None:
-        domains = _subset(table, subset, sample.rows, refused)
+        domains = _subset(table, subset, sample.rows, refused, placed)
     if by is not None:
-        domains = _subgroups(table, by, sample.rows, domains, refused)
-    if sample.population:
-        table.findings.warn("population-differs", *_compared(table, domains, sample))
+        domains = _subgroups(table, by, sample.rows, domains, refused, placed)
+    table.findings.warn("population-differs", *_compared(table, domains, sample))
     return replace(
         sample,
         domains=domains,
@@ -53,13 +59,16 @@ def with_domains(
     )
 
 
-def _subset(table: Table, subset: Any, rows: np.ndarray, refused: dict[str, str]) -> Domains:
+def _subset(
+    table: Table, subset: Any, rows: np.ndarray, refused: dict[str, str], placed: Placed
+) -> Domains:
     if not isinstance(subset, str) or not subset.strip():
         raise InputError(
             f"`subset` must be text: {EXAMPLE}. To use a mask, add it to the table as a column."
         )
     condition = Condition(subset, table)
     _refuse_roles("subset", condition.columns, refused)
+    condition.truth[rows[~placed(condition.columns)]] = 0
     if len(unknown := rows[condition.truth[rows] == UNKNOWN]):
         lacking = [x for x in condition.columns if gaps(table.column(x, words=True))[unknown].any()]
         raise InputError(
@@ -86,14 +95,20 @@ def _compared(table: Table, domains: Domains, sample: Sample) -> list[str]:
 
 
 def _subgroups(
-    table: Table, by: Any, rows: np.ndarray, domains: Domains, refused: dict[str, str]
+    table: Table,
+    by: Any,
+    rows: np.ndarray,
+    domains: Domains,
+    refused: dict[str, str],
+    placed: Placed,
 ) -> Domains:
     given = list(by) if isinstance(by, list | tuple) else [by]
     names = [table.names[table.position(name)] for name in given]
     if not names or len(set(names)) < len(names):
         raise InputError(f"`by` is {by!r}. Name one column or more, each once.")
     _refuse_roles("by", names, refused)
-    rows = rows[domains.inside]
+    grouped = domains.inside & placed(names)
+    rows = rows[grouped]
     columns = [select(table.column(name, factor=True), rows) for name in names]
     for column in columns:
         if len(missing := rows[gaps(column)]):
@@ -102,10 +117,10 @@ def _subgroups(
                 "subgroup is unknown. Give the gaps a level of their own, such as 'unknown', or "
                 f'leave those rows out with subset="{_known([column.name])}".'
             )
-    found = np.zeros(len(rows), int)
+    subgroup = np.zeros(len(rows), int)
     for column in columns:  # numbered afresh each time, so that the codes cannot overflow
-        joint = found * len(column.levels) + column.values
-        _, first, found = np.unique(joint, return_index=True, return_inverse=True)
+        joint = subgroup * len(column.levels) + column.values
+        _, first, subgroup = np.unique(joint, return_index=True, return_inverse=True)
     if len(first) > MOST_SUBGROUPS or (len(first) > 20 and 2 * len(first) > len(rows)):
         raise InputError(
             f"`by` {listing(names)} makes {len(first):,} subgroups of {len(rows):,} rows, which is "
@@ -113,7 +128,7 @@ def _subgroups(
             "cut a number into bands, or choose some with `subset`."
         )
     codes = np.full(len(domains.inside), -1)
-    codes[domains.inside] = found
+    codes[grouped] = subgroup
     levels = zip(*(_levels(table, column, rows, first) for column in columns), strict=True)
     every = tuple(dict.fromkeys([*domains.columns, *names]))
     return replace(domains, columns=every, by=tuple(names), levels=tuple(levels), codes=codes)

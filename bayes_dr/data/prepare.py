@@ -118,7 +118,7 @@ def prepare(
         columns.pop(treatment or "", None)
         drawn = {"weights": weights, "cluster": cluster, "strata": strata, "fpc": fpc, **design}
         described = describe(population, table, columns, grouped, missing_covariates, drawn)
-        table = Stacked(table, described.reference.table, treatment)
+        table = Stacked(table, Table(described.reference.table), treatment)
         columns = read_covariates(table, models.values(), treatment)
     columns, rows, indicators = resolve_gaps(
         table, columns, treatment, missing_covariates, missing_treatment

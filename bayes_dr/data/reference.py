@@ -22,7 +22,6 @@ from bayes_dr.io.columns import Column, gaps, listing
 from bayes_dr.io.table import Table
 
 _LARGE = 1000  # times the sample: a population whose size is unknown, of which it is no real share
-_OWN_DESIGN = ("weights", "cluster", "strata")
 
 
 class Described(NamedTuple):
@@ -46,17 +45,12 @@ def describe(
             f"`population` must be a bayes_dr.Population, not {type(population).__name__}. Write "
             "population=bd.Population(survey, weights='pw'), or bd.Population(totals={...})."
         )
-    given = [key for key, value in design.items() if value is not None]
-    for key in (key for key in given if key not in _OWN_DESIGN):
-        raise InputError(
-            f"`{key}` ties the sample to a population of its own, and `population` names another. "
-            "Leave it out. The design of a reference survey goes inside Population(...)."
-        )
     if population.totals is not None:
-        found = _from_totals(population, table, columns, grouped)
+        reference, survey = _from_totals(population, table, columns, grouped)
     else:
-        found = _from_rows(population, table, columns, policy)
-    return found._replace(reference=replace(found.reference, independent=not given))
+        reference, survey = _from_rows(population, table, columns, policy)
+    independent = all(value is None for value in design.values())
+    return Described(replace(reference, independent=independent), survey)
 
 
 def _from_rows(
@@ -76,7 +70,7 @@ def _from_rows(
         if population.census:
             name = population.weights
             counts = surveys.positive(table, name, "weights", rows) if name else np.ones(len(rows))
-            survey = _census(counts, "a census" + f", with counts in {name}" * bool(name))
+            survey = _census(counts, f"a census, with counts in {name}" if name else "a census")
         else:
             drawn = surveys.read_survey(whole, rows, table.outside, **design)
             survey = drawn or _one_by_one(len(rows), "a simple random sample")
@@ -100,9 +94,10 @@ def _from_rows(
     )
     remarks = population.data.attrs.get("bayes_dr", {})
     frame.attrs = {"bayes_dr": {"codes": remarks["codes"]}} if "codes" in remarks else {}
-    size = f" for {survey.size:,.0f} units" * counted
+    kept = np.isin(np.arange(whole.length), rows)
+    size = f" for {survey.size:,.0f} units" if counted else ""
     said = f"{len(rows):,} rows{size}; {survey.description}"
-    return Described(Reference(frame, said, counted=counted), survey)
+    return Described(Reference(frame, said, counted=counted, kept=kept), survey)
 
 
 def _from_totals(
@@ -228,7 +223,8 @@ def _census(counts: np.ndarray, description: str) -> Survey:
 
 def joined(own: Survey | None, n: int, described: Described) -> Survey:
     """Return one design for a sample of n rows and a population's, which were drawn apart."""
-    own, other = own or _one_by_one(n, "rows that joined one by one"), described.survey
+    own = own or _one_by_one(n, "rows that joined one by one")
+    other = described.survey
     size = other.size if described.reference.counted else _LARGE * n
     if size <= n:
         raise InputError(
@@ -245,5 +241,5 @@ def joined(own: Survey | None, n: int, described: Described) -> Survey:
         own.description,
         n + len(other.weights),
         degrees=min(each.degrees_of_freedom for each in sampled),
-        samples=() if other.plain else (own, other),
+        samples=(own, other),
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dr.core.design import bars
 from bayes_dr.core.sample import Sample
 from bayes_dr.data.matching import like
+from bayes_dr.data.population import Population
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import Column, gaps, listing
 from bayes_dr.io.table import Table
@@ -29,15 +30,17 @@ def in_population() -> Iterator[None]:
 class Stacked(Table):
     """Both tables, read a column at a time. It shares the first one's record of findings.
 
-    The population is in no arm, and is given any value of the `treatment`.
+    The population is in no arm, and is given any value of the `treatment`. A column that only the
+    population has is missing in the first table's rows.
     """
 
-    def __init__(self, own: Table, reference: pd.DataFrame, treatment: str | None) -> None:
+    def __init__(self, own: Table, other: Table, treatment: str | None) -> None:
         vars(self).update(vars(own))
-        self._own, self._other, self._treatment = own, Table(reference), treatment
-        self.length = own.length + len(reference)
+        self._own, self._other, self._treatment = own, other, treatment
+        self.length = own.length + other.length
+        self.names = (*own.names, *(name for name in other.names if name not in own.names))
         if own.outside is not None:
-            self.outside = np.pad(own.outside, (0, len(reference)))
+            self.outside = np.pad(own.outside, (0, other.length))
 
     def series(self, name: str) -> pd.Series:
         """Return the cells of both, each as its own table stores it; the treatment's own."""
@@ -45,10 +48,20 @@ class Stacked(Table):
             return self._own.series(name)
         with in_population():
             other = self._other.series(name)
-        return pd.concat([self._own.series(name).astype(object), other.astype(object)])
+        own = (
+            self._own.series(name)
+            if name in self._own.names
+            else pd.Series([None] * self._own.length)
+        )
+        return pd.concat([own.astype(object), other.astype(object)])
 
     def column(self, name: str, *, factor: bool = False, words: bool = False) -> Column:
         """Return a column of both, with any levels that only the population has last."""
+        if name not in self._own.names:
+            with in_population():
+                other = self._other.column(name, factor=factor, words=words)
+            gap = np.full(self._own.length, -1 if other.levels else np.nan)
+            return replace(other, values=np.concatenate([gap, other.values]))
         own = self._own.column(name, factor=factor, words=words)
         if name == self._treatment:
             any_arm = own.values[gaps(own).argmin()]
@@ -62,7 +75,47 @@ class Stacked(Table):
 
 def stacked(table: Table, sample: Sample) -> Table:
     """Return the table whose rows `sample.rows` names, given the user's."""
-    return Stacked(table, sample.population.table, sample.treatment) if sample.population else table
+    if sample.population is None:
+        return table
+    return Stacked(table, Table(sample.population.table), sample.treatment)
+
+
+def stacked_for_domains(table: Table, sample: Sample, population: Population | None) -> Table:
+    """Return `stacked`, with every column of the `population` that the sample was given."""
+    if population is None or sample.population is None:
+        return table
+    if population.data is None:
+        raise InputError(
+            "Known totals describe only the whole population. For `by` or `subset`, give "
+            "Population a table of its rows or cells."
+        )
+    other = Table(population.data.loc[sample.population.kept], population.na_values)
+    return Stacked(table, other, sample.treatment)
+
+
+def as_drawn_for(sample: Sample, name: str, count: int) -> Sample:
+    """Return the sample as the argument `name`, which has draws for `count` rows, numbers it.
+
+    With a population, those are the rows of the user's table and then all of the population's.
+    """
+    if sample.population is None:
+        return sample
+    assert sample.table is not None
+    kept, length = sample.population.kept, len(sample.table)
+    if kept is None:
+        raise InputError(
+            f"`{name}` needs the population's rows to predict for, and only its totals are known. "
+            "Give Population a table of its rows or cells."
+        )
+    if count not in (length + len(kept), sample.n):
+        raise InputError(
+            f"`{name}` has {count:,} rows, and with a `population` needs {length + len(kept):,}: "
+            f"the {length:,} of the table, and then the {len(kept):,} of the population's. Predict "
+            "for pd.concat([table, population_table], ignore_index=True)."
+        )
+    rows = np.concatenate([sample.rows[sample.in_sample], length + np.flatnonzero(kept)])
+    table = sample.table.reset_index(drop=True).reindex(range(length + len(kept)))
+    return replace(sample, table=table, rows=rows)
 
 
 def compare_columns(
@@ -75,7 +128,9 @@ def compare_columns(
 
     The columns in `grouped` have only varying intercepts, which can do without a level's rows.
     """
-    own, found = sample.in_sample, []
+    own, warnings = sample.in_sample, list[str]()
+    if own.all():
+        return warnings
     for name, marker in indicators.items():
         if not (inside := own[columns[marker].values > 0]).any() or inside.all():
             raise InputError(
@@ -87,10 +142,10 @@ def compare_columns(
         if name == sample.treatment:
             continue
         if column.levels:
-            found += _compare_levels(column, sample, name in grouped)
+            warnings += _compare_levels(column, sample, name in grouped)
         elif not sample.only_totals:
-            found += _compare_ranges(column, sample)
-    return found
+            warnings += _compare_ranges(column, sample)
+    return warnings
 
 
 def _compare_levels(column: Column, sample: Sample, grouped: bool) -> list[str]:
@@ -135,28 +190,28 @@ def _compare_ranges(column: Column, sample: Sample) -> list[str]:
     name, x, own = column.name, column.values, sample.in_sample
     slack = 1e-6 * np.abs(x).max()  # one table may be stored in single precision
 
-    def beyond(rows: np.ndarray) -> float:
+    def share_outside(rows: np.ndarray) -> float:
         """Return the other table's share outside these rows' range, or 0 if chance may leave it."""
         outside = (x < x[rows].min() - slack) | (x > x[rows].max() + slack)
         share = float(np.average(outside[~rows], weights=sample.weights[~rows]))
-        return share * (share >= min(_BEYOND + 8 / rows.sum(), 1))
+        return share if share >= min(_BEYOND + 8 / rows.sum(), 1) else 0.0
 
     spans = [" to ".join(f"{end:.4g}" for end in (x[r].min(), x[r].max())) for r in (own, ~own)]
     runs = f": it runs from {spans[0]} in the sample, and {spans[1]} in the population"
-    said = f"{runs * (not column.dated)}. Check that both tables use the same units and codes."
-    found = []
-    if share := beyond(own):
+    said = f"{'' if column.dated else runs}. Check that both tables use the same units and codes."
+    warnings = []
+    if share := share_outside(own):
         start = f"Column {name!r} lies outside the sample's range for {share:.0%} of the population"
         if share == 1:
             raise InputError(start + said)
-        found.append(
+        warnings.append(
             f"{start}{said} If they do, that part of the estimate is an extrapolation: keep only "
             "the part of the population that the sample covers."
         )
-    if share := beyond(~own):
-        found.append(
+    if share := share_outside(~own):
+        warnings.append(
             f"Column {name!r} lies outside the population's range for {share:.0%} of the sample"
             f"{said} If they do, remove the rows that are no members of it, as they can distort "
             "the weights."
         )
-    return found
+    return warnings

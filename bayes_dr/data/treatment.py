@@ -84,7 +84,7 @@ def code_arms(column: Column, treated: object, reference: object, *, boolean: bo
             reference = named["0"]
     first = [usual[i] for i in _leading(name, [levels[i] for i in usual], treated, reference)]
     order = [*first, *(i for i in usual if i not in first)]
-    return Arms(name, np.argsort(order)[codes], tuple(levels[i] for i in order))
+    return Arms(name, np.argsort(order)[codes], tuple(levels[i].strip() for i in order))
 
 
 def meaning(value: object) -> str:

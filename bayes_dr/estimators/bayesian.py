@@ -80,10 +80,10 @@ def _with_own(
 ) -> Estimate:
     """Put the user's y-model, π-model or both in the place of ours."""
     for key in settings.user_models:
-        if sample.population:
+        if sample.population and key != "outcome_draws":
             raise InputError(
                 f"`{key}` speaks for the sample's rows alone, and not for those of a `population`. "
-                "Leave out one or the other."
+                "Leave it out. A model of your own can be given as `outcome_draws` for both."
             )
         design = sample.propensity if key == "propensity_draws" else sample.outcome
         if design and design.groupings:

@@ -87,7 +87,7 @@ def prepare_imputed(
             f"{m:,} tables of {rough.n:,} rows pass the limit of {limits.DESIGN_CELLS:,} cells in "
             "their models. Lower `m`, or use fewer terms."
         )
-    rough = with_domains(rough, frame, outcome, by, subset, options.get("na_values"))
+    rough = with_domains(rough, frame, outcome, by, subset, options)
     findings = Findings()
     with one_blas_thread:
         values = np.array([np.where(gaps(x), np.nan, x.values) for x in columns.values()])

@@ -67,7 +67,9 @@ SCHEMA = {
         "weights unit stratum fraction description size lonely replicates replicate_scale "
         "replicate_center degrees calibration start margins samples",
     ),
-    "reference": Record("core.sample:Reference", "table description margins counted independent"),
+    "reference": Record(
+        "core.sample:Reference", "table description margins counted independent kept"
+    ),
     "domains": Record("core.sample:Domains", "inside subset by levels codes columns"),
     # The answer
     "estimate": Record(

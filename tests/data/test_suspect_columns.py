@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
 from bayes_dr.data.regressions import prepare_indicator
 from bayes_dr.errors import InputError
@@ -157,3 +158,10 @@ def test_a_strong_baseline_is_not_a_copy(n):
     stage = np.arange(3000) % 5
     data = pd.DataFrame({"before": stage, "y": stage + (np.arange(3000) % 11 == 0)})
     assert prepare(data, "y ~ before").warnings == ()
+
+
+def test_padding_is_not_printed_with_a_level():
+    frame = table().assign(t=lambda x: np.where(x.t, " Yes", "No "), g=lambda x: x.g + "  ")
+    fit = bd.effect(frame, "y ~ x", treatment="t", reference="No ", method="ols", by="g")
+    assert not re.search(r"No [.):,]|=  Yes|g=north  [.,:]", str(fit))
+    assert "t = No." in " ".join(str(fit).split())

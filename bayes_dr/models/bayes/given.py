@@ -12,6 +12,7 @@ from bayes_dr.core.families import BERNOULLI, Family, family_of
 from bayes_dr.core.posterior import STAGES, Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings, UserModel
+from bayes_dr.data.stacked import as_drawn_for
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import count_rows, listing
 from bayes_dr.io.draws import by_group, shape_of
@@ -136,7 +137,10 @@ def given_outcome(sample: Sample, settings: Settings) -> tuple[GivenSurface, Sta
     """Return `outcome_draws` as a y-model, with the warnings about them."""
     assert settings.outcome_draws
     name, family = "outcome_draws", family_of(settings.family, sample)
-    given = by_group(name, settings.outcome_draws, sample, settings.draws)
+    count = next(iter(settings.outcome_draws.value.values())).values.shape[2]
+    given = by_group(
+        name, settings.outcome_draws, as_drawn_for(sample, name, count), settings.draws
+    )
     cure = f"Predict for every row with {sample.treatment!r} set to each level in turn."
     if sample.treatment and given.keys() != set(sample.arms):
         raise InputError(
