@@ -255,7 +255,7 @@ def test_doubts_are_warned_of(options, said):
         ({"population": surveyed(x=REFERENCE.x.where(REFERENCE.x < 2))}, "population's table: Cov"),
         ({"population": surveyed(x=REFERENCE.x + 50)}, "outside the sample's range for 100%"),
         ({"population": surveyed(pw=0.004)}, "sample alone has"),
-        ({"population": surveyed(pw=2.5)}, "No chances of being in the sample"),
+        ({"population": surveyed(pw=2.5)}, "of being in the sample"),
         ({"population": REFERENCE}, "must be a bayes_dr.Population"),
         ({"formula": "y ~ x + t"}, "table has no column 't'"),
         ({"formula": "y ~ t", "population": TOTALS}, "no totals for 't'"),

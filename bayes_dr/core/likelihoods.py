@@ -13,15 +13,15 @@ from scipy import special
 from bayes_dr.core import links
 from bayes_dr.core.families import Family
 
-Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
-Likelihood = Callable[[np.ndarray], Terms]
+RowLikelihood = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, scores and curvatures
+Likelihood = Callable[[np.ndarray], RowLikelihood]
 
 
 def binary(y: np.ndarray, link: str, nu: float = 4.0) -> Likelihood:
     """Return the likelihood of a 0/1 outcome. Under the logit, y may be any number."""
     sign = 2 * y - 1
 
-    def logistic(eta: np.ndarray) -> Terms:
+    def logistic(eta: np.ndarray) -> RowLikelihood:
         small = np.exp(-np.abs(eta))
         large = 1 / (1 + small)
         small *= large  # now the smaller of the two probabilities
@@ -29,7 +29,7 @@ def binary(y: np.ndarray, link: str, nu: float = 4.0) -> Likelihood:
         score = excess + np.copysign(small, eta)
         return (excess * eta + np.log(large))[0], score, (small * large)[None]
 
-    def other(eta: np.ndarray) -> Terms:
+    def other(eta: np.ndarray) -> RowLikelihood:
         first, second = links.log_cdf_derivatives(sign * eta, link, nu)
         return links.log_cdf(sign * eta[0], link, nu), sign * first, -second[None]
 
@@ -43,7 +43,7 @@ def multinomial(category: np.ndarray, count: int, offset: np.ndarray | float = 0
     """
     chosen = category == np.arange(count)[:, None]
 
-    def terms(eta: np.ndarray) -> Terms:
+    def terms(eta: np.ndarray) -> RowLikelihood:
         logs = special.log_softmax(np.vstack([np.zeros(eta.shape[1]), eta]) + offset, axis=0)
         p = np.exp(logs[1:])
         curvature = p[:, None] * (np.eye(count - 1)[:, :, None] - p)
@@ -59,7 +59,7 @@ def one_parameter(y: np.ndarray, family: Family, link: str) -> Likelihood:
     if family.canonical and link == family.link == "log":  # which is safe where the mean is 0
         return residual(y, link)
 
-    def terms(eta: np.ndarray) -> Terms:
+    def terms(eta: np.ndarray) -> RowLikelihood:
         mean = links.inverse_link(eta[0], link)
         value, score, curvature = family.quasi(y, mean)
         first, second = links.mean_derivatives(eta[0], link)
@@ -73,7 +73,7 @@ def residual(y: np.ndarray, link: str) -> Likelihood:
     if link == "logit":
         return binary(y, link)
 
-    def terms(eta: np.ndarray) -> Terms:
+    def terms(eta: np.ndarray) -> RowLikelihood:
         mean, slope = links.inverse_link(eta[0], link), links.mean_derivatives(eta[0], link)[0]
         if link == "identity":
             value = -((y - mean) ** 2) / 2
@@ -88,7 +88,7 @@ def negative_binomial(y: np.ndarray, link: str) -> Likelihood:
     """Return the likelihood of counts with variance mean + mean² / size."""
     counts, which = np.unique(y, return_inverse=True)
 
-    def terms(eta: np.ndarray) -> Terms:
+    def terms(eta: np.ndarray) -> RowLikelihood:
         mean, size = links.inverse_link(eta[0], link), np.exp(eta[1, 0])
         both, log_share = mean + size, -np.log1p(mean / size)
         gammas = special.gammaln(counts + size) - special.gammaln(size)

@@ -1,4 +1,4 @@
-"""Newton's method, with each step halved until it climbs."""
+"""Newton's method, with each step halved until it ascends."""
 
 from collections.abc import Callable, Iterable
 from typing import Literal, TypeVar
@@ -16,7 +16,7 @@ def damped_newton(
     steps: Iterable[object] = range(100),
     halvings: int = 40,
 ) -> tuple[Point, Ending]:
-    """Return the last point reached, and why the climb ended there.
+    """Return the last point reached, and why the search ended there.
 
     `step_at` gives Newton's step from a point, or None to stop. `moved` gives the point after a
     step, or None if it is no higher. A point is whatever these two need to share.

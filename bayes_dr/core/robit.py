@@ -20,7 +20,7 @@ _ROWS = 2000  # enough for a median and a spread
 def robit_starts(
     x: np.ndarray, event: np.ndarray, weights: np.ndarray, nu: float
 ) -> list[np.ndarray]:
-    """Return coefficients to climb from, for terms `x`, (n, p), whose first is the intercept.
+    """Return coefficients to start from, for terms `x`, (n, p), whose first is the intercept.
 
     The first start has no slopes, and is the only one unless some rows are far off. The others fit
     the remaining rows: alone, with each far group, and with all far groups but one.

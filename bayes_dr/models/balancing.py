@@ -1,4 +1,4 @@
-"""Weights that balance the π-model's terms x exactly, in place of those of the likeliest π̂.
+"""Weights that balance the propensity model's terms x exactly, in place of the likelihood's 1/π̂.
 
 With w the case weights and A marking the rows of an arm, the weights v solve:
 
@@ -8,7 +8,7 @@ With w the case weights and A marking the rows of an arm, the weights v solve:
   Σ w A x / π = Σ w (1 - A) x / (1 - π). The arms then match each other, and not the whole.
 
 Over one group, as for the ATT, all three are v = exp(x'b), matched to that group's totals. Where an
-arm has missing outcomes, w A is kept to the rows that show theirs, over their chance of doing so.
+arm has missing outcomes, w A is kept to the rows that show theirs, over their probability of that.
 """
 
 from contextlib import suppress
@@ -45,13 +45,13 @@ def balancing_weight(context: Context, target: Estimand, *, nr: bool) -> Node:
         whom = f"{context.who(arm)} without an outcome"
         return odds * _matched(context, arm, _cases(context, arm) * odds, lacking, whom)
 
-    asked = POPULATIONS[context.settings.estimand]
-    if context.sample.treatment is None and asked == 1:  # the respondents need no weights
-        asked = "all"
+    wanted = POPULATIONS[context.settings.estimand]
+    if context.sample.treatment is None and wanted == 1:  # the respondents need no weights
+        wanted = "all"
     try:
         ratios = _ratios(context, kind, over)
     except InputError:
-        if over in (asked, "all") or context.sample.treatment:
+        if over in (wanted, "all") or context.sample.treatment:
             raise
         ratios = _ratios(context, "cbps", "all")
         context.findings.note(
@@ -59,8 +59,8 @@ def balancing_weight(context: Context, target: Estimand, *, nr: bool) -> Node:
             "No weights make the respondents match the nonrespondents alone, so the mean of those "
             "is weighted by the odds of weighting='cbps'. The population's mean is not affected.",
         )
-    if over == asked:
-        _record_chances(context, kind, over, ratios)
+    if over == wanted:
+        _record_probabilities(context, kind, over, ratios)
     inverse = ratios[arm] + float(over == "all" and kind != "entropy")
     return inverse / responses(context).get(arm, 1.0) - float(nr and target.includes_seen)
 
@@ -87,8 +87,8 @@ def _cases(context: Context, arm: int) -> Node:
 
 def _start(context: Context, group: int) -> Node:
     """Return the weights by which the rows that show a group's outcome stand for that group."""
-    responds = responses(context).get(group)
-    return _cases(context, group) / responds if responds else _case_weights(context, group)
+    response = responses(context).get(group)
+    return _cases(context, group) / response if response else _case_weights(context, group)
 
 
 def _one_sided(context: Context, kind: str, arm: int, over: int | str) -> Node:
@@ -111,7 +111,7 @@ def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> 
     ratios = raked(x, start, x.T @ goal) or _pooled(context, arm, start, goal)
     if ratios is None:
         x = design.matrix
-        why = _beyond(context, x[rows], start.value[rows], goal.value @ x, who, whom)
+        why = _out_of_range(context, x[rows], start.value[rows], goal.value @ x, who, whom)
         raise InputError(
             f"Balance cannot be reached: no weights make the {who} match the {whom}. {why}"
         )
@@ -119,7 +119,7 @@ def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> 
     if idle := int((used < _NOTHING * used.mean()).sum()):
         context.findings.note(
             "zero-balancing-weights",
-            f"To match the {whom}, {idle:,} of the {len(used):,} {who} stand for none of them.",
+            f"To match the {whom}, {idle:,} of the {len(used):,} {who} have weight 0.",
         )
     return ratios
 
@@ -174,10 +174,10 @@ def _mutual(context: Context) -> dict[int, Node]:
     return {0: 1 / odds, 1: odds * overlapping}
 
 
-def _beyond(
+def _out_of_range(
     context: Context, x: np.ndarray, weights: np.ndarray, totals: np.ndarray, who: str, whom: str
 ) -> str:
-    """Name the terms whose means lie beyond the reach of the rows `x`."""
+    """Name the terms whose means lie outside the range of the rows `x`."""
     design = context.sample.propensity
     assert design
     terms = obstacles(x.T, weights, totals)
@@ -195,8 +195,10 @@ def _beyond(
     )
 
 
-def _record_chances(context: Context, kind: str, over: int | str, ratios: dict[int, Node]) -> None:
-    """Leave the chances that the weights imply, scaled to add up to 1, for the diagnostics.
+def _record_probabilities(
+    context: Context, kind: str, over: int | str, ratios: dict[int, Node]
+) -> None:
+    """Leave the probabilities that the weights imply, scaled to add up to 1, for the diagnostics.
 
     Entropy weights for everyone imply none, so the likeliest π̂ describes the overlap there.
     """

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.families import POISSON, Family
-from bayes_dr.core.likelihoods import Likelihood, Terms
+from bayes_dr.core.likelihoods import Likelihood, RowLikelihood
 from bayes_dr.core.linear_algebra import cross_products, solve
 from bayes_dr.core.newton import damped_newton
 from bayes_dr.core.robit import robit_starts
@@ -40,7 +40,7 @@ class LikelihoodFit:
         return np.array([part @ x for part, x in zip(parts, self.designs, strict=True)])
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> RowLikelihood:
         """Each row's log-likelihood, score and curvature."""
         return self.likelihood(self.predictors(self.coefficients))
 

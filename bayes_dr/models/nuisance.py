@@ -1,4 +1,4 @@
-"""The fitted values of the π-model, the model for being observed and the y-model, as arrays."""
+"""The fitted values of the propensity, response and outcome models, as arrays."""
 
 import numpy as np
 
@@ -14,26 +14,26 @@ from bayes_dr.models.target import TargetRows
 
 
 def fitted_propensity(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray:
-    """Return each row's unclipped chance of each group, (n, groups)."""
+    """Return each row's unclipped probability of each group, (n, groups)."""
     if sample.treatment is None and sample.observed.all():
         return np.tile([0.0, 1.0], (sample.n, 1))
     return propensities(Context(sample, settings, cache)).fitted
 
 
 def fitted_response(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray | None:
-    """Return each row's chance of being observed in each arm, (n, groups), if that has a model."""
+    """Return each row's probability of being observed in each arm, (n, groups), if modelled."""
     context = Context(sample, settings, cache)
     responses(context)
     return context.chances.get("response")
 
 
 def fitted_outcome(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray:
-    """Return the y-model's prediction for each row in each arm, (n, arms)."""
+    """Return the outcome model's prediction for each row in each arm, (n, arms)."""
     return predictions(Context(sample, settings, cache))
 
 
 def predictions(context: Context) -> np.ndarray:
-    """Return the predictions that an estimator used, and the plain y-model's for other arms."""
+    """Return the predictions that an estimator used, and the plain model's for other arms."""
     sample, used = context.sample, context.predictions
     targets = estimands_of(sample, context.settings)[: len(sample.arms)]
     return np.column_stack(
@@ -52,7 +52,7 @@ def _unused_prediction(context: Context, target: Estimand) -> np.ndarray:
             raise
     context.findings.note(
         "outcome-model-unfitted",
-        f"The y-model cannot be fitted to the {context.who(target.arm)}. The estimate does not "
-        "need it there, and the diagnostics use their mean instead.",
+        f"The outcome model cannot be fitted to the {context.who(target.arm)}. The estimate does "
+        "not need it there, and the diagnostics use their mean instead.",
     )
     return np.full(context.sample.n, np.average(context.y, weights=population.cases.value))

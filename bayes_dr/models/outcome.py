@@ -1,4 +1,4 @@
-"""The y-model by maximum likelihood: in one arm or pooled, plain, weighted or with added terms."""
+"""The outcome model by maximum likelihood: in one arm or all, weighted or with added terms."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
@@ -15,7 +15,7 @@ from bayes_dr.errors import InputError
 from bayes_dr.formula.support import find_gap
 from bayes_dr.models import glm
 from bayes_dr.models.context import Context
-from bayes_dr.models.outcome_terms import Terms, formula_terms, without_collinear
+from bayes_dr.models.outcome_terms import OutcomeTerms, formula_terms, without_collinear
 from bayes_dr.models.penalty import weak_ridge
 from bayes_dr.models.regression import culprits, fitted_mean
 from bayes_dr.models.sparse import pool_or_refuse, unseen
@@ -23,7 +23,7 @@ from bayes_dr.models.target import TargetRows
 
 
 class Variant(NamedTuple):
-    """How an estimator changes the y-model. Each function is asked about one arm at a time."""
+    """How an estimator changes the outcome model. Each function takes one arm at a time."""
 
     key: Hashable = None  # everything that the functions' answers depend on
     weights: Callable[[TargetRows], Node] = lambda population: population.cases
@@ -52,7 +52,7 @@ def predict(population: TargetRows, variant: Variant = _PLAIN) -> Node:
 
 
 def canonical(context: Context) -> bool:
-    """Return whether the y-model's own score equations make each arm's residuals add up to 0."""
+    """Return whether the model's own score equations make each arm's residuals add up to 0."""
     family = FAMILIES[context.settings.family]
     usual = context.settings.outcome_link in (None, family.link) and context.sample.variance is None
     return family.canonical and usual and (not context.sample.pooled or _spans_arms(context))
@@ -71,15 +71,18 @@ def _spans_arms(context: Context) -> bool:
 
 
 def fit_arms(population: TargetRows, arms: tuple[int, ...], variant: Variant) -> dict[int, Node]:
-    """Fit one y-model to the rows of these arms, and return its predictions in each."""
-    context, each = population.context, [population.of(arm) for arm in arms]
-    sample, family = context.sample, family_of(context.settings.family, context.sample)
-    link, model = context.settings.outcome_link or family.link, "the y-model"
+    """Fit one outcome model to the rows of these arms, and return its predictions in each."""
+    context, sample = population.context, population.context.sample
+    each = [population.of(arm) for arm in arms]
+    family = family_of(context.settings.family, sample)
+    link = context.settings.outcome_link or family.link
+    model = "the outcome model"
     if sample.treatment and not sample.pooled:
         model += f" of arm {sample.labels[population.arm]!r}"
 
     weights = reduce(add, map(variant.weights, each))
-    used = np.any([one.seen for one in each], axis=0) & (weights.value > _NO_WEIGHT)
+    no_weight = np.abs(weights.value) < _NO_WEIGHT
+    used = np.any([one.seen for one in each], axis=0) & ~no_weight
     terms = formula_terms(context, arms, used, model)
     if added := tuple((one.arm, term) for one in each for term in variant.terms(one)):
         terms = without_collinear(context, replace(terms, added=added), model)
@@ -128,7 +131,7 @@ def _check_predictions(
 
 def _fit(
     context: Context,
-    terms: Terms,
+    terms: OutcomeTerms,
     y: np.ndarray,
     weights: np.ndarray,
     kind: tuple[Family, str],
@@ -150,7 +153,7 @@ def _fit(
     return fit
 
 
-def _settled(context: Context, terms: Terms, fit: glm.LikelihoodFit) -> bool:
+def _settled(context: Context, terms: OutcomeTerms, fit: glm.LikelihoodFit) -> bool:
     """Return whether a fit decides the predictions that are needed.
 
     Under separation it does so for a row that runs off just as a fitted one does, as in a level
@@ -170,7 +173,7 @@ def _settled(context: Context, terms: Terms, fit: glm.LikelihoodFit) -> bool:
 
 
 def _regress(
-    context: Context, terms: Terms, weights: Node, link: str, model: str
+    context: Context, terms: OutcomeTerms, weights: Node, link: str, model: str
 ) -> dict[int, Node]:
     """Fit the family by maximum likelihood, and return the linear predictors."""
     family = FAMILIES[context.settings.family]
@@ -186,7 +189,7 @@ def _regress(
 
 
 def _two_parts(
-    context: Context, terms: Terms, weights: Node, link: str, model: str
+    context: Context, terms: OutcomeTerms, weights: Node, link: str, model: str
 ) -> dict[int, Node]:
     """Return P(y > 0) × E(y | y > 0), from a logit and the family's fit to the rows above 0."""
     name, above = context.sample.outcome_name, context.y[terms.rows] > 0
@@ -204,9 +207,11 @@ def _two_parts(
         context.findings.note(
             "never-zero", f"In {model}, {fit.separated.sum():,} rows are of a kind never at 0."
         )
-    chances = {a: fitted_mean(eta, "logit") for a, eta in terms.predictors(fit, weights).items()}
+    probabilities = {
+        a: fitted_mean(eta, "logit") for a, eta in terms.predictors(fit, weights).items()
+    }
     if not above.any():
-        return chances
+        return probabilities
 
     positive = terms.within(above).identified(context)
     positive = positive.keeping(independent(positive.x @ positive.x.T))
@@ -218,16 +223,18 @@ def _two_parts(
     if len(positive.x) < len(terms.x):
         sample = context.sample
         used = np.isin(np.arange(sample.n), positive.rows)
-        needed = {arm: unseen(context, arm) & (p.value > _NEVER) for arm, p in chances.items()}
-        who = f"{context.who_shows([*chances])} that have {name!r} above 0"
+        needed = {
+            arm: unseen(context, arm) & (p.value > _NEVER) for arm, p in probabilities.items()
+        }
+        who = f"{context.who_shows([*probabilities])} that have {name!r} above 0"
         if gap := find_gap(sample, sample.outcome, used, needed, who):
             pool_or_refuse(context, gap)
     etas = _regress(context, positive, weights[above], link, model)
-    return {arm: chances[arm] * fitted_mean(eta, link) for arm, eta in etas.items()}
+    return {arm: probabilities[arm] * fitted_mean(eta, link) for arm, eta in etas.items()}
 
 
 def _balanced(
-    context: Context, terms: Terms, weights: Node, etas: dict[int, Node], link: str
+    context: Context, terms: OutcomeTerms, weights: Node, etas: dict[int, Node], link: str
 ) -> dict[int, Node]:
     """Return m = g⁻¹(η + ε'h), with the ε that solves Σ w h (y - m) = 0 in each arm.
 
@@ -242,18 +249,18 @@ def _balanced(
     h = h.keeping(independent((h.x * (weights.value > 0)) @ h.x.T))
     offset = reduce(add, [eta[h.rows] * (h.arm == arm) for arm, eta in etas.items()])
     fit = glm.fit_shift(h.x, context.y[h.rows], weights.value, offset.value, link)
-    context.check_convergence(fit, "the step that balances the y-model's residuals")
+    context.check_convergence(fit, "the step that balances the outcome model's residuals")
     context.findings.note(
         "residuals-balanced",
-        "The y-model's fit weights its residuals unequally, or has no intercept for each arm, so "
-        "its predictions were then shifted, on the scale of its link, until they balance the "
-        "residuals as double robustness needs.",
+        "The outcome model's fit weights its residuals unequally, or has no intercept for each "
+        "arm, so its predictions were then shifted, on the scale of its link, until they balance "
+        "the residuals as double robustness needs.",
     )
     shifts = h.predictors(fit, weights, offset)
     return {arm: fitted_mean(eta + shifts[arm], link) for arm, eta in etas.items()}
 
 
-def _separation(context: Context, terms: Terms, fit: glm.LikelihoodFit, model: str) -> str:
+def _separation(context: Context, terms: OutcomeTerms, fit: glm.LikelihoodFit, model: str) -> str:
     assert fit.escape is not None
     design = context.sample.outcome  # as the user wrote it, where `terms` may be rotated
     x = np.vstack([design.matrix[terms.rows].T, terms.x[len(terms.fixed) :]])

@@ -1,4 +1,4 @@
-"""The terms of a y-model: where they are fitted, where they predict, and whether they can."""
+"""An outcome model's terms: where they are fitted, where they predict, and whether they can."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,7 +20,7 @@ _LARGEST_LEVERAGE = 0.75  # at 1, a row's residual is 0 and its correction is no
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class OutcomeTerms:
     """Some fixed terms, followed by those that an estimator adds."""
 
     rows: np.ndarray  # to fit
@@ -48,12 +48,12 @@ class Terms:
         added = [term.value * (own == arm) for own, term in self.added]
         return np.vstack([self.everywhere[arm].T, *added])
 
-    def within(self, chosen: np.ndarray) -> "Terms":
+    def within(self, chosen: np.ndarray) -> "OutcomeTerms":
         """Keep some of the rows."""
         rows, arm = self.rows[chosen], self.arm[chosen]
         return replace(self, rows=rows, arm=arm, fixed=self.fixed[:, chosen])
 
-    def keeping(self, kept: np.ndarray) -> "Terms":
+    def keeping(self, kept: np.ndarray) -> "OutcomeTerms":
         """Keep some of the terms."""
         if kept.all():
             return self
@@ -62,7 +62,7 @@ class Terms:
         chosen = tuple(compress(self.added, added))
         return replace(self, fixed=self.fixed[own], everywhere=everywhere, added=chosen)
 
-    def identified(self, context: Context) -> "Terms":
+    def identified(self, context: Context) -> "OutcomeTerms":
         """Pool the directions of the formula that the rows leave open, if there are any."""
         basis = context.pooled(context.sample.outcome, self.fixed.T, self.basis)
         if basis is None:
@@ -108,14 +108,16 @@ class Terms:
         return weights + change[self.rows] * (per_case * (inflation - 1)), own_row
 
 
-def formula_terms(context: Context, arms: tuple[int, ...], used: np.ndarray, model: str) -> Terms:
+def formula_terms(
+    context: Context, arms: tuple[int, ...], used: np.ndarray, model: str
+) -> OutcomeTerms:
     """Return the formula's terms for a fit to the rows `used`, (n,) bool, in these arms."""
     sample, design = context.sample, context.conditioned(context.sample.outcome)
     rows, everywhere = np.flatnonzero(used), {arm: design.at(arm) for arm in arms}
 
-    def compute() -> Terms:
+    def compute() -> OutcomeTerms:
         x = terms_in(design.matrix, rows)
-        return Terms(rows, sample.group[rows], x, everywhere).identified(context)
+        return OutcomeTerms(rows, sample.group[rows], x, everywhere).identified(context)
 
     terms = context.shared(("terms", design, arms, used.tobytes()), compute)
     if len(rows) <= len(terms.x):
@@ -144,7 +146,7 @@ def formula_terms(context: Context, arms: tuple[int, ...], used: np.ndarray, mod
     return terms
 
 
-def without_collinear(context: Context, terms: Terms, model: str) -> Terms:
+def without_collinear(context: Context, terms: OutcomeTerms, model: str) -> OutcomeTerms:
     """Drop the added terms that are collinear. If that is so only where y is seen, it is a gap."""
     gram = terms.x @ terms.x.T
     useful = independent(gram)

@@ -1,4 +1,4 @@
-"""The chance p that a member of another population is in the sample.
+"""The probability p that a member of another population is in the sample.
 
 Who is not in it is unknown, so the likelihood's sum over the population is estimated from the
 reference rows, with their weights d. That is the pseudo-likelihood of Chen, Li and Wu (2020).
@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.likelihoods import Terms
+from bayes_dr.core.likelihoods import RowLikelihood
 from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.core.process import Participation, Step
 from bayes_dr.core.sample import Sample
@@ -29,7 +29,7 @@ from bayes_dr.models.context import Context
 from bayes_dr.models.regression import culprits, fitted_coefficients, fitted_mean
 from bayes_dr.models.sparse import pool_or_refuse
 
-_NEVER = 1e-7  # of the mean chance: a member with less has no counterpart in the sample
+_NEVER = 1e-7  # of the mean probability: a member with less has no counterpart in the sample
 
 
 class Equations(NamedTuple):
@@ -70,9 +70,7 @@ def equations_of(sample: Sample, settings: Settings) -> Equations:
     """Return the equations that the settings ask for, and that the population allows."""
     assert sample.population
     if settings.link != "logit" and not sample.treatment:
-        raise InputError(
-            "With `population`, the chance of being in the sample is a logit. Leave out `link`."
-        )
+        raise InputError("With `population`, the participation model is a logit. Leave out `link`.")
     usual = CALIBRATION if sample.population.margins else PSEUDO_LIKELIHOOD
     return _BY_WEIGHTING.get(settings.weighting or "", usual)
 
@@ -80,13 +78,13 @@ def equations_of(sample: Sample, settings: Settings) -> Equations:
 def solve(
     sample: Sample, x: np.ndarray, weights: np.ndarray, equations: Equations
 ) -> tuple[glm.LikelihoodFit, np.ndarray, np.ndarray]:
-    """Climb to the root. Return the fit, the positions of its rows, and which terms of x it has."""
+    """Find the root. Return the fit, the positions of its rows, and which terms of x it has."""
     joined = model_of(sample)[1]
     rows = np.flatnonzero((joined | ~sample.in_sample) & (weights > 0))
     terms, inside, w = terms_in(x, rows), joined[rows], weights[rows]
     terms = terms[kept := independent(terms @ terms.T)]
 
-    def likelihood(eta: np.ndarray) -> Terms:
+    def likelihood(eta: np.ndarray) -> RowLikelihood:
         parts = np.empty((3, len(rows)))
         parts[:, inside] = equations.joined(eta[0, inside])
         parts[:, ~inside] = equations.member(eta[0, ~inside])
@@ -139,7 +137,7 @@ def _estimable_terms(context: Context) -> np.ndarray:
 
 
 def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
-    """Return a mean's chances of not being among the respondents and of being so, and η."""
+    """Return a mean's probabilities of not being among the respondents and of being so, and η."""
     p, eta = probability(context)
     return [(1 - p).clip(1e-16, 1), p], eta  # raking's p may pass 1
 
@@ -173,10 +171,10 @@ def _irreconcilable(sample: Sample, coefficients: np.ndarray, equations: Equatio
         "" if equations is RAKING else ", or use weighting='entropy', whose weights may be below 1"
     )
     return InputError(
-        f"No chances of being in the sample reconcile it with the population in {names}. Either "
-        "part of the population has no counterpart in the sample, or the sample has more rows of "
-        "some kind than the population has units. Check both tables' units and codes. Then remove "
-        f"or coarsen these terms in `{argument}`{other}."
+        f"No probabilities of being in the sample reconcile it with the population in {names}. "
+        "Either part of the population has no counterpart in the sample, or the sample has more "
+        "rows of some kind than the population has units. Check both tables' units and codes. Then "
+        f"remove or coarsen these terms in `{argument}`{other}."
     )
 
 

@@ -1,4 +1,4 @@
-"""The π-model and the model for being observed, by maximum likelihood."""
+"""The propensity model and the model for being observed, by maximum likelihood."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _TINY = 1e-100  # keeps 1/π and its derivative finite in the rows where they co
 
 @dataclass(frozen=True, eq=False)
 class Propensities:
-    """Each row's chance of each group, within the bounds of `clip`."""
+    """Each row's probability of each group, within the bounds of `clip`."""
 
     groups: list[Node]
     eta: Node | None  # the linear predictor, if there are two groups
@@ -28,7 +28,7 @@ class Propensities:
 
 
 def selection_key(context: Context) -> Hashable:
-    """Return everything that the propensities and the chances of being observed depend on."""
+    """Return everything that the propensities and the probabilities of being observed depend on."""
     sample, settings = context.sample, context.settings
     known = sample.known_propensity is not None
     fitting = settings.link, settings.nu, settings.clip, settings.weighting, settings.estimand
@@ -37,9 +37,9 @@ def selection_key(context: Context) -> Hashable:
 
 def propensities(context: Context) -> Propensities:
     """Return the known or the fitted propensities."""
-    found = context.shared(("clipped", selection_key(context)), lambda: _clipped(context))
-    context.chances["propensity"] = found.fitted
-    return found
+    clipped = context.shared(("clipped", selection_key(context)), lambda: _clipped(context))
+    context.chances["propensity"] = clipped.fitted
+    return clipped
 
 
 def _clipped(context: Context) -> Propensities:
@@ -59,11 +59,11 @@ def _clipped(context: Context) -> Propensities:
         low, high = context.settings.clip
         bounded = fitted[:, 1:] if eta else fitted
         moved = int(((bounded < low) | (bounded > high)).any(axis=1).sum())
-        said = f"Clipping π̂ to [{low:g}, {high:g}], as asked, moved {moved} of {sample.n} rows."
+        text = f"Clipping π̂ to [{low:g}, {high:g}], as asked, moved {moved} of {sample.n} rows."
         if moved:
-            context.findings.warn("propensity-clipped", f"{said} This trades variance for bias.")
+            context.findings.warn("propensity-clipped", f"{text} This trades variance for bias.")
         else:
-            context.findings.note("propensity-clipped", said)
+            context.findings.note("propensity-clipped", text)
         if eta:
             groups = [groups[0].clip(1 - high, 1 - low), groups[1].clip(low, high)]
             eta = eta.clip(*links.quantile(np.clip([low, high], _TINY, 1), link, nu))

@@ -40,7 +40,7 @@ class TargetRows:
         return propensities(self.context).groups
 
     @property
-    def _responds(self) -> Node | float:
+    def _response(self) -> Node | float:
         return responses(self.context).get(self.arm, 1.0)
 
     def _tilted(self, values: Node) -> Node:
@@ -72,18 +72,18 @@ class TargetRows:
         """How many members a row stands for, if it shows the outcome: the POP weight."""
         if self._balanced:
             return self._balancing(nr=False)
-        return self.estimand.inverse(self._groups, self._responds)
+        return self.estimand.inverse(self._groups, self._response)
 
     @property
     def odds(self) -> Node:
         """How many members without the outcome it stands for: the NR weight."""
         if self._balanced:
             return self._balancing(nr=True)
-        return self.estimand.odds(self._groups, self._responds)
+        return self.estimand.odds(self._groups, self._response)
 
     @property
     def _balanced(self) -> bool:
-        """With another population, it is the chance of being in the sample that is balanced."""
+        """With another population, it is the participation model that is balanced."""
         return bool(self.context.settings.weighting and self.estimand.within_sample)
 
     def _balancing(self, *, nr: bool) -> Node:
@@ -93,7 +93,7 @@ class TargetRows:
 
     @property
     def _eta(self) -> Node | None:
-        """The π-model's linear predictor, if it alone decides who shows the outcome."""
+        """The propensity model's linear predictor, if it alone decides who shows the outcome."""
         eta = propensities(self.context).eta
         return None if self.arm in responses(self.context) else eta
 
@@ -102,7 +102,7 @@ class TargetRows:
         """The balancing score: η, or with several arms or missing outcomes its like."""
         if eta := self._eta:
             return _finite(eta, links.CERTAIN / 2)
-        probability = self.estimand.chance(self._groups, self._responds)
+        probability = self.estimand.chance(self._groups, self._response)
         if isinstance(self.over, str):
             probability = probability / (1 - probability).clip(1e-100, 1)
         return _finite(probability.log(), 200)

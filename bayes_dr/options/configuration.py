@@ -105,7 +105,9 @@ def _lacks_partner(key: str) -> InputError:
 
 def _check_combination(method: Method, settings: Settings) -> None:
     if settings.model and settings.outcome_draws:
-        raise InputError("`model` and `outcome_draws` are both the y-model. Give one of them.")
+        raise InputError(
+            "`model` and `outcome_draws` are both the outcome model. Give one of them."
+        )
     if METHODS[method.name].bayesian:
         return
     if FAMILIES[settings.family].bayesian_only:
@@ -143,8 +145,8 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
         modelled = [(m, s) for m, s in pairs if METHODS[m.name].uses_outcome]
         if not modelled or not all(FAMILIES[s.family].linear for _, s in modelled):
             raise InputError(
-                "`variance` weights a gaussian or t y-model, which this method and family do not "
-                "have. Leave it out, or use a method such as 'ols'."
+                "`variance` weights a gaussian or t outcome model, which this method and family do "
+                "not have. Leave it out, or use a method such as 'ols'."
             )
     for method, settings in pairs:
         if settings.propensity_draws and sample.known_propensity is not None:
@@ -160,13 +162,13 @@ def check_sample(sample: Sample, methods: Sequence[Method], each: Sequence[Setti
             )
         if settings.outcome_draws and sample.survey and not METHODS[method.name].corrects_draws:
             raise InputError(
-                f"Under a survey design {method.label!r} must know how the y-model weighted each "
-                "row, which `outcome_draws` do not say. Use method='bayes-dr'."
+                f"Under a survey design {method.label!r} must know how the outcome model weighted "
+                "each row, which `outcome_draws` do not say. Use method='bayes-dr'."
             )
         if len(sample.labels) > 2 and settings.link != "logit" and sample.known_propensity is None:
             raise InputError(
                 f"{sample.treatment!r} has {len(sample.labels)} arms, and a {settings.link} "
-                "π-model takes only two. Use link='logit', which is multinomial."
+                "propensity model takes only two. Use link='logit', which is multinomial."
             )
         if settings.finite_sample and sample.survey:
             raise InputError(

@@ -85,24 +85,24 @@ def all_warnings(table: Comparison) -> list[str]:
 
 
 def tabulate(
-    sample: Sample, settings: Settings, found: Sequence[Answer], *, judged: bool = True
+    sample: Sample, settings: Settings, results: Sequence[Answer], *, judged: bool = True
 ) -> Comparison:
     """Return the answers as a table. If `judged`, methods that disagree are warned of that."""
-    pairs = apart(found) if judged else []
+    pairs = apart(results) if judged else []
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
-    notes = [f"{a.method.label}: {n}" for a in found for n in a.notes if n not in sample.notes]
+    notes = [f"{a.method.label}: {n}" for a in results for n in a.notes if n not in sample.notes]
     technical = list(dict.fromkeys(notes))
-    notes += pooling_notes(found)
+    notes += pooling_notes(results)
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
     if names := ", ".join(dict.fromkeys(moved)):
         notes.append(f"Adjusting matters: the unadjusted estimate is far from that of {names}.")
-    rows = text.frame(a.quantity for a in found).assign(
-        method=[a.method.label for a in found],
+    rows = text.frame(a.quantity for a in results).assign(
+        method=[a.method.label for a in results],
         warnings=[
             "\n".join([*a.warnings, *(s for s, pair in disagreements.items() if a.method in pair)])
-            for a in found
+            for a in results
         ],
-        error=[a.error for a in found],
+        error=[a.error for a in results],
     )
     table = Comparison(rows[_COLUMNS])
     table.attrs = {
@@ -113,7 +113,7 @@ def tabulate(
         "n_observed": int(sample.observed.sum()),
         "notes": [*sample.notes, *dict.fromkeys(notes)],
         "technical": technical,
-        "titles": {a.method.label: METHODS[a.method.name].title for a in found},
+        "titles": {a.method.label: METHODS[a.method.name].title for a in results},
         "disagreements": list(disagreements),
     }
     return table
@@ -121,7 +121,7 @@ def tabulate(
 
 def _disagreements(every: Sequence[tuple[Answer, Answer]]) -> dict[str, tuple]:
     """For each quantity, name the farthest pair that lie outside each other's intervals."""
-    found = {}
+    sentences = {}
     for name in dict.fromkeys(a.quantity.name for a, _ in every):
         pairs = [(a, b) for a, b in every if a.quantity.name == name]
         pair = max(pairs, key=lambda p: abs(p[0].quantity.estimate - p[1].quantity.estimate))
@@ -131,5 +131,5 @@ def _disagreements(every: Sequence[tuple[Answer, Answer]]) -> dict[str, tuple]:
             f"{' and '.join(values)}, each outside the other's interval. At least one of the "
             "models is wrong in a way that matters."
         )
-        found[sentence] = tuple(answer.method for answer in pair)
-    return found
+        sentences[sentence] = tuple(answer.method for answer in pair)
+    return sentences

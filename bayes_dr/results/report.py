@@ -67,14 +67,14 @@ def write_report(
 
 def _usual(analysis: Analysis) -> list[Method]:
     """Return the methods that are compared by default, but for those that would add nothing."""
-    sample, own, found = analysis.sample, analysis.method, []
+    sample, own, kept = analysis.sample, analysis.method, []
     for method in refit.listed(COMPARED_BY_DEFAULT):
         entry = METHODS[method.name]
         alias = method.name == own.name and not (own.options or analysis.settings.weighting)
         refused = sample.groupings and not entry.bayesian
         replaced = sample.only_totals and entry.chooses_family
-        found += [] if alias or refused or replaced else [method]
-    return found
+        kept += [] if alias or refused or replaced else [method]
+    return kept
 
 
 def _words(argument: str, given: object, example: str) -> str:
@@ -91,8 +91,8 @@ def _answers(analysis: Analysis, others: list[Method]) -> tuple[Answer, ...]:
     each = [refit.settings_for(method, sample, settings) for method in others]
     check_sample(sample, [analysis.method, *others], [settings, *each])
     parts = {row.name for row in subgroup_rows(sample, settings, analysis.estimate)}
-    found = answers_of(analysis) + fit_each(sample, others, each)
-    return tuple(answer for answer in found if answer.quantity.name not in parts)
+    kept = answers_of(analysis) + fit_each(sample, others, each)
+    return tuple(answer for answer in kept if answer.quantity.name not in parts)
 
 
 def _render(template: str, analysis: Analysis, **values: Any) -> str:

@@ -91,13 +91,13 @@ class Checkpoint:
             return {}
         try:
             header = dict(json.loads(self._index.read_bytes()))
-            found = header["format"]
-            if found == FORMAT:
+            saved = header["format"]
+            if saved == FORMAT:
                 int(header["settings"]["random_seed"])
         except (ValueError, KeyError, TypeError) as error:
             raise self.refusal("has a damaged study.json") from error
-        if found != FORMAT:
-            raise self.refusal(f"has format {found}, and this version reads format {FORMAT}")
+        if saved != FORMAT:
+            raise self.refusal(f"has format {saved}, and this version reads format {FORMAT}")
         return header
 
 
@@ -110,16 +110,17 @@ def _encode(replicate: Replicate) -> dict[str, Any]:
     def number(value: float) -> float | str:
         return value if math.isfinite(value) else str(value)  # JSON has no NaN
 
-    fits = [[*map(number, fit[:4]), fit.warnings, fit.error] for fit in replicate.fits]
+    fits = [[*map(number, fit[:4]), *fit[4:]] for fit in replicate.fits]
     n, count = replicate.key
     return {"n": n, "replicate": count, "full_data": number(replicate.full_data), "fits": fits}
 
 
 def _decode(row: Mapping[str, Any], count: int) -> Replicate:
-    fits = [
-        Fit(float(estimate), float(se), float(low), float(high), str(warnings), str(error))
-        for estimate, se, low, high, warnings, error in row["fits"]
-    ]
+    fits = []
+    for estimate, se, low, high, warnings, error, *codes in row["fits"]:
+        numbers = float(estimate), float(se), float(low), float(high)
+        kinds = codes[0] if codes else warnings  # the releases saved no codes
+        fits.append(Fit(*numbers, str(warnings), str(error), str(kinds)))
     if len(fits) != count:
         raise ValueError("The batch belongs to another study.")
     return Replicate((int(row["n"]), int(row["replicate"])), float(row["full_data"]), fits)

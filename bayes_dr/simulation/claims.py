@@ -56,17 +56,17 @@ CLAIMS = (
 
 def check_claims(reps: int, random_seed: int, **arguments: Any) -> pd.DataFrame:
     """Return a row for each claim and statistic, on the samples that the tables use."""
-    found: dict[Any, np.ndarray] = {}
+    by_cell: dict[Any, np.ndarray] = {}
     for n, model in dict.fromkeys((claim.n, claim.propensity_model) for claim in CLAIMS):
         here = [claim for claim in CLAIMS if (claim.n, claim.propensity_model) == (n, model)]
         methods = list(dict.fromkeys(m for claim in here for m in (claim.baseline, claim.method)))
         cell = {"n": n, "propensity_model": model, "outcome_model": "wrong"}
-        found |= errors(reps, methods, random_seed=random_seed, **cell, **arguments)
+        by_cell |= errors(reps, methods, random_seed=random_seed, **cell, **arguments)
 
     rng, rows = np.random.default_rng(random_seed), []
     for claim in CLAIMS:
         where = claim.n, claim.propensity_model, "wrong"
-        pair = np.array([found[*where, claim.method], found[*where, claim.baseline]])
+        pair = np.array([by_cell[*where, claim.method], by_cell[*where, claim.baseline]])
         for name in claim.statistics:
             labels = {"claim": claim.says, "n": claim.n, "propensity_model": claim.propensity_model}
             rows.append(labels | {"statistic": name} | weigh(pair, name, claim.expected, rng))

@@ -163,11 +163,11 @@ def _task_for(version: str) -> Callable[..., Any]:
 
     def replicates(payload: bytes, batch: Any) -> Any:
         try:
-            from bayes_dr import __version__ as found
+            from bayes_dr import __version__ as installed
         except ImportError:
             return "no bayes-dr"
-        if found != version:
-            return f"bayes-dr {found}"
+        if installed != version:
+            return f"bayes-dr {installed}"
         return import_module(__name__)._cluster_task(payload, batch)
 
     return replicates

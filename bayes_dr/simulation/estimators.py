@@ -29,6 +29,15 @@ class Fit(NamedTuple):
     high: float = np.nan
     warnings: str = ""  # one a line
     error: str = ""
+    codes: str = ""  # the kind of each warning, one a line
+
+    def warned(self, codes: Mapping[str, str]) -> "Fit":
+        """Return the fit with more warnings, given each one's code by its text."""
+        if not codes:
+            return self
+        every = dict(zip(self.warnings.splitlines(), self.codes.splitlines(), strict=False))
+        every |= {" ".join(text.split()): " ".join(code.split()) for text, code in codes.items()}
+        return self._replace(warnings="\n".join(every), codes="\n".join(every.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +56,9 @@ class Function:
         if hasattr(answer, "estimate") and hasattr(answer, "interval"):
             low, high = map(float, answer.interval)
             se, warnings = getattr(answer, "se", np.nan), getattr(answer, "warnings", ())
-            return Fit(float(answer.estimate), float(se), low, high, "\n".join(warnings))
+            codes = {each.text: each.code for each in getattr(answer, "findings", ())}
+            fit = Fit(float(answer.estimate), float(se), low, high)
+            return fit.warned({text: codes.get(text, text) for text in warnings})
         if isinstance(answer, tuple | list | np.ndarray) and len(answer) == 3:
             estimate, low, high = map(float, answer)
             if low <= high:
@@ -62,16 +73,16 @@ class Function:
 def listed(methods: Any) -> tuple[Method | Function, ...]:
     """Return the methods of a study, given one, a list of them, or a dict of them by label."""
     if isinstance(methods, Mapping):
-        found = [_one(method, str(label)) for label, method in methods.items()]
+        estimators = [_one(method, str(label)) for label, method in methods.items()]
     else:
         several = hasattr(methods, "__iter__") and not isinstance(methods, str)
-        found = [_one(method, None) for method in (methods if several else [methods])]
-    labels = [method.label for method in found]
+        estimators = [_one(method, None) for method in (methods if several else [methods])]
+    labels = [method.label for method in estimators]
     if not labels or len(set(labels)) < len(labels):
         raise InputError(
             f"`methods` is {labels}. List one method or more, each once, or name them in a dict."
         )
-    return tuple(found)
+    return tuple(estimators)
 
 
 def _one(method: Any, label: str | None) -> Method | Function:

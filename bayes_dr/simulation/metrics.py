@@ -17,18 +17,18 @@ def performance(
     them: the estimate, its interval's limits, and the full-data estimate.
 
     >>> error = np.array([-1.0, 1.0, 3.0])
-    >>> found = performance(error, error - 2, error + 2, error / 2)
-    >>> [round(found[name], 2) for name in STATISTICS]
+    >>> figures = performance(error, error - 2, error + 2, error / 2)
+    >>> [round(figures[name], 2) for name in STATISTICS]
     [1.0, 50.0, 1.91, 1.0, 0.67, 4.0, 2.0]
     """
-    found = dict.fromkeys(STATISTICS, _UNKNOWN)
+    figures = dict.fromkeys(STATISTICS, _UNKNOWN)
     if len(error):
-        found |= {"bias": _mean(error), "pct_bias": _pct_bias(error), "rmse": _rms(error)}
-        found |= {"mae": _median(np.abs(error)), "rmse_ratio": _rms_ratio(error, full)}
+        figures |= {"bias": _mean(error), "pct_bias": _pct_bias(error), "rmse": _rms(error)}
+        figures |= {"mae": _median(np.abs(error)), "rmse_ratio": _rms_ratio(error, full)}
         if not np.isnan(high - low).any():
-            found |= {"coverage": _mean((low <= 0) & (high >= 0)), "width": _mean(high - low)}
-    values = {name: float(value) for name, (value, _) in found.items()}
-    return values | {f"{name}_mcse": float(se) for name, (_, se) in found.items()}
+            figures |= {"coverage": _mean((low <= 0) & (high >= 0)), "width": _mean(high - low)}
+    values = {name: float(value) for name, (value, _) in figures.items()}
+    return values | {f"{name}_mcse": float(se) for name, (_, se) in figures.items()}
 
 
 def _se(influence: np.ndarray) -> float:

@@ -56,14 +56,14 @@ def judge(ours: dict[Any, np.ndarray]) -> pd.DataFrame:
         drawn = ours[paper["n"], *models, paper["method"]]
         error = drawn[~np.isnan(drawn)]
         unknown = np.full(len(error), np.nan)
-        found = performance(error, unknown, unknown, unknown)
-        z = discrepancies(error, found, paper) if len(error) > 1 else {"mae": np.inf}
+        measured = performance(error, unknown, unknown, unknown)
+        z = discrepancies(error, measured, paper) if len(error) > 1 else {"mae": np.inf}
         worst = max(z, key=z.__getitem__)
         limit = -stdtrit(len(drawn) - 1, FALSE_ALARM / comparisons / 2)
         row = {key: paper[key] for key in ("table", *KEYS, "comparable")}
         for name in _PLACES:
-            row |= {f"{name}_paper": paper[name], name: found[name]}
-            row[f"{name}_mcse"] = found[f"{name}_mcse"]
+            row |= {f"{name}_paper": paper[name], name: measured[name]}
+            row[f"{name}_mcse"] = measured[f"{name}_mcse"]
         row |= {"failed": len(drawn) - len(error), "z": z[worst], "worst": worst, "limit": limit}
         if row["failed"] > 1 + len(drawn) / 100:
             row["worst"] = "failed"
@@ -71,7 +71,7 @@ def judge(ours: dict[Any, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def discrepancies(error: np.ndarray, found: dict[str, float], paper: dict) -> dict[str, float]:
+def discrepancies(error: np.ndarray, measured: dict[str, float], paper: dict) -> dict[str, float]:
     """Return how many standard errors of the two runs lie between each pair of figures.
 
     If both runs are of one estimator, the paper's standard error is ours rescaled to its 1,000
@@ -84,7 +84,7 @@ def discrepancies(error: np.ndarray, found: dict[str, float], paper: dict) -> di
     below = [np.mean(np.abs(error) < paper["mae"] + side * half["mae"]) for side in (-1, 1)]
     z = {"mae": max(below[0] - 0.5, 0.5 - below[1], 0) / (0.5 / np.sqrt(len(error)) * both)}
     for name in ("bias", "pct_bias", "rmse") if paper["comparable"] == "all" else ():
-        ours, se = found[name], found[f"{name}_mcse"] * both
+        ours, se = measured[name], measured[f"{name}_mcse"] * both
         nearest = np.clip(ours, paper[name] - half[name], paper[name] + half[name])
         # An RMSE's standard error grows with it, so those are compared on the log scale.
         gap = ours * np.log(ours / nearest) if name == "rmse" and ours else ours - nearest
@@ -100,8 +100,8 @@ def beside(judged: pd.DataFrame, *, numbered: bool) -> Table:
         return both if row["comparable"] in ("all", name) else f"({both})"
 
     def verdict(row: dict[Any, Any]) -> str:
-        said = "yes" if row["agrees"] else f"NO: {HEADINGS[row['worst']]}"
-        return f"{said}, {row['failed']} failed" if row["failed"] else said
+        verdict = "yes" if row["agrees"] else f"NO: {HEADINGS[row['worst']]}"
+        return f"{verdict}, {row['failed']} failed" if row["failed"] else verdict
 
     labels = ["table"] * numbered + [key for key in KEYS if (judged[key] != "").any()]
     rows = [

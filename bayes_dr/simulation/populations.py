@@ -89,10 +89,10 @@ def kang_schafer_effect(
     n: int, rng: np.random.Generator, *, noise: float, selection: float
 ) -> Arrays:
     """Draw the same population with ``t`` as a treatment that adds 10 + 5 z1 to y."""
-    z, y0, chance, t = _units(n, rng, noise, selection)
+    z, y0, probability, t = _units(n, rng, noise, selection)
     y1 = y0 + _EFFECT + (z * _EFFECT_SLOPES).sum(axis=1)
     outcomes = {"y": np.where(t, y1, y0), "t": t.astype(int), "y_0": y0, "y_1": y1}
-    return Arrays(outcomes | {"t_propensity": chance} | _covariates(z))
+    return Arrays(outcomes | {"t_propensity": probability} | _covariates(z))
 
 
 def kang_schafer_arms(estimand: str, selection: float) -> np.ndarray:
@@ -109,7 +109,7 @@ def bang_robins(n: int, rng: np.random.Generator, *, noise: float, selection: fl
     """
     z = rng.standard_normal((n, 4))
     full = _STEP_MEAN + (z * _STEP_SLOPES).sum(axis=1) + noise * rng.standard_normal(n)
-    t = rng.random(n) < _step_chance(z > 0, selection)
+    t = rng.random(n) < _step_probability(z > 0, selection)
     outcomes = {"y": np.where(t, full, np.nan), "t": t.astype(int), "y_full": full}
     return Arrays(outcomes | _numbered("z", z.T) | _numbered("d", (z.T > 0).astype(float)))
 
@@ -118,16 +118,16 @@ def bang_robins_mean(over: str, selection: float) -> float:
     """Return the mean of y over a group, by summing over the patterns of signs."""
     signs = np.array(list(product([0, 1], repeat=4)))
     means = _STEP_MEAN + np.sqrt(2 / np.pi) * (2 * signs - 1) @ _STEP_SLOPES
-    return float(np.average(means, weights=share(over, _step_chance(signs, selection))))
+    return float(np.average(means, weights=share(over, _step_probability(signs, selection))))
 
 
-def share(estimand: str, chance: np.ndarray) -> np.ndarray:
-    """Return how much each unit counts in an estimand, given its chance of being in group 1."""
+def share(estimand: str, probability: np.ndarray) -> np.ndarray:
+    """Return how much each unit counts in an estimand, given its probability of group 1."""
     if estimand in ("population", "ate"):
-        return np.ones(len(chance))
+        return np.ones(len(probability))
     if estimand == "ato":
-        return chance * (1 - chance)
-    return chance if estimand in ("respondents", "att") else 1 - chance
+        return probability * (1 - probability)
+    return probability if estimand in ("respondents", "att") else 1 - probability
 
 
 def check_knobs(noise: float, selection: float) -> tuple[float, float]:
@@ -143,8 +143,8 @@ def _units(
 ) -> tuple[np.ndarray, ...]:
     z = rng.standard_normal((n, 4))
     y = _MEAN + (z * _SLOPES).sum(axis=1) + noise * rng.standard_normal(n)
-    chance = expit(selection * (z * _SELECTION).sum(axis=1))
-    return z, y, chance, rng.random(n) < chance
+    probability = expit(selection * (z * _SELECTION).sum(axis=1))
+    return z, y, probability, rng.random(n) < probability
 
 
 def _covariates(z: np.ndarray) -> dict[str, np.ndarray]:
@@ -170,5 +170,5 @@ def _selected_z(selection: float) -> np.ndarray:
     return _SELECTION / length * integral * np.sqrt(2 / np.pi)
 
 
-def _step_chance(positive: np.ndarray, selection: float) -> np.ndarray:
+def _step_probability(positive: np.ndarray, selection: float) -> np.ndarray:
     return expit(_STEP_INTERCEPT + selection * ((positive - 0.5) * _STEP_SELECTION).sum(axis=1))

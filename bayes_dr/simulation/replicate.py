@@ -12,9 +12,6 @@ from threadpoolctl import ThreadpoolController
 
 from bayes_dr.api.questions import assemble
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.findings import (
-    texts,
-)
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
@@ -126,8 +123,8 @@ def run_batch(plan: Plan, keys: Sequence[Key], programs: dict[Hashable, Any]) ->
             return [_Replication(plan, key, programs).run() for key in keys]
         each = [_Replication(plan, key, programs) for key in keys]
         tables = [one.table for one in each]
-        found = stacking.estimates(tables, plan.prepare, plan.scenario.cells, plan.run_as)
-        return [one.run(known.ravel().tolist()) for one, known in zip(each, found, strict=True)]
+        stacked = stacking.estimates(tables, plan.prepare, plan.scenario.cells, plan.run_as)
+        return [one.run(known.ravel().tolist()) for one, known in zip(each, stacked, strict=True)]
 
 
 @cache
@@ -199,8 +196,12 @@ class _Replication:
             offered |= {"estimand": settings.estimand, "rng": settings.rng("estimator")}
             self.caught.clear()
             fit = function.fit(as_frame(self.table), offered)
-            raised = [" ".join(str(warning.message).split()) for warning in self.caught]
-            return fit._replace(warnings=_lines([*fit.warnings.splitlines(), *raised]))
+            return fit.warned(
+                {
+                    str(each.message): f"{each.category.__name__}:{each.lineno}"
+                    for each in self.caught
+                }
+            )
 
         uses = "outcome" in function.takes, "propensity" in function.takes
         return self._once(function.label, cell, uses, call)
@@ -216,10 +217,10 @@ class _Replication:
         if self.plan.screen:  # which looks at both models, whichever the method uses
             first = analysis.models().estimate  # of the imputed tables, if there are any
             findings += screen(sample, method, analysis.settings, first, self.cache)
-        found = (
-            texts(graded(findings, replace(analysis, sample=sample).models())) if findings else ()
-        )
-        return [fit._replace(warnings=_lines(found)) for fit in fits] if found else fits
+        if findings:
+            findings = [*graded(findings, replace(analysis, sample=sample).models())]
+        codes = {each.text: each.code for each in findings if each.severity == "warning"}
+        return [fit.warned(codes) for fit in fits]
 
     def _analyse(
         self, sample: Sample, method: Method, settings: Settings
@@ -243,7 +244,3 @@ class _Replication:
         if key not in self.answers:
             self.answers[key] = compute()
         return self.answers[key]
-
-
-def _lines(sentences: Sequence[str]) -> str:
-    return "\n".join(dict.fromkeys(sentences))

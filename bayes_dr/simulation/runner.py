@@ -88,8 +88,8 @@ def simulate(
         A function: the estimand's true value, and for an effect the column of arms. With `by` or
         several `q`, `truth` is a dict by the quantities' names in `Result.tidy`.
     observe
-        A table: each row's chance of keeping its outcome, as a number, a function of the table, or
-        an expression such as ``"expit(1 - scale(age))"``.
+        A table: each row's probability of keeping its outcome, as a number, a function of the
+        table, or an expression such as ``"expit(1 - scale(age))"``.
     screen
         Whether each fit also gets the checks of overlap and misfit, which count under ``warned``.
     random_seed

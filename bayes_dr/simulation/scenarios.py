@@ -23,7 +23,7 @@ Drawn: TypeAlias = pd.DataFrame | Arrays  # the latter from a named scenario
 Formulas = str | Mapping[str, str] | None
 
 _KANG_SCHAFER = {"correct": "z1 + z2 + z3 + z4", "wrong": "x1 + x2 + x3 + x4"}
-# The terms of each named scenario's y-models and π-models.
+# The terms of each named scenario's outcome models and propensity models.
 _TERMS = {
     "kang-schafer": (_KANG_SCHAFER, _KANG_SCHAFER),
     "kang-schafer-swapped": (_KANG_SCHAFER, _KANG_SCHAFER),
@@ -52,12 +52,12 @@ class Cell:
 
     @property
     def outcome_terms(self) -> str:
-        """The y-model's right-hand side."""
+        """The outcome model's right-hand side."""
         return self.outcome.partition("~")[2].strip()
 
     @property
     def terms(self) -> str:
-        """The π-model's right-hand side."""
+        """The propensity model's right-hand side."""
         return self.propensity or self.outcome_terms
 
 
@@ -90,8 +90,8 @@ class Scenario:
                 f"The scenario {self.name} returned a {type(table).__name__}. Return a DataFrame."
             )
         complete = [f"{self.y}_0", f"{self.y}_1"] if self.treatment else [f"{self.y}_full"]
-        chance = [f"{self.treatment}_propensity"] if self.treatment else []
-        hidden = [name for name in complete + chance if name in table]
+        probability = [f"{self.treatment}_propensity"] if self.treatment else []
+        hidden = [name for name in complete + probability if name in table]
         known = set(complete) <= set(hidden) and self.y in table
         full = self._full_data(table, complete, settings, columns) if known else np.nan
         if isinstance(table, Arrays):
@@ -105,16 +105,16 @@ class Scenario:
         settings: Settings,
         columns: Mapping[str, Any],
     ) -> float:
-        chance: Any = np.full(table.shape[0], np.nan)
+        probability: Any = np.full(table.shape[0], np.nan)
         if settings.estimand in ("respondents", "nonrespondents"):
-            chance = pd.notna(table[self.y])
+            probability = pd.notna(table[self.y])
         elif settings.estimand == "ato":
-            chance = table.get(f"{self.treatment}_propensity", chance)
+            probability = table.get(f"{self.treatment}_propensity", probability)
         elif self.treatment in table and not columns.keys() & {"treated", "reference"}:
             assert self.treatment
             arm = pd.Series(table[self.treatment])
-            chance = arm.where(arm.isin([0, 1]))
-        counts = populations.share(settings.estimand, np.asarray(chance, dtype=float))
+            probability = arm.where(arm.isin([0, 1]))
+        counts = populations.share(settings.estimand, np.asarray(probability, dtype=float))
         if columns.get("weights") in table:
             counts = counts * np.asarray(table[columns["weights"]], dtype=float)
         if not counts.sum() > 0:

@@ -27,7 +27,9 @@ class Samples:
 
     def _interned(self, cell: Cell) -> Sample:
         sample = self._prepare(cell)
-        if sample.groupings:  # which the same text gives a π-model only if it is written for one
+        if (
+            sample.groupings
+        ):  # which the same text gives a propensity model only if it is written for one
             return sample
         return sample.with_designs(
             outcome=self._designs.setdefault(("y", cell.outcome), sample.outcome),
@@ -35,7 +37,7 @@ class Samples:
         )
 
     def _crossed(self, cell: Cell) -> Sample | None:
-        """Take the y-model and the π-model from two cells that each use one formula for both."""
+        """Take the two models from two cells that each use one formula for both."""
         for_y = [other for other in self._alike if other.outcome == cell.outcome]
         for_pi = [other for other in self._alike if other.terms == cell.terms]
         if cell in self._alike or not (for_y and for_pi):

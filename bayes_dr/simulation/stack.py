@@ -81,31 +81,31 @@ class Stack(Context):
 
 
 def _fit_groups(context: Context) -> tuple[list[Node], Node]:
-    """Fit the π-model, where full Newton steps climb to the maximum."""
+    """Fit the propensity model, where full Newton steps reach the maximum."""
     assert context.sample.propensity
     x, group = context.sample.propensity.matrix.T, context.sample.group.T.astype(float)
     link, nu = context.settings.link, context.settings.nu
     likelihood, beta = likelihoods.binary(group, link, nu), np.zeros(x.shape[:2])
     beta[:, 0] = links.quantile(group.mean(axis=1), link, nu)
-    height, climbing = np.full(len(x), -np.inf), np.ones(len(x), dtype=bool)
+    log_likelihood, active = np.full(len(x), -np.inf), np.ones(len(x), dtype=bool)
     for _ in range(_ITERATIONS):
         value, score, curvature = likelihood(_combined(beta, x)[None])
         step = _solve(_cross(x * curvature[0, 0, :, None], x), _cross(x, score[0, :, None]))
-        before, height = height, value.sum(axis=1)
-        step[height < before - 1e-12 * np.abs(before)] = np.nan
-        beta[climbing] += step[climbing]
-        climbing &= np.abs(step).max(axis=1) >= 1e-7 * (1 + np.abs(beta).max(axis=1))
-        if not climbing.any():
+        before, log_likelihood = log_likelihood, value.sum(axis=1)
+        step[log_likelihood < before - 1e-12 * np.abs(before)] = np.nan
+        beta[active] += step[active]
+        active &= np.abs(step).max(axis=1) >= 1e-7 * (1 + np.abs(beta).max(axis=1))
+        if not active.any():
             break
     if link == "robit":  # which may have a higher mode
-        climbing |= [far_groups(terms.T, np.ones(terms.shape[1])).any() for terms in x]
-    beta[climbing] = np.nan
+        active |= [far_groups(terms.T, np.ones(terms.shape[1])).any() for terms in x]
+    beta[active] = np.nan
     eta = _combined(beta, x).T
     return [Node(links.cdf(side, link, nu)) for side in (-eta, eta)], Node(eta)
 
 
 def _fit_arms(p: TargetRows, arms: tuple[int], variant: outcome.Variant) -> dict[int, Node]:
-    """Fit the y-model by weighted least squares. The weights are 0 where y is not seen."""
+    """Fit the outcome model by weighted least squares. The weights are 0 where y is not seen."""
     x, w, y = p.context.sample.outcome.matrix.T, variant.weights(p).value.T, p.y.T
     if added := variant.terms(p):
         x = np.concatenate([x, *(term.value.T[:, None] for term in added)], axis=1)

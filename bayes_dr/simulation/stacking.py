@@ -57,9 +57,9 @@ def estimates(
 
     NaN marks a fit that must be made by itself, which then gives any warning or error.
     """
-    found = np.full((len(tables), len(cells), len(methods)), np.nan)
+    values = np.full((len(tables), len(cells), len(methods)), np.nan)
     if (table := _joined(tables)) is None:
-        return found
+        return values
     keep_memory()
     samples, cache = Samples(partial(prepare, table), cells, True), Cache()
     for i, cell in enumerate(cells):
@@ -69,8 +69,8 @@ def estimates(
             sample, ordinary = stack.stacked(samples[cell], len(tables), cache)
             for j, (method, settings) in enumerate(methods):
                 if isinstance(method, Method) and suits(method, settings):
-                    found[ordinary, i, j] = _estimand(sample, method, settings, cache)[ordinary]
-    return np.where(np.isfinite(found), found, np.nan)
+                    values[ordinary, i, j] = _estimand(sample, method, settings, cache)[ordinary]
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def _joined(tables: Sequence[Drawn]) -> Drawn | None:
@@ -95,8 +95,8 @@ def _row_by_row(cell: Cell, table: Drawn) -> bool:
 
 def _estimand(sample: Sample, method: Method, settings: Settings, cache: Cache) -> np.ndarray:
     with np.errstate(all="ignore"):
-        found = engine.means(
+        values = engine.means(
             method.name, method_options(method), stack.Stack(sample, settings, cache)
         )
-    means = np.column_stack([mean.value for mean in found])
+    means = np.column_stack([mean.value for mean in values])
     return (contrast(means, settings.scale) if sample.treatment else means)[:, 0]

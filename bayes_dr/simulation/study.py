@@ -1,7 +1,6 @@
 """What `simulate` returns."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
@@ -22,10 +21,14 @@ from bayes_dr.simulation.truths import LARGE
 
 KEYS = ["n", "propensity_model", "outcome_model", "method"]
 HEADINGS = {
-    **{"quantity": "quantity"},
-    **{"n": "n", "propensity_model": "π-model", "outcome_model": "y-model", "method": "method"},
-    **{"bias": "bias", "pct_bias": "% bias", "rmse": "RMSE", "mae": "MAE", "coverage": "coverage"},
-    **{"width": "width", "rmse_ratio": "RMSE ratio", "failed": "failed", "warned": "warned"},
+    "propensity_model": "π-model",  # as in the paper's tables
+    "outcome_model": "y-model",
+    "pct_bias": "% bias",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "rmse_ratio": "RMSE ratio",
+    **{key: key for key in ("quantity", "n", "method", "bias", "coverage", "width")},
+    **{key: key for key in ("failed", "warned")},
 }
 
 
@@ -50,15 +53,15 @@ class Study:
     @property
     def warnings(self) -> list[str]:
         """Which methods failed, how often and why, and anything amiss with a checkpoint."""
-        found = list(self._notes)
+        warnings = list(self._notes)
         for method, rows in self._replicates.groupby("method", sort=False):
             errors = rows["error"][rows["error"] != ""]
             if len(errors):
-                found.append(
+                warnings.append(
                     f"{method} failed in {len(errors)} of {len(rows)} fits, and its figures "
                     f"describe the rest. The commonest reason: {errors.value_counts().index[0]}"
                 )
-        return found
+        return warnings
 
     def tidy(self) -> pd.DataFrame:
         """Return one row for each sample size, pair of models and method.
@@ -73,7 +76,7 @@ class Study:
 
     def replicates(self) -> pd.DataFrame:
         """Return one row for each fit, with the reason under ``error`` if it failed."""
-        return self._replicates.copy()
+        return self._replicates.drop(columns="codes")
 
     def sample(self, n: int, replicate: int) -> pd.DataFrame:
         """Draw again the table that every method saw in one replicate, counting from 0."""
@@ -155,24 +158,27 @@ def answers(study: Study, mcse: bool, reword: Callable[[str], str] = str) -> str
 def why_warned(study: Study) -> list[str]:
     """Return each method's commonest warning, with its count. Figures in a warning may differ."""
     fits = study._replicates.drop_duplicates([*KEYS, "replicate"])
-    said = fits.loc[fits["warnings"] != "", ["method", "warnings"]]
-    if said.empty:
+    warned = fits.loc[fits["warnings"] != "", ["method", "warnings", "codes"]]
+    if warned.empty:
         return []
-    said = said.assign(text=said["warnings"].str.split("\n")).explode("text")
-    said["kind"] = said["text"].map(lambda text: re.sub(r"-?\d[\d.,]*(e[+-]?\d+)?", "", text))
-    commonest = said.groupby("method", sort=False)["kind"].agg(lambda k: k.value_counts().idxmax())
-    found = []
-    for kind in commonest.unique():
-        rows = said[said["kind"] == kind]
-        found.append(
+    lines = {name: warned[name].str.split("\n") for name in ("warnings", "codes")}
+    warned = warned.assign(**lines).explode(["warnings", "codes"])
+    commonest = warned.groupby("method", sort=False)["codes"].agg(
+        lambda c: c.value_counts().idxmax()
+    )
+    reasons = []
+    for code in commonest.unique():
+        rows = warned[warned["codes"] == code]
+        reasons.append(
             f"{rows.index.nunique():,} of {fits['method'].isin(rows['method']).sum():,} fits of "
-            f"{', '.join(rows['method'].unique())} gave a warning like this: {rows['text'].iloc[0]}"
+            f"{', '.join(rows['method'].unique())} gave a warning like this: "
+            f"{rows['warnings'].iloc[0]}"
         )
-    return found
+    return reasons
 
 
 def _keys(table: pd.DataFrame) -> list[str]:
-    return [*KEYS, *["quantity"] * ("quantity" in table)]
+    return [*KEYS, "quantity"] if "quantity" in table else KEYS
 
 
 def _in_one_label(table: pd.DataFrame) -> pd.DataFrame:

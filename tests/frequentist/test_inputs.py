@@ -116,7 +116,7 @@ def test_a_level_without_events_is_predicted_as_none(family):
     fit = bd.mean(d, "y ~ g", method="ols", family=family)
     linear = bd.mean(d, "y ~ g", method="ols")  # saturated, so the family does not matter
     assert (fit.estimate, fit.se) == pytest.approx((linear.estimate, linear.se))
-    assert says(fit, "Separation in the y-model")
+    assert says(fit, "Separation in the outcome model")
 
 
 def test_the_response_model_allows_rows_that_always_respond_but_not_those_that_never_do():
@@ -206,4 +206,4 @@ def test_an_arm_without_events_has_a_risk_of_zero():
         d.assign(y=d["y"].where(d["a"] == 1)), FORMULA, method="aipw", family="bernoulli"
     )
     assert (fit.estimate, fit.se) == pytest.approx((treated.estimate, treated.se))
-    assert says(fit, "Separation in the y-model of arm '0'")
+    assert says(fit, "Separation in the outcome model of arm '0'")

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
-from bayes_dr.models.outcome_terms import Terms
+from bayes_dr.models.outcome_terms import OutcomeTerms
 from bayes_dr.models.separation import fit_to_limit
 from tests.frequentist.test_sandwich import check_influence, reweighted
 from tests.frequentist.variants import EVERY, run
@@ -23,7 +23,9 @@ LINKS = ["logit", "probit", "robit"]
 @pytest.fixture
 def plain_sandwich(monkeypatch):
     """Leave out the correction for leverage, so that an influence is a derivative."""
-    monkeypatch.setattr(Terms, "_jackknifed", lambda self, fit, weights, cases: (weights, {}))
+    monkeypatch.setattr(
+        OutcomeTerms, "_jackknifed", lambda self, fit, weights, cases: (weights, {})
+    )
 
 
 def with_level(table, eligible, count=12):

@@ -207,7 +207,7 @@ def test_separation_names_its_terms_and_counts_its_rows(family, terms):
     table["y"] = y.clip(upper=1) if family == "bernoulli" else y
     fit = run(prepare(table, f"y ~ {terms}"), "ols", family=family)
     rows = f"{table['a'][:30].sum()} of its {table['a'].sum()} rows"
-    assert f"y-model: 'rare' can predict 'y' perfectly in {rows}" in fit.warnings[0]
+    assert f"model: 'rare' can predict 'y' perfectly in {rows}" in fit.warnings[0]
 
 
 @pytest.mark.parametrize("method", ["wls", "inv-pi-cov", "pi-cov"])

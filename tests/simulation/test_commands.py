@@ -71,7 +71,7 @@ def test_a_scenario_and_an_estimator_may_come_from_a_python_file(tmp_path):
         ("simulate absent.csv --outcome y~x --observe 0.5", "absent.csv"),
         ("simulate table.csv --out table.csv", "already uses"),
         ("simulate kang-schafer --out study.xlsx", ".csv or .md or .tex"),
-        ("simulate kang-schafer --out absent/study.csv", "not a writable folder"),
+        ("simulate kang-schafer --out absent/study.csv", "folder does not exist"),
         ("simulate kang-schafer --n 50 --reps 2 --methods ols --family bernoulli", "Every fit"),
         ("reproduce --reps 5", "50 or more"),
     ],

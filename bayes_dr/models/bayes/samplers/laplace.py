@@ -81,7 +81,7 @@ class Likelihood:
             total = summed(of_tile, len(theta), len(self.x), show) - 0.5 * (theta**2).sum(axis=1)
         return np.where(np.isnan(total), -np.inf, total)
 
-    def _terms(self, theta: np.ndarray) -> likelihoods.Terms:
+    def _terms(self, theta: np.ndarray) -> likelihoods.RowLikelihood:
         return self.terms(theta.reshape(self.k, -1) @ self.x.T)
 
     def gradient(self, theta: np.ndarray) -> np.ndarray:
