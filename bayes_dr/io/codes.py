@@ -78,8 +78,9 @@ def _levels(
         positions, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError):  # lists and the like hold no code
         positions, distinct = np.full(len(series), -1), []
-    shown = pd.Series([label(value).strip() for value in distinct], dtype=object)
-    behind = np.array([labelled.get(label(value), np.nan) for value in distinct])
+    texts = [*map(label, pd.Series(distinct, dtype=object))]
+    shown = pd.Series([text.strip() for text in texts], dtype=object)
+    behind = np.array([labelled.get(text, np.nan) for text in texts])
     return positions, shown, pd.to_numeric(shown, errors="coerce").to_numpy(float), behind
 
 

@@ -78,9 +78,9 @@ class Table:
     def _note_unmatched(self, listed: list[Any], positions: Iterable[int], where: str) -> None:
         for position in positions if listed else ():
             series, labelled = self._stored(position), self._labelled(self.names[position])
-            if not (
-                listed := [x for x in listed if not codes.declared(series, [x], labelled).any()]
-            ):
+            if codes.declared(series, listed, labelled).any():
+                listed = [x for x in listed if not codes.declared(series, [x], labelled).any()]
+            if not listed:
                 return
         if listed and not self._read.get("filled"):  # imputing has replaced the codes
             self.findings.note(
