@@ -150,9 +150,11 @@ def _dataset(
         key: (("chain", "draw", *v.dims), v.values.reshape(chains, -1, *v.values.shape[1:]).copy())
         for key, v in variables.items()
     }
-    used = {dim for variable in variables.values() for dim in variable.dims}
-    labels = {dim: np.asarray(values) for dim, values in coords.items() if dim in used}
-    return xr.Dataset(arrays, {"chain": np.arange(chains), "draw": np.arange(draws), **labels})
+    sizes = {"chain": chains, "draw": draws}
+    for variable in variables.values():
+        sizes |= zip(variable.dims, variable.values.shape[1:], strict=True)
+    labels = {dim: np.asarray(coords.get(dim, range(size))) for dim, size in sizes.items()}
+    return xr.Dataset(arrays, labels)
 
 
 def _by_row(name: str, values: np.ndarray, rows: np.ndarray, chains: int, whole: bool) -> Any:
@@ -218,5 +220,7 @@ def _assemble(
             "Fit with fewer draws to use LOO."
         )
     if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
+        from bayes_dr.models.bayes.arviz_0 import InferenceData
+
+        return InferenceData(**groups)
     return xr.DataTree.from_dict(groups)

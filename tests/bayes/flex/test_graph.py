@@ -135,6 +135,9 @@ def test_a_draws_set_is_a_coordinate_and_no_row_of_a_summary(imputed):
     idata, az = bd.mean(table, "y ~ x1 + x2", **options).idata, import_arviz()
     assert "set" not in az.summary(idata, kind="stats").index
     assert idata.posterior["set"].dims == ("chain", "draw")
+    if az.__version__.startswith("0."):
+        assert "set" in idata.to_dataframe(groups="posterior")
+        assert az.from_dict(**idata.to_dict()).posterior["set"].shape == (2, 100)
     drawn = az.extract(idata, var_names="amplitude").to_dataframe()
     drawn["table"] = idata.sample_stats["table"].values.ravel() if imputed else 0
     by_set = drawn.groupby(["table", "set"])["amplitude"]
