@@ -1,14 +1,18 @@
 """One method's fit to one sample: the path that the API, the command line and studies share."""
 
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 
+import numpy as np
+
 from bayes_dr import __version__
+from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import (
     Finding,
     Findings,
@@ -23,12 +27,14 @@ from bayes_dr.core.tables import TableCache, table_settings
 from bayes_dr.core.threads import working
 from bayes_dr.data.outcome_range import check_outcome
 from bayes_dr.diagnostics.grading import graded
+from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
 from bayes_dr.errors import InputError
+from bayes_dr.inference import evaluation
 from bayes_dr.inference.rubin import pool
-from bayes_dr.options import methods
+from bayes_dr.options.combinations import check_tables, substitute
 from bayes_dr.options.methods import METHODS, Method
 from bayes_dr.progress import track
 
@@ -74,6 +80,18 @@ class Analysis(Reported):
         return Models(self.sample, self.method, self.settings, estimate, Cache())
 
 
+def with_influence(analysis: Analysis, estimands: Sequence[Estimand]) -> Estimates:
+    """Return these estimates with their influence function, which is NaN where there is none."""
+    sample, fit = analysis.sample, analysis.estimate
+    estimates = fit.estimates.select(estimands)
+    if estimates.influence is not None:
+        return estimates
+    influence = np.full((sample.n, len(estimands)), np.nan)
+    if all(estimand.overall for estimand in estimands):
+        influence = derivatives(analysis.models())[0][:, fit.overall.positions(estimands)]
+    return replace(estimates, influence=influence)
+
+
 def run(
     sample: Sample,
     method: Method,
@@ -88,24 +106,23 @@ def run(
     `screen` adds the checks of overlap and misfit. `fit` estimates something other than means.
     """
     found = [*sample.findings, *check_outcome(sample, settings.family)]
+    if settings.functional == "total" and sample.observed.all():  # a constant then counts members
+        found = [each for each in found if each.code != "constant-outcome"]
     chosen: list[Finding] = []
-    if METHODS[method.name].chooses_family and sample.only_totals:
-        chosen = [
-            note(
-                "method-replaced",
-                "Totals give the population's mean of a linear y-model only, so 'bayes-dr' was "
-                f"fitted in place of {method.name!r}. For that, give Population a table of its "
-                "rows or cells.",
-            )
-        ]
-        method = Method("bayes-dr", **method.options)
-        settings = replace(settings, choose_family=False)
+    if (other := substitute(sample, method)) is not method:
+        said = (
+            f"Totals give the population's mean of a linear outcome model only, so {other.name!r} "
+            f"was fitted in place of {method.name!r}. For that, give Population a table of its "
+            "rows or cells."
+        )
+        chosen = [note("method-replaced", said)]
+        method, settings = other, replace(settings, choose_family=False)
     if METHODS[method.name].chooses_family and (sample.treatment or not sample.observed.all()):
         from bayes_dr.models.bayes.flex.choice import choose_family
 
         settings, chosen = choose_family(sample, settings)
     compute = _fit_tables if sample.completed else _fit_one
-    bayesian, fit = METHODS[method.name].bayesian, fit or methods.estimate
+    bayesian, fit = METHODS[method.name].bayesian, fit or evaluation.estimate
     with working(settings.cores, settings.progressbar) if bayesian else nullcontext():
         estimate, doubts = compute(sample, method, settings, cache, screen, fit)
     estimate = replace(estimate, findings=(*chosen, *estimate.findings))
@@ -123,11 +140,6 @@ def _fit_one(
     found += interval_warnings(sample, settings, estimate)
     if screen:
         found += screen_fit(sample, method, settings, estimate, cache)
-    if sample.domains or settings.functional != "mean":
-        from bayes_dr.functionals.answers import with_asked
-
-        estimate = with_asked(sample, method, settings, estimate, cache)
-        found += estimate.findings
     return estimate, found
 
 
@@ -138,7 +150,7 @@ def _fit_tables(
     from bayes_dr.diagnostics.between_tables import findings
 
     m, each, said = len(sample.completed), [], []
-    _check_tables(method, settings, m)
+    check_tables(method, settings, m)
     for j, table in enumerate(track(sample.completed, "Imputed tables", settings.progressbar)):
         own = cache.get(table, partial(TableCache, cache, j, m))
         try:
@@ -153,16 +165,6 @@ def _fit_tables(
     between = findings(sample, settings, each)
     pooled = pool(sample, settings, each)
     return replace(pooled, findings=(*pooled.findings, *between)), [*across_tables(said), *between]
-
-
-def _check_tables(method: Method, settings: Settings, m: int) -> None:
-    for key in settings.user_models.keys() - {"model"}:
-        raise InputError(
-            f"`{key}` were drawn for one table of covariates, and cannot follow imputed ones. "
-            "Fill the gaps first, or give the y-model as `model`."
-        )
-    if METHODS[method.name].bayesian and settings.chains * settings.draws < m:
-        raise InputError(f"The {m} imputed tables need a draw each. Raise `draws`, or lower `m`.")
 
 
 @cache

@@ -13,6 +13,7 @@ from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
+from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.options import methods
 from bayes_dr.simulation.populations import kang_schafer, kang_schafer_mean
 from bayes_dr.simulation.tables import Table
@@ -62,7 +63,7 @@ def measure(
             method = methods.as_method(variant)
             settings = Settings(weighting=method.options.get("weighting"))
             try:
-                fit = methods.estimate(sample, method, settings, cache)
+                fit = estimate_means(sample, method, settings, cache)
             except InputError:
                 continue
             assert fit.covariance is not None

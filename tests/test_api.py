@@ -90,7 +90,7 @@ ARMS = {"treatment": "a", "treated": "new"}
     ],
 )
 def test_a_ratio_without_events_is_refused_unfitted(method, events, scale, message, monkeypatch):
-    monkeypatch.delattr("bayes_dr.options.methods.estimate")
+    monkeypatch.delattr("bayes_dr.inference.evaluation.estimate")
     with pytest.raises(bd.InputError, match=message):
         bd.effect(risks(*events), FORMULA, **ARMS, scale=scale, method=method)
 

@@ -11,7 +11,7 @@ PACKAGE = Path(bayes_dr.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
 LAYERS = [
     "__main__", "cli", "__init__", "simulation", "api", "results", "storage", "sensitivity",
-    "imputation", "fitting", "functionals", "diagnostics", "options", "inference", "estimators",
+    "imputation", "fitting", "diagnostics", "inference", "estimators", "options",
     "models", "data", "formula", "io", "core", "output", "progress", "errors",
 ]  # fmt: skip
 

@@ -156,7 +156,8 @@ def test_post_stratified_groups_borrow_from_each_other():
     census = bd.Population(cells, weights="n", census=True)
     fit = bd.mean(sample, "y ~ (1 | town)", population=census, by="town", **QUICK)
     groups, predicted = fit.groups(), fit.predict(cells)
-    assert np.allclose(groups["estimate"], predicted["prediction"], atol=0.01)  # Monte Carlo error
+    error = groups["se"].to_numpy() / 500**0.5  # of Monte Carlo, in the whole that they average to
+    assert (np.abs(groups["estimate"].to_numpy() - predicted["prediction"]) < 3 * error).all()
     assert groups["se"][:20].max() < groups["se"][20] < groups["se"][21]
 
 
@@ -261,10 +262,10 @@ def test_doubts_are_warned_of(options, said):
         ({"formula": "y ~ t", "population": TOTALS}, "no totals for 't'"),
         ({"formula": "y ~ x * g", "population": TOTALS}, r"do not give those of 'g\[T.b\]:x'"),
         ({"formula": "y ~ x + I(x**2)", "population": TOTALS}, r"do not give those of 'I\(x"),
-        ({"formula": "t ~ x", "population": TOTALS, "family": "bernoulli"}, "linear y-model only"),
+        ({"formula": "t ~ x", "population": TOTALS, "family": "bernoulli"}, "mean of a linear"),
         (
             {"formula": "t ~ x", "population": TOTALS, "family": "bernoulli", "method": "bayes-dr"},
-            "linear y-model only",
+            "mean of a linear",
         ),
         ({"population": TOTALS, "method": "pi-cov"}, "its totals do not give"),
         ({"population": TOTALS, "method": "bayes-spline"}, "its totals do not give"),
@@ -276,9 +277,3 @@ def test_doubts_are_warned_of(options, said):
 def test_what_cannot_be_answered_is_refused(options, said):
     with pytest.raises(bd.InputError, match=said):
         mean(**options)
-
-
-@pytest.mark.parametrize("tool", ["sensitivity", "confounding"])
-def test_tools_for_the_samples_own_rows_are_refused(tool):
-    with pytest.raises(bd.InputError, match="population"):
-        getattr(effect(method="bayes-linear", **QUICK), tool)()

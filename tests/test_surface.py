@@ -56,6 +56,7 @@ CALLS = {
     "Result.confounding": ("benchmark", "times cf_y cf_d rho threshold"),
     "Confounding.plot": ("ax", ""),
     "Result.sensitivity": ("shift", "tilt on arms threshold"),
+    "Result.hypothesis": ("function", ""),
     "Result.predict": ("new", ""),
     "Result.sample_prior": ("draws random_seed", ""),
     "Propensity.sample_prior": ("draws random_seed", ""),
@@ -75,7 +76,7 @@ CALLS = {
 MEMBERS = {
     "Result": "estimate se interval level estimand method n n_observed warnings notes idata models "
     "tidy summary diagnostics plot report imputations sensitivity save rows predict sample_prior "
-    "groups differences group_covariance confounding findings",
+    "groups differences group_covariance confounding findings hypothesis",
     "Finding": "code severity text values",
     "Confounding": "tidy summary plot sentence benchmarks robustness_value e_value notes warnings "
     "robustness_value_interval e_value_interval",
@@ -150,6 +151,7 @@ def test_members():
         bd.Method("ols"),
         bd.Prior("Normal"),
         bd.InputError(),
+        bd.Finding("poor-overlap", "warning", "The overlap is poor."),
     ]
     inherited = {bd.Comparison: dir(pd.DataFrame), bd.InputError: dir(ValueError)}
     found = {

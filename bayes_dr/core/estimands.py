@@ -1,4 +1,4 @@
-"""What is estimated: the mean of one arm's outcome over one population, and the weights for it.
+"""What is estimated: a functional of one arm's outcome, over a target population, in a domain.
 
 `groups` holds each group's probability along its first axis, and `responds` the chance that a row
 of the arm has its outcome. The formulas use arithmetic alone, so they serve point fits, posterior
@@ -23,9 +23,26 @@ POPULATIONS: dict[str, Any] = dict(
 )
 
 
+EVERYONE = 0  # the domain that has every row; `domains` numbers the others
+
+
+@dataclass(frozen=True)
+class Functional:
+    """What is taken of the outcome's distribution: its mean, its total, or a quantile."""
+
+    name: str
+    q: float | None = None
+
+    def __str__(self) -> str:
+        return self.name if self.q is None else f"{self.name}[{self.q:g}]"
+
+
+MEAN = Functional("mean")
+
+
 @dataclass(frozen=True)
 class Estimand:
-    """The mean of one arm's outcome over one population.
+    """A functional of one arm's outcome, over the members of a population that are in a domain.
 
     With h a row's weight in the population, π the chance of the arm and r that of being observed
     in it, a row that shows the outcome stands for h / (π r) members (Li, Morgan and Zaslavsky
@@ -38,6 +55,13 @@ class Estimand:
 
     arm: int
     over: int | Literal["all", "overlap"]  # a group, everyone, or everyone weighted by overlap
+    domain: int = EVERYONE
+    functional: Functional = MEAN
+
+    @property
+    def overall(self) -> bool:
+        """Whether it is a mean over everyone, which every fit has."""
+        return self.domain == EVERYONE and self.functional == MEAN
 
     @property
     def includes_seen(self) -> bool:
@@ -79,7 +103,7 @@ class Estimand:
         return self.tilted(1 / self.chance(groups, responds) - float(self.includes_seen), groups)
 
 
-def asked_of(sample: Sample, settings: Settings) -> Any:
+def population_of(sample: Sample, settings: Settings) -> Any:
     """Return the population of the estimand, as `Estimand.over` names it."""
     over = POPULATIONS[settings.estimand]
     if sample.population and over != "all":
@@ -90,13 +114,21 @@ def asked_of(sample: Sample, settings: Settings) -> Any:
     return REFERENCE if sample.population else over
 
 
-def targets(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
-    """Return each arm, over the population that was asked for."""
-    return tuple(Estimand(arm, asked_of(sample, settings)) for arm in sample.arms)
+def targets(
+    sample: Sample, settings: Settings, domain: int = EVERYONE, functional: Functional = MEAN
+) -> tuple[Estimand, ...]:
+    """Return an estimand for each arm, over the population that was asked for."""
+    over = population_of(sample, settings)
+    return tuple(Estimand(arm, over, domain, functional) for arm in sample.arms)
+
+
+def functionals(settings: Settings) -> list[Functional]:
+    """Return the mean, the total, or each quantile."""
+    return [Functional(settings.functional, q) for q in settings.q or [None]]
 
 
 def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
-    """Return the means that a method must estimate, in the order that it reports them.
+    """Return the means over everyone that every fit has, in the order that it reports them.
 
     For a mean: μ, μ⁽⁰⁾ and μ⁽¹⁾, without μ⁽⁰⁾ if nothing is missing. For an effect: each arm's mean
     over the population that was asked for, as in another population too.

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import (
     Finding,
     Reported,
@@ -18,25 +20,41 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class Estimate(Reported):
-    """One method's answer for each of its estimands, with the fitted values behind it."""
+    """One method's estimates, with the fitted values behind them."""
 
-    means: np.ndarray  # (k,)
-    covariance: np.ndarray | None  # (k, k); None if no standard error was asked for
-    how: str  # how the uncertainty was computed, in words
-    draws: np.ndarray | None = None  # (draws, k): posterior, chain after chain, or bootstrap
-    influence: np.ndarray | None = None  # (n, k): about how far each row moves each mean
+    estimates: Estimates  # the means over everyone, and then whatever else was asked for
     propensity: np.ndarray | None = None  # (n, groups), unclipped, if the method used a π-model
     response: np.ndarray | None = None  # (n, groups): chance of being observed, in each arm
     prediction: np.ndarray | None = None  # (n, arms), if the method used a y-model
     posterior: Posterior | None = None
     findings: tuple[Finding, ...] = ()
-    estimands: tuple[Estimand, ...] = ()  # (k,); none for the coefficients of a regression
-    # With a subset, subgroups, a total or quantiles: their values, in the order of `asked.cells`.
-    # The fields above remain those of the means over everyone, which the diagnostics are about.
-    asked: "Estimate | None" = None
-    limits: np.ndarray | None = None  # (k, 2): intervals that are neither symmetric nor of `draws`
     each: tuple["Estimate", ...] = ()  # one for each of `Sample.completed`, which this one pools
-    degrees: float | None = None  # of freedom of the intervals, if pooling has set them
+
+    @cached_property
+    def estimands(self) -> tuple[Estimand, ...]:
+        """The means over everyone; none for the coefficients of a regression."""
+        return tuple(x for x in self.estimates.labels if isinstance(x, Estimand) and x.overall)
+
+    @cached_property
+    def overall(self) -> Estimates:
+        """The estimates of those means, which the diagnostics are about."""
+        return self.estimates.select(self.estimands or self.estimates.labels)
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.overall.values
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        return self.overall.covariance
+
+    @property
+    def draws(self) -> np.ndarray | None:
+        return self.overall.draws
+
+    @property
+    def influence(self) -> np.ndarray | None:
+        return self.overall.influence
 
     @property
     def sampled(self) -> Posterior:

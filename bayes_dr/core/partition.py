@@ -18,6 +18,18 @@ class Partition:
 
     codes: np.ndarray  # (n,) each row's group, or -1
     names: tuple[str, ...]
+    first: int = 0  # the number of the first group among a sample's domains
+    columns: tuple[str, ...] = ()  # of the table, which decide the groups
+
+    @property
+    def numbers(self) -> range:
+        """The number of each group among a sample's domains."""
+        return range(self.first, self.first + len(self.names))
+
+    def only(self, group: int) -> "Partition":
+        """Return one of the groups by itself."""
+        codes = np.where(self.codes == group, 0, -1)
+        return Partition(codes, (self.names[group],), self.first + group, self.columns)
 
     @cached_property
     def _adder(self) -> csr_array:
@@ -47,24 +59,30 @@ class _Sums(Node):
 class Slopes(NamedTuple):
     """The derivatives of k values in n rows, as direct + mix @ shared."""
 
-    direct: csr_array  # (k, n)
+    direct: csr_array | None  # (k, n)
     mix: np.ndarray  # (k, p)
     shared: np.ndarray  # (p, n)
 
     @classmethod
     def joined(cls, each: Sequence["Slopes"]) -> "Slopes":
         """Return those of all these values, one after another."""
-        direct, mix, shared = zip(*each, strict=True)
+        shapes = [(len(one.mix), one.shared.shape[1]) for one in each]
+        pairs = zip(each, shapes, strict=True)
+        direct = [csr_array(shape) if one.direct is None else one.direct for one, shape in pairs]
+        _, mix, shared = zip(*each, strict=True)
         return cls(vstack(direct, format="csr"), block_diag(*mix), np.vstack(shared))
 
     def dense(self, values: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return those of some values, (values, n)."""
-        found, direct = self.mix[values] @ self.shared, self.direct[values].tocoo()
-        found[direct.row, direct.col] += direct.data
-        return np.asarray(found)
+        slopes = self.mix[values] @ self.shared
+        if self.direct is not None:
+            direct = self.direct[values].tocoo()
+            slopes[direct.row, direct.col] += direct.data
+        return np.asarray(slopes)
 
     def products(self) -> np.ndarray:
         """Return the sums of their products over the rows, (k, k)."""
+        assert self.direct is not None
         cross = self.direct @ self.shared.T @ self.mix.T
         through = self.mix @ (self.shared @ self.shared.T) @ self.mix.T
         return np.asarray((self.direct @ self.direct.T).toarray() + cross + cross.T + through)
@@ -73,20 +91,21 @@ class Slopes(NamedTuple):
 def gradients(result: Node, groups: Partition, leaf: Node) -> Slopes:
     """Return the derivative of each group's value in each element of `leaf`.
 
-    `result` must come, group by group, from `groups.sums`. A row then reaches its own group's value
-    directly, and every group's through the fitted coefficients. So with more groups than
-    coefficients, it is quicker to go back once from each coefficient than once from each group.
+    `result` is one number, or comes group by group from `groups.sums`. A row then reaches its own
+    group's value directly, and every group's through the fitted coefficients. So with more groups
+    than those, it is quicker to go back once from each coefficient than once from each group.
 
     >>> x, groups = Node(np.array([1.0, 2, 3])), Partition(np.array([0, 1, 1]), ("a", "b"))
     >>> gradients(groups.sums(x * x), groups, x).dense()
     array([[2., 0., 0.],
            [0., 4., 6.]])
     """
-    count, split = len(groups.names), _split(result, groups, leaf)
-    shape, rows = (count, len(groups.codes)), np.flatnonzero(groups.codes >= 0)
+    count = len(groups.names)
+    split = _split(result, groups, leaf) if count > 1 else None
     if split is None or len(split[1]) >= count:
-        each = [gradient(result[g], leaf) for g in range(count)]
-        return Slopes(csr_array(shape), np.eye(count), np.array(each))
+        each = [result[g] for g in range(count)] if np.ndim(result.value) else [result]
+        return Slopes(None, np.eye(count), np.array([gradient(one, leaf) for one in each]))
+    shape, rows = (count, len(groups.codes)), np.flatnonzero(groups.codes >= 0)
     direct, numbers, slopes = split
     return Slopes(
         csr_array((direct[rows], (groups.codes[rows], rows)), shape),

@@ -1,11 +1,12 @@
 """A fitted Bayesian analysis as plain arrays. Nothing here needs PyMC."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from bayes_dr.core.findings import Finding
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
@@ -136,3 +137,28 @@ class Posterior:
         return (
             eta if self.offsets is None else eta + self.offsets[draws, sample.arms.index(arm), None]
         )
+
+
+class Sampled(NamedTuple):
+    """What a Bayesian method hands to the evaluator."""
+
+    posterior: Posterior
+    findings: Sequence[Finding] = ()
+    check: Callable[[np.ndarray], Sequence[Finding]] = lambda draws: ()  # of the means' draws
+
+
+def posterior_of(
+    surface: Surface,
+    selection: WeightModel | None,
+    stage: Stage,
+    *,
+    correction: str = "",
+    robust: bool = False,
+) -> Posterior:
+    """Return the sampled models together. A `correction`, like the ATO, needs `selection`.
+
+    If `robust`, the means are to get the spread and the skewness of their sandwich.
+    """
+    models = selection.fitted if selection else {}
+    stages = {"outcome": stage} | {role: model.stage for role, model in models.items()}
+    return Posterior(surface, selection, stages, np.empty(0), correction, robust, robust)

@@ -45,6 +45,7 @@ class Domains:
     levels: tuple[tuple[Any, ...], ...] = ()  # each subgroup's value in each of them
     codes: np.ndarray | None = None  # (n,) each row's subgroup, or -1 if it is in none
     columns: tuple[str, ...] = ()  # all that `subset` and `by` read
+    subset_columns: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -186,6 +187,11 @@ class Sample(Reported):
     def weights(self) -> np.ndarray:
         """Survey weights with mean 1; all ones without a design."""
         return self.survey.weights if self.survey else np.ones_like(self.y, dtype=float)
+
+    @property
+    def weight_unit(self) -> float:
+        """The mean of the user's survey weights, which `weights` has scaled to 1."""
+        return self.survey.size / self.n if self.survey else 1.0
 
     @property
     def arms(self) -> tuple[int, ...]:

@@ -36,13 +36,31 @@ class Survey:
     @cached_property
     def degrees_of_freedom(self) -> int:
         """Those of the whole sample."""
-        return self.degrees_within(slice(None))
+        return self.degrees_within(np.ones(len(self.weights), bool))
 
-    def degrees_within(self, rows: np.ndarray | slice) -> int:
-        """Return units less strata, counting those that reach these rows, as R's survey does."""
-        units = np.unique(self.unit[rows])
+    def degrees_within(self, rows: np.ndarray) -> int:
+        """Return those of some rows, (n,) bool, as R's survey counts them.
+
+        They are the units less the strata that reach these rows, or the rank of their replicates
+        less 1. Of several samples, it is the fewest in any that is not a census.
+        """
+        if self.samples:
+            sampled = [(part, each) for part, each in self.apart(rows) if not each.certain.all()]
+            return min(each.degrees_within(part if part.any() else ~part) for part, each in sampled)
+        units, first = np.unique(self.unit[rows], return_index=True)
         degrees = len(units) - len(np.unique(self.stratum[units]))
+        if self.replicates is not None and 0 < rows.sum() < len(rows):
+            chosen = np.flatnonzero(rows)[first]
+            factors = self.replicates[:, chosen] / self.weights[chosen]
+            degrees = (
+                int(np.linalg.matrix_rank(factors @ factors.T, rtol=1e-10, hermitian=True)) - 1
+            )
         return max(min(degrees, self.degrees or degrees), 1)
+
+    @cached_property
+    def certain(self) -> np.ndarray:
+        """Which rows are in a stratum that was wholly sampled."""
+        return self.fraction[self.stratum[self.unit]] == 1
 
     @cached_property
     def clustered(self) -> bool:
@@ -60,17 +78,16 @@ class Survey:
         return self.reached & (np.bincount(self.stratum) == 1) & (self.fraction < 1)
 
     @property
-    def inflation(self) -> float:
-        """The factor on a variance that gives each stratum that is `alone` the others' average."""
-        if self.lonely != "average":
-            return 1.0
-        return float(self.reached.sum() / (self.reached & ~self.alone).sum())
-
-    @property
     def plain(self) -> bool:
         """Whether the weights, units and strata say all that there is to say of the variance."""
         own = self.replicates is None and not (self.calibration or self.lonely)
         return own and all(each.plain for each in self.samples)
+
+    @property
+    def informative(self) -> bool:
+        """Whether the rows are anything but an equally weighted, independent sample."""
+        unequal = np.ptp(self.weights) or len(self.fraction) > 1
+        return bool(self.clustered or unequal or not self.plain)
 
     def apart(self, values: np.ndarray) -> Iterator[tuple[np.ndarray, "Survey"]]:
         """Yield the rows of `values` that belong to each of `samples`, with its design."""

@@ -78,7 +78,12 @@ def _subset(
         )
     if not (inside := condition.truth[rows] == 1).any():
         raise InputError(f"No row has {subset}. Check the condition in `subset`.")
-    return Domains(inside, " ".join(subset.split()), columns=tuple(condition.columns))
+    return Domains(
+        inside,
+        " ".join(subset.split()),
+        columns=tuple(condition.columns),
+        subset_columns=tuple(condition.columns),
+    )
 
 
 def _known(names: list[str]) -> str:

@@ -14,6 +14,7 @@ from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import settings_for
 from bayes_dr.errors import InputError
+from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.models.bayes import checks, convergence
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.options import methods
@@ -175,7 +176,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
     rows = some_rows(sample.observed, models.settings)
     for method, settings in plans.items():
         own = settings is models.settings
-        fit = models.estimate if own else methods.estimate(sample, method, settings, models.cache)
+        fit = models.estimate if own else estimate_means(sample, method, settings, models.cache)
         each[method.label] = checks.outcome_loo(sample, settings, fit.sampled, rows), fit.warnings
     return _ranked("method", each, sample.weights[rows])
 

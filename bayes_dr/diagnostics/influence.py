@@ -16,8 +16,9 @@ from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
+from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.inference.frequentist import parts
-from bayes_dr.models.bayes.checks import influence
+from bayes_dr.inference.linearisation import influence_of
 from bayes_dr.models.context import Context
 from bayes_dr.options import methods
 
@@ -73,13 +74,13 @@ def derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
     if estimate.influence is None and estimate.posterior is None:
         with_errors = replace(models.settings, se="sandwich")
         try:
-            estimate = methods.estimate(sample, models.method, with_errors, models.cache)
+            estimate = estimate_means(sample, models.method, with_errors, models.cache)
         except InputError:  # the sandwich is singular, so no row has a finite derivative
             return np.full((sample.n, k), np.nan), np.zeros((k, k))
     assert estimate.covariance is not None
     slopes = estimate.influence
     if slopes is None:
-        slopes = influence(sample, models.settings, estimate)
+        slopes = influence_of(sample, models.settings, estimate)
     return slopes, estimate.covariance
 
 

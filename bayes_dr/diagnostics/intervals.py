@@ -4,8 +4,10 @@ import numpy as np
 
 from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
-from bayes_dr.core.findings import Findings
-from bayes_dr.core.quantities import mean_name
+from bayes_dr.core.findings import (
+    Findings,
+)
+from bayes_dr.core.quantities import value_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.text import count
@@ -46,7 +48,7 @@ def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> lis
     low, high = max(low, family.low), min(high, family.high)
     slack = 1e-9 * np.abs(y).max()
     outside = [
-        f"{mean:.3g} for {mean_name(sample, target)!r}"
+        f"{mean:.3g} for {value_name(sample, target)!r}"
         for target, mean in zip(estimate.estimands, estimate.means, strict=False)
         if mean < low - slack or mean > high + slack
     ]

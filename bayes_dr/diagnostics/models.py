@@ -10,7 +10,7 @@ from scipy.special import logit, softmax
 
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimands import Estimand, asked_of, clipped
+from bayes_dr.core.estimands import Estimand, clipped, population_of
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.linear_algebra import independent
@@ -231,7 +231,7 @@ class Models:
         return np.sum([mass.value for _, mass in each], axis=0)
 
     def _target(self, arm: int) -> Estimand:
-        return Estimand(arm, asked_of(self.sample, self.settings))
+        return Estimand(arm, population_of(self.sample, self.settings))
 
     def _arm(self, target: Estimand) -> Arm:
         sample, arm, groups = self.sample, target.arm, self.propensity.T

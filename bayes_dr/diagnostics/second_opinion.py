@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_dr.core.findings import Finding, Findings
-from bayes_dr.core.quantities import estimand_rows
+from bayes_dr.core.quantities import overall_rows
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.inference import frequentist as engine
+from bayes_dr.inference.frequentist import Frequentist
+from bayes_dr.options.methods import Method
 
 WIDEST = 3  # times its standard error
 _FARTHEST = 4  # standard errors of the two together
@@ -26,13 +27,10 @@ def second_opinion(models: Models) -> list[Finding]:
         nu=models.link[1],
     )
     try:
-        simple = engine.estimate("wls", sample, plain, models.cache)
+        simple = Frequentist(sample, Method("wls"), plain, models.cache).estimate([])
     except InputError:  # as under separation, which has a warning of its own
         return []
-    pairs = (
-        estimand_rows(sample, plain, each)
-        for each in (replace(models.estimate, asked=None), simple)
-    )
+    pairs = (overall_rows(sample, plain, each) for each in (models.estimate, simple))
     spread = np.nanstd(sample.y)
     for own, other in zip(*pairs, strict=True):
         gap = abs(own.estimate - other.estimate)

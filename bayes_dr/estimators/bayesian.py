@@ -3,19 +3,17 @@
 from dataclasses import replace
 
 from bayes_dr.core.design import bars
-from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.findings import (
     Findings,
     note,
 )
-from bayes_dr.core.posterior import STAGES, Stage, Surface, WeightModel
+from bayes_dr.core.posterior import STAGES, Sampled, Stage, Surface, WeightModel, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.estimators.supported import refuse_curved
-from bayes_dr.inference.posterior import complete
 from bayes_dr.models.bayes.checks import has_spline
 from bayes_dr.models.bayes.choices import selection_keys
 from bayes_dr.models.bayes.convergence import check_stage
@@ -27,7 +25,7 @@ from bayes_dr.models.bayes.regression_draws import fit_outcome, outcome_keys
 from bayes_dr.models.bayes.user_model import sample_own
 
 
-def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     """Impute from a regression on the formula's terms. Only the ATO and a correction need π."""
     correction = "bounded" if _loses_weights(sample) else ""
     needed = correction or settings.estimand == "ato"
@@ -44,27 +42,22 @@ def _loses_weights(sample: Sample) -> bool:
 
 def bayes_spline(
     sample: Sample, settings: Settings, cache: Cache, basis: str = "penalized"
-) -> Estimate:
+) -> Sampled:
     """Impute from the formula's terms and a spline in η (Little and An 2004).
 
     That is doubly robust only if the residuals average zero, so other families get a correction.
     """
-    if sample.only_totals:
-        raise InputError(
-            "'bayes-spline' needs the chance of each of the population's units, which its totals "
-            "do not give. Use method='bayes-dr', or give Population a table of its rows or cells."
-        )
     balanced = FAMILIES[settings.family].canonical and not _loses_weights(sample)
     correction = "" if balanced else "bounded"
     selection = sample_steps(sample, settings, cache)
-    estimate = _regress(sample, settings, cache, selection, basis, correction)
-    if has_spline(estimate.posterior):
-        return estimate
-    said = "The propensity adds nothing to the formula's terms, so the y-model has no spline."
-    return replace(estimate, findings=(*estimate.findings, note("no-spline", said)))
+    sampled = _regress(sample, settings, cache, selection, basis, correction)
+    if has_spline(sampled.posterior):
+        return sampled
+    said = "The propensity adds nothing to the formula's terms, so the outcome model has no spline."
+    return Sampled(sampled.posterior, [note("no-spline", said)])
 
 
-def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     """Impute from a regression, and correct each draw by its residuals, as in `averaging`."""
     selection = sample_steps(modelled(sample, settings), settings, cache)
     fit = _with_own if settings.user_models else _regress
@@ -77,7 +70,7 @@ def _with_own(
     cache: Cache,
     selection: PropensityDraws | None,
     correction: str = "",
-) -> Estimate:
+) -> Sampled:
     """Put the user's y-model, π-model or both in the place of ours."""
     for key in settings.user_models:
         if sample.population and key != "outcome_draws":
@@ -120,12 +113,8 @@ def _with_own(
     else:
         surface, stage = _regression(sample, settings, cache, selection, None)
     found.note("user-model", *describe_own(settings), *notes)
-    fit = complete(sample, settings, surface, weights, stage, correction=correction)
-    return replace(
-        fit,
-        posterior=replace(fit.sampled, stages=fit.sampled.stages | stages),
-        findings=(*found, *fit.findings),
-    )
+    posterior = posterior_of(surface, weights, stage, correction=correction)
+    return Sampled(replace(posterior, stages=posterior.stages | stages), found)
 
 
 def _regress(
@@ -135,14 +124,11 @@ def _regress(
     selection: PropensityDraws | None,
     basis: str | None = None,
     correction: str = "",
-) -> Estimate:
-    margins = sample.only_totals
-    refuse_curved(settings, margins and not FAMILIES[settings.family].linear)
+) -> Sampled:
     surface, stage = _regression(sample, settings, cache, selection, basis)
-    robust = correction == "bounded" or margins  # where one linear model serves every outcome
-    return complete(
-        sample, settings, surface, selection, stage, correction=correction, robust=robust
-    )
+    # With only a population's totals, one linear model must serve whatever the outcome.
+    robust = correction == "bounded" or sample.only_totals
+    return Sampled(posterior_of(surface, selection, stage, correction=correction, robust=robust))
 
 
 def _regression(

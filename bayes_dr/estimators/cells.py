@@ -97,3 +97,20 @@ def fit_cells(population: TargetRows, cells: Classes, x: np.ndarray, count: int)
     gram = (x * shown.value) @ x.T
     effects = np.linalg.solve(gram, x @ totals.value)
     return x.T @ solution(effects, x @ (totals - shown * (effects @ x)), lambda: gram)
+
+
+def check_ties(population: TargetRows, count: int) -> None:
+    """Warn if the sandwich takes a cut among ties as fixed, and so loses the error in π̂.
+
+    In one sample that errs on the safe side. With two, that error is the reference survey's.
+    """
+    if population.estimand.within_sample or population.context.settings.se != "sandwich":
+        return
+    axis = propensity_classes(population, count).axes[0][0]
+    held = any(not axis.quantiles.windows[cut][1] for cut in axis.cuts)
+    if held and len(np.unique(axis.quantiles.ordered)) > 2 * count:
+        population.context.findings.warn(
+            "classes-cut-among-ties",
+            "The classes of π̂ are cut among tied values, where the sandwich misses part of the "
+            "population's sampling error, so the interval may be too narrow. Use se='bootstrap'.",
+        )

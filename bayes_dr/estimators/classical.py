@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from bayes_dr.core.tape import Node
 from bayes_dr.estimators.bases import propensity_basis
-from bayes_dr.estimators.cells import cell_means, class_weights, per_shown
+from bayes_dr.estimators.cells import cell_means, check_ties, class_weights, per_shown
 from bayes_dr.estimators.strata import Quantiles
 from bayes_dr.estimators.targeting import targeted
 from bayes_dr.models.outcome import Variant, canonical, predict
@@ -98,6 +98,7 @@ def ipw_nr(p: TargetRows, truncate: float | None = None, shrink: float = 0) -> P
 
 def strat_pi(p: TargetRows, classes: int = 5, form: str = "pop") -> Parts:
     """Average the mean outcomes of the classes of π̂ (6)."""
+    check_ties(p, classes)
     if form == "nr":
         return _weighted(p, p.known + class_weights(p, classes, p.lacking))
     return _weighted(p, class_weights(p, classes, p.members))
@@ -110,6 +111,7 @@ def ols(p: TargetRows) -> Parts:
 
 def strat_pi_m(p: TargetRows, classes: int = 5) -> Parts:
     """Average the mean outcomes of the cells of π̂ by prediction (section 2.4)."""
+    check_ties(p, classes)
     cells, means = cell_means(p, predict(p), classes)
     weights = per_shown(cells, p, p.members)
     # The residuals add up to 0 in each cell. They matter to a regression on other covariates.

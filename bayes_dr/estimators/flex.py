@@ -23,17 +23,16 @@ varying intercepts, under which a row's weight in the fit depends on the size of
 another population, for which shrunken slopes would keep the answer near the sample's own.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.posterior import Sampled, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.inference.posterior import complete
 from bayes_dr.models.bayes.choices import selection_keys
 from bayes_dr.models.bayes.flex import borrowing, reporting
 from bayes_dr.models.bayes.flex.fitting import sample_by_nuts, sample_shortcut
@@ -51,7 +50,7 @@ _FEWEST_SETS = 8
 _FEW_ROWS = 300  # observed; with so few, the hyperparameters are vague and get twice the sets
 
 
-def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
+def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     """Impute from a linear part, curves, steps and a Gaussian process in the covariates and π."""
     priors, rng, total = settings.priors, settings.rng("outcome"), settings.chains * settings.draws
     check_levels(sample.outcome)
@@ -79,16 +78,9 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Estimate:
 
     stage = reporting.make_stage(sample, prior, drawn, priors)
     balanced = family.canonical and np.isinf(drawn.surface.knee) and not sample.outcome.groupings
-    correction = "" if balanced and not sample.population else "bounded"
-    estimate = complete(
-        sample, settings, drawn.surface, selection, stage, correction=correction, robust=True
-    )
-    assert estimate.draws is not None
-    return replace(
-        estimate,
-        findings=(
-            *estimate.findings,
-            *reporting.warnings(sample, drawn, estimate.draws),
-            *reporting.notes(sample, plan, drawn, priors),
-        ),
+    correction = "" if balanced and sample.in_sample.all() else "bounded"
+    return Sampled(
+        posterior_of(drawn.surface, selection, stage, correction=correction, robust=True),
+        reporting.notes(sample, plan, drawn, priors),
+        partial(reporting.warnings, sample, drawn),
     )

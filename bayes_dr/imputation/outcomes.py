@@ -10,7 +10,7 @@ from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
-from bayes_dr.inference.posterior import imputed_means
+from bayes_dr.inference.completion import imputed_means
 
 
 class Departure(NamedTuple):

@@ -29,21 +29,23 @@ class Record(NamedTuple):
 def widen(
     draws: np.ndarray,
     influence: np.ndarray,
-    beyond: np.ndarray,
+    remainder: np.ndarray,
     survey: Survey | None,
     skew: bool,
     center: np.ndarray | None = None,
+    reached: np.ndarray | None = None,
 ) -> tuple[np.ndarray, Record]:
     """Give one mean, or the arms' means, the spread of their sandwich, and if `skew` its shape.
 
-    `influence` is (n, k). `beyond` is the covariance that no row accounts for, such as that of an
-    extrapolation, and is added to the sandwich. The Bayesian bootstrap knows a design's units and
-    strata alone. Its draws come with a `center`, the estimates under the sample's own weights, and
-    first close in on that by whatever the rest of the design gains.
+    `influence` is (n, k). `remainder` is the unexplained covariance, which no row accounts for, as
+    of an extrapolation, and is added to the sandwich. The Bayesian bootstrap knows a design's units
+    and strata alone. Its draws come with a `center`, the estimates under the sample's own weights,
+    and first close in on that by whatever the rest of the design gains. `reached` is as for
+    `design_covariance`.
     """
     axes, growth, skewed, cut = np.eye(draws.shape[1]), 1.0, False, 0.0
     contrasts = axes[1:] - axes[0] if len(axes) > 1 else axes
-    units, worst, sandwich = influence, 1.0, design_covariance(influence, survey)
+    units, worst, sandwich = influence, 1.0, design_covariance(influence, survey, reached)
     if survey:
         units = unit_totals(unexplained(influence, survey), survey)
         units[survey.fraction[survey.stratum] == 1] = 0  # a census has no sampling error
@@ -51,29 +53,26 @@ def widen(
     if survey and not survey.plain and center is not None:
         drawn = between_units(unit_totals(influence, survey), survey)
         spread = (draws @ contrasts.T).std(axis=0)
-        draws, excess = narrow(draws, center, drawn + beyond, sandwich + beyond)
+        draws, excess = narrow(draws, center, drawn + remainder, sandwich + remainder)
         lost = spread - (draws @ contrasts.T).std(axis=0)
         worst, cut = worst * excess, float(np.max(lost / (spread + 1e-300), initial=0))
     doubt = max(map(satterthwaite_factor, contrasts @ units.T)) if skew else 1
-    wider, capped = stretch(draws, sandwich * doubt**2 + beyond, LARGEST_STRETCH * np.sqrt(worst))
+    wider, capped = stretch(
+        draws, sandwich * doubt**2 + remainder, LARGEST_STRETCH * np.sqrt(worst)
+    )
     for contrast in contrasts:
         values, before = wider @ contrast, (draws @ contrast).std()
         if not before > 1e-12 * np.abs(draws).mean():
             continue
         parts = units @ contrast
-        change = skewing(
-            values,
-            skew
-            * ((parts / np.sqrt(parts @ parts + contrast @ beyond @ contrast + 1e-300)) ** 3).sum(),
-        )
+        error = np.sqrt(parts @ parts + contrast @ remainder @ contrast + 1e-300)
+        change = skewing(values, ((parts / error) ** 3).sum() if skew else 0.0)
         # Each mean takes the part of the change that its regression on the contrast gives it.
         wider = wider + np.outer(
             change, (values - values.mean()) @ wider / len(wider) / values.var()
         )
-        growth, skewed = (
-            max(growth, (wider @ contrast).std() / before),
-            skewed or bool(change.any()),
-        )
+        growth = max(growth, (wider @ contrast).std() / before)
+        skewed |= bool(change.any())
     return wider, Record(growth, capped, skewed, cut)
 
 

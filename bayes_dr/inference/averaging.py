@@ -58,15 +58,13 @@ class _Completed:
     lacking: np.ndarray  # Σ ξ (1 - t)
     imputed: np.ndarray  # Σ ξ (1 - t) m
     noise: np.ndarray
-    standing: np.ndarray  # Σ ξ t w
+    weight: np.ndarray  # Σ ξ t w
     observed: np.ndarray  # Σ ξ t w y
     fitted: np.ndarray  # Σ ξ t w m
 
     def offset(self, family: Family) -> np.ndarray:
         """Return ε. With no weights, or no events, the y-model alone speaks."""
-        gap = family.linked(self.observed / self.standing) - family.linked(
-            self.fitted / self.standing
-        )
+        gap = family.linked(self.observed / self.weight) - family.linked(self.fitted / self.weight)
         return np.where(np.isfinite(gap), gap, 0)
 
     def mean(self, family: Family, offset: np.ndarray) -> np.ndarray:
@@ -75,7 +73,7 @@ class _Completed:
 
 
 _SUMS = [field.name for field in fields(_Completed)]
-_DIVISORS = ["size", "size", "lacking", "lacking", "size", "standing", "standing", "standing"]
+_DIVISORS = ["size", "size", "lacking", "lacking", "size", "weight", "weight", "weight"]
 
 
 def floors(sample: Sample, posterior: Posterior) -> dict[int, float]:
@@ -168,7 +166,7 @@ class _Terms:
 
         def watched(j: int, at: np.ndarray) -> Watched:
             values = m[:, at] * plain[:, at].mean(axis=0)
-            if self.noisy[j] or (sample.treatment and not sample.population):
+            if self.noisy[j] or (sample.treatment and self.wanted[j].within_sample):
                 return Watched(at, values, variance(at))
             # The spread of m between rows cancels in a contrast, and may under calibration.
             if sample.treatment or (sample.survey and not sample.survey.plain):
@@ -213,7 +211,7 @@ class _Terms:
         for j in self._by_arm[arm]:
             w = odds(self.wanted[j], groups, responds, self.floor[arm])
             columns = np.column_stack([ones, y])
-            tile.parts.append(Part(at, w, columns, self.slots(["standing", "observed"], [j])))
+            tile.parts.append(Part(at, w, columns, self.slots(["weight", "observed"], [j])))
             tile.parts.append(Part(at, w * fitted, ones, self.slots(["fitted"], [j])))
             tile.watched.append(partial(watched, w))
 

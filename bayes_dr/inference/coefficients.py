@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.domains import everyone
+from bayes_dr.core.estimands import EVERYONE, Estimand
 from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.links import inverse_link
+from bayes_dr.core.partition import Partition
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node, solution
@@ -20,6 +22,8 @@ from bayes_dr.formula.support import unsupported
 from bayes_dr.inference.frequentist import evaluate, parts
 from bayes_dr.models import glm
 from bayes_dr.models.context import Context
+from bayes_dr.options.combinations import check_combination
+from bayes_dr.options.methods import Method
 
 
 def coefficients(
@@ -34,11 +38,14 @@ def coefficients(
         raise InputError(
             f"Coefficients need a frequentist method, not {name!r}. Use 'bc-ols' or 'ipw-pop'."
         )
+    check_combination(sample, Method(name), settings)
     family = POISSON if FAMILIES[settings.family].link == "log" else FAMILIES[settings.family]
     link, z = family.link, np.ascontiguousarray(target.matrix.T)
     to_data_units = target.in_data_units(np.eye(len(z))).T
 
-    def solve(context: Context) -> list[Node]:
+    whole = everyone(sample)
+
+    def solve(context: Context) -> list[tuple[Node, Partition]]:
         if family is not FAMILIES[settings.family]:
             context.findings.note(
                 "quasi-poisson-score",
@@ -59,10 +66,11 @@ def coefficients(
         context.check_convergence(fit, "the population regression")
         equations = z @ (total - mass * inverse_link(fit.coefficients @ z, link))
         beta = to_data_units @ solution(fit.coefficients, equations, lambda: fit.information)
-        return [beta[j] for j in range(len(z))]
+        return [(beta[j], whole) for j in range(len(z))]
 
     # Each row's influence is on coefficients here, and the diagnostics would take it for a mean's.
-    return replace(evaluate(solve, sample, settings, cache), influence=None)
+    fit = evaluate(solve, target.names, [EVERYONE] * len(z), Context(sample, settings, cache))
+    return replace(fit, estimates=replace(fit.estimates, influence=None))
 
 
 def _check_support(context: Context, target: Design, rows: np.ndarray) -> None:

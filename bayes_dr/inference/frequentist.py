@@ -1,47 +1,44 @@
-"""From an estimator's formula to an `Estimate`, with its sandwich or its bootstrap."""
+"""The frequentist evaluator: an estimator's formula, under the sandwich, replicates or a bootstrap.
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+Every estimate is a function of the rows' weights. The sandwich differentiates it on the tape, and
+replicates and the bootstrap compute it again, models and all, under other weights.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.design import bars
+from bayes_dr.core.domains import FIRST_SUBGROUP, degrees, everyone
 from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.findings import (
-    distinct,
-)
-from bayes_dr.core.linear_algebra import covariance_of
+from bayes_dr.core.estimates import Estimates
+from bayes_dr.core.findings import distinct
+from bayes_dr.core.linear_algebra import covariance_of, power
+from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.tape import Node, gradient
+from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
 from bayes_dr.estimators.classical import ESTIMATORS, Parts, naive
-from bayes_dr.estimators.supported import check_supported
-from bayes_dr.inference.design import design_covariance
-from bayes_dr.inference.resampling import bootstrap, replicate
+from bayes_dr.estimators.domains import ArmRows
+from bayes_dr.inference.blocks import MOST_INFLUENCE_CELLS, Block, kept_influence
+from bayes_dr.inference.design import design_covariance, strata_reached
+from bayes_dr.inference.resampling import bootstrap, replicate, with_lone_strata
 from bayes_dr.models.context import Context
 from bayes_dr.models.nuisance import predictions
 from bayes_dr.models.participation import unsampled_part
 from bayes_dr.models.target import TargetRows
+from bayes_dr.options.methods import METHODS, Method, method_options
 
-Formula = Callable[[Context], list[Node]]
-
-
-def estimate(
-    name: str, sample: Sample, settings: Settings, cache: Cache, **options: Any
-) -> Estimate:
-    """Return one estimator's answer for every target."""
-    found = evaluate(partial(means, name, options), sample, settings, cache)
-    return replace(found, estimands=estimands_of(sample, settings))
+# The values under one set of weights: a number for everyone, or a vector for some domains
+Formula = Callable[[Context], Iterable[tuple[Node, Partition]]]
 
 
 def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
-    """Apply an estimator to every target."""
-    _refuse_intercepts(context.sample)
+    """Apply an estimator to every mean over everyone."""
     wanted = estimands_of(context.sample, context.settings)
     each = [parts(name, context, target, options) for target in wanted]
     return [total.sum() / mass.sum() for total, mass in each]
@@ -49,43 +46,162 @@ def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
 
 def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]) -> Parts:
     """Apply an estimator to a target. One whose outcomes are all known needs no model."""
-    population = TargetRows(context, target)
-    check_supported(name, options, population)
-    return naive(population) if population.complete else ESTIMATORS[name](population, **options)
+    rows = TargetRows(context, target)
+    return naive(rows) if rows.complete else ESTIMATORS[name](rows, **options)
 
 
-def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache) -> Estimate:
-    """Return the values of a formula, with the uncertainty that the settings ask for."""
-    _refuse_intercepts(sample)
-    context = Context(sample, settings, cache)
-    results, values = _compute(formula, context)
+class Frequentist:
+    """A frequentist method on a sample, as an `Evaluator`."""
+
+    def __init__(self, sample: Sample, method: Method, settings: Settings, cache: Cache) -> None:
+        self._sample, self._settings, self._cache = sample, settings, cache
+        self._name, self._options = method.name, method_options(method)
+        self._entry = METHODS[method.name]
+        self._fitted_rows: dict[Estimand, ArmRows] = {}
+
+    def rows(self, target: Estimand, domains: Partition) -> ArmRows:
+        """Return an arm's rows under the sample's own weights."""
+        if target not in self._fitted_rows:
+            context = Context(self._sample, self._settings, self._cache)
+            self._fitted_rows[target] = self._rows(context, target)
+        return self._fitted_rows[target]
+
+    def estimate(self, blocks: Sequence[Block]) -> Estimate:
+        """Return the fit, whose estimates are the means over everyone and then these blocks."""
+        sample, whole = self._sample, everyone(self._sample)
+
+        def formula(context: Context) -> Iterator[tuple[Node, Partition]]:
+            for mean in means(self._name, self._options, context):
+                yield mean, whole
+            rows = cache(partial(self._rows, context))
+            for block in blocks:
+                yield block.values(rows(block.target)), block.domains
+
+        labels = [*estimands_of(sample, self._settings), *(x for b in blocks for x in b.estimands)]
+        domains = [estimand.domain for estimand in labels]
+        return evaluate(formula, labels, domains, Context(sample, self._settings, self._cache))
+
+    def _rows(self, context: Context, target: Estimand) -> ArmRows:
+        own = copy(context)
+        own.predictions = {}  # which are to be those of this target
+        with np.errstate(all="ignore"):
+            terms = parts(self._name, own, target, self._options)
+            p, odds, prediction = TargetRows(own, target), None, None
+            known = p.members if p.complete else p.known
+            if not p.complete and self._entry.uses_outcome:
+                prediction = own.predictions[target.arm]
+                odds = p.cases * p.odds if self._entry.uses_propensity else None
+            elif not p.complete:  # an outcome of 1 leaves each row's weight as its total
+                p.y = np.ones(len(p.y))
+                known, odds = 0 * p.members, ESTIMATORS[self._name](p, **self._options).total
+        suit = partial(self._suited, doubly_robust=not (odds is None or prediction is None))
+        return ArmRows(
+            self._sample,
+            target.arm,
+            own.y,
+            p.seen,
+            own.weights,
+            p.members,
+            known,
+            odds,
+            prediction,
+            terms,
+            suit,
+        )
+
+    def _suited(self, domains: Partition, doubly_robust: bool) -> np.ndarray:
+        """Return the domains in which the method's own formula holds.
+
+        A fit that balances the residuals of everyone does not balance those of a subgroup. Nor do
+        a correction's weights add up to a subgroup's size, unless the propensity model has a term
+        for it.
+        """
+        sizes, design = domains.add(np.ones(self._sample.n)), self._sample.propensity
+        if not doubly_robust:
+            return np.ones(len(sizes), bool)
+        if design is None or "correction" not in self._entry.options:
+            return np.asarray(sizes == self._sample.n)
+        x = design.matrix
+        root = self._cache.get(("inverse root", design), lambda: power(x.T @ x, -0.5))
+        explained = ((domains.add(x) @ root) ** 2).sum(axis=1)
+        placed = domains.add(1.0 * self._sample.in_sample) > 0
+        return np.asarray((sizes - explained < 1e-4) & placed | (sizes == self._sample.n))
+
+
+def evaluate(
+    formula: Formula, labels: Sequence[Any], domains: Sequence[int], context: Context
+) -> Estimate:
+    """Return the k values of a formula, with the uncertainty that the settings ask for.
+
+    `labels` and `domains` have an entry for each value.
+    """
+    sample, settings, survey = context.sample, context.settings, context.sample.survey
+    leading = sum(domain < FIRST_SUBGROUP for domain in domains)
+    values, slopes = _differentiate(formula, context, settings.se)
     prediction = predictions(context) if context.predictions else None
     covariance = draws = influence = None
-    how = "no standard error"
+    how, gaps = "no standard error", set[int]()
 
     def refit(weights: np.ndarray) -> np.ndarray:
-        return _refit(formula, Context(sample, settings, Cache(), weights))
+        """Return the values under other weights. A domain that they leave empty is linearised."""
+        again = _refit(formula, Context(sample, settings, Cache(), weights))
+        undefined = ~np.isfinite(again)
+        if influence is None or undefined[np.equal(domains, 0)].any():
+            return _finite(again, "estimate", sample)
+        gaps.update(np.compress(undefined, domains).tolist())
+        again[undefined] = (
+            values[undefined] + (weights / sample.weights - 1) @ influence[:, undefined]
+        )
+        return again
 
+    if (
+        slopes
+        and not survey
+        and settings.se == "sandwich"
+        and sample.n * len(values) > MOST_INFLUENCE_CELLS
+    ):
+        joined = Slopes.joined(slopes)  # the same sandwich, without a column for every subgroup
+        covariance, influence = joined.products(), joined.dense(slice(leading)).T
+    elif slopes:
+        influence = np.vstack([each.dense() for each in slopes]).T * sample.weights[:, None]
+    reached = strata_reached(sample, domains, influence)
     if settings.se == "sandwich":
-        influence = _influence(results, context)
-        covariance = design_covariance(unsampled_part(context, influence), sample.survey)
-        how = "stacked sandwich" + (", linearised over the survey design" if sample.survey else "")
-        if sample.survey and sample.survey.replicates is not None:
+        assert influence is not None
+        how = (
+            "stacked sandwich, linearised over the survey design" if survey else "stacked sandwich"
+        )
+        _finite(influence, "standard error", sample)
+        if survey and survey.replicates is not None:
             covariance, how, failures = replicate(refit, values, influence, sample, settings)
             context.findings.warn("replicates-failed", *failures)
+        elif covariance is None:
+            covariance = design_covariance(unsampled_part(context, influence), survey, reached)
     elif settings.se == "bootstrap":
         draws, failures = bootstrap(refit, sample, settings)
         context.findings.warn("resamples-failed", *failures)
-        covariance = covariance_of(draws)
-        how = f"bootstrap, {len(draws)} resamples{' of units within strata' * bool(sample.survey)}"
-        with suppress(InputError):  # the bootstrap is the way out when the bread is singular
-            influence = _influence(results, context)
+        if survey and survey.lonely:
+            draws = with_lone_strata(draws, influence, survey, reached, settings.rng("lonely"))
+        covariance, how = covariance_of(draws), f"bootstrap, {len(draws)} resamples"
+        how += " of units within strata" if survey else ""
+    if gaps:
+        context.findings.warn(
+            "domain-empty-in-replicates",
+            f"Some replicates or resamples left {len(gaps)} of the subgroups without rows or "
+            "outcomes. Their values there were linearised, so their intervals may be too narrow.",
+        )
+    freedom = {domain: degrees(sample, domain) for domain in set(domains)}
+    estimates = Estimates(
+        tuple(labels),
+        values,
+        covariance,
+        settings.level,
+        draws,
+        None if influence is None else kept_influence(influence, leading),
+        how,
+        [freedom[domain] for domain in domains],
+    )
     return Estimate(
-        means=values,
-        covariance=covariance,
-        how=how,
-        draws=draws,
-        influence=influence,
+        estimates,
         propensity=context.chances.get("propensity"),
         response=context.chances.get("response"),
         prediction=prediction,
@@ -93,40 +209,41 @@ def evaluate(formula: Formula, sample: Sample, settings: Settings, cache: Cache)
     )
 
 
-def _refuse_intercepts(sample: Sample) -> None:
-    if sample.groupings:
-        raise InputError(
-            f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
-            "'bayes-flex', or remove the term: give large groups C(), and sampled ones `cluster`."
-        )
+def _differentiate(formula: Formula, context: Context, se: str) -> tuple[np.ndarray, list[Slopes]]:
+    """Return the values, (k,), and their derivatives in the rows' weights, if those are wanted.
 
-
-def _compute(formula: Formula, context: Context) -> tuple[list[Node], np.ndarray]:
+    The bootstrap does without them if the bread is singular, since it is the way out then.
+    """
+    values, slopes, wanted = [], [], se != "none"
     with np.errstate(all="ignore"):
-        results = formula(context)
-    return results, _finite(np.array([node.value for node in results]), "estimate", context)
+        for node, domains in formula(context):
+            values.append(_finite(np.atleast_1d(node.value), "estimate", context.sample))
+            try:
+                slopes += [gradients(node, domains, context.weights)] if wanted else []
+            except InputError:
+                if se == "sandwich":
+                    raise
+                wanted = False
+    usable = wanted and (se == "sandwich" or all(np.isfinite(x.shared).all() for x in slopes))
+    return np.concatenate(values), slopes if usable else []
 
 
 def _refit(formula: Formula, context: Context) -> np.ndarray:
     sample = context.sample
-    for group in sample.arms if sample.population else np.unique(sample.group).tolist():
-        rows = sample.seen(group) if group in sample.arms else sample.group == group
-        if not (rows & context.present).any():
-            raise InputError(f"No {context.who(group)} were drawn.")
-    return _compute(formula, context)[1]
-
-
-def _influence(results: list[Node], context: Context) -> np.ndarray:
+    for step in sample.steps:  # a step that sets the groups needs rows in each
+        for group in np.unique(sample.group[step.at_risk(sample) & sample.in_sample]).tolist():
+            rows = sample.seen(group) if group in sample.arms else sample.group == group
+            if not (rows & context.present).any():
+                raise InputError(f"No {context.who(group)} were drawn.")
     with np.errstate(all="ignore"):
-        slopes = np.column_stack([gradient(node, context.weights) for node in results])
-    return _finite(slopes * context.weights.value[:, None], "standard error", context)
+        return np.concatenate([np.atleast_1d(node.value) for node, _ in formula(context)])
 
 
-def _finite(values: np.ndarray, what: str, context: Context) -> np.ndarray:
+def _finite(values: np.ndarray, what: str, sample: Sample) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(
-            f"The {what} for {context.sample.outcome_name!r} is not finite: some propensities are "
-            "0 or 1, or the y-model extrapolates without bound. Bound the propensities with "
-            "`clip`, or transform the covariates that have extreme values."
+            f"The {what} for {sample.outcome_name!r} is not finite: some propensities are 0 or 1, "
+            "or the outcome model extrapolates without bound. Bound the propensities with `clip`, "
+            "or transform the covariates that have extreme values."
         )
     return values

@@ -1,4 +1,4 @@
-"""How far each row moves a posterior mean, and so the sandwich variance of that mean.
+"""The influence function of a posterior mean, and so the sandwich variance of that mean.
 
 A likelihood takes rows as independent, and their variance as the family's. The sandwich does not.
 """
@@ -30,7 +30,7 @@ class Influence(NamedTuple):
 
     as_member: np.ndarray  # of the population
     on_imputations: np.ndarray  # through the y-model's fit, and through any correction
-    beyond: np.ndarray  # (k, k): the covariance that is due to no row, as of an extrapolation
+    unexplained: np.ndarray  # (k, k): the covariance that is due to no row, as of an extrapolation
 
     @property
     def total(self) -> np.ndarray:
@@ -39,7 +39,7 @@ class Influence(NamedTuple):
 
     def within_sample(self, noise: np.ndarray | float) -> "Influence":
         """Return that on the means of these very rows, whose imputations add this covariance."""
-        return Influence(0 * self.as_member, self.on_imputations, self.beyond + noise)
+        return Influence(0 * self.as_member, self.on_imputations, self.unexplained + noise)
 
 
 class _Moments(NamedTuple):
@@ -102,11 +102,11 @@ def infinitesimal_jackknife(
     """
     family = family_of(settings.family, sample)
     every, centred = np.arange(len(expected)), expected - expected.mean(axis=0)
-    fitted, freed = np.zeros((sample.n, expected.shape[1])), np.ones(sample.n)
+    fitted, leverage_factors = np.zeros((sample.n, expected.shape[1])), np.ones(sample.n)
     # A covariance is a row's weight only while the hyperparameters and π stay the same.
-    beyond, sets = centred.T @ centred / len(every), posterior.stages["outcome"].sets
+    unexplained, sets = centred.T @ centred / len(every), posterior.stages["outcome"].sets
     if posterior.correction == "odds":  # under which a change in the fit cancels to first order
-        return fitted, freed, beyond
+        return fitted, leverage_factors, unexplained
     free = max(len(every) - (0 if sets is None else sets.max()) - 1, 1)
     surface, draws, some = posterior.surface, every, every
     read: Callable[[np.ndarray], _Moments] = partial(
@@ -126,7 +126,7 @@ def infinitesimal_jackknife(
         noise = {key: v.mean(axis=0) for key, v in given.items()}
         information = weights * family.information(eta, noise)
         fitted[rows] = pull * (weights * family.score(sample.y[rows], eta, noise))[:, None]
-        freed[rows] = 1 / (1 - np.minimum(information * variance, _LARGEST_LEVERAGE))
+        leverage_factors[rows] = 1 / (1 - np.minimum(information * variance, _LARGEST_LEVERAGE))
         return (pull.T * information) @ pull
 
     seen = {arm: np.flatnonzero(sample.seen(arm)) for arm in sample.arms}
@@ -135,8 +135,8 @@ def infinitesimal_jackknife(
     for explained in track(
         found, "Finding each row's influence", settings.progressbar, len(tiles), 0.9
     ):
-        beyond -= explained
-    return fitted, freed, beyond
+        unexplained -= explained
+    return fitted, leverage_factors, unexplained
 
 
 def linearise(
@@ -148,7 +148,9 @@ def linearise(
     """
     assert estimate.prediction is not None
     posterior = estimate.sampled
-    fitted, freed, beyond = infinitesimal_jackknife(sample, settings, posterior, expected)
+    fitted, leverage_factors, unexplained = infinitesimal_jackknife(
+        sample, settings, posterior, expected
+    )
     groups = None if estimate.propensity is None else clipped(estimate.propensity.T, settings.clip)
     as_member = np.zeros_like(fitted)
     for j, estimand in enumerate(estimate.estimands):
@@ -160,7 +162,7 @@ def linearise(
         )
         share = share / share.sum()
         lacking = share @ ~seen
-        as_member[:, j] = share * (m + residual * (freed if lacking else 1))
+        as_member[:, j] = share * (m + residual * (leverage_factors if lacking else 1))
         as_member[:, j] -= share * as_member[:, j].sum()
         if posterior.correction and lacking and groups is not None:
             responds = 1.0 if estimate.response is None else estimate.response[:, arm]
@@ -171,4 +173,10 @@ def linearise(
             )
             pull = lacking * w / w.sum() * (residual - w @ residual / w.sum())
             fitted[:, j] += pull + through_selection(sample, estimate, pull)
-    return Influence(as_member, fitted * freed[:, None], beyond)
+    return Influence(as_member, fitted * leverage_factors[:, None], unexplained)
+
+
+def influence_of(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
+    """Return the influence function, (n, k), of a fit that did not need it for its draws."""
+    assert estimate.draws is not None
+    return linearise(sample, settings, estimate, estimate.draws).total

@@ -44,7 +44,7 @@ def pooling_warnings(sample: Sample, family: Family, estimate: Estimate) -> list
             values, sd = drawn[called.intercepts].values, drawn[called.sd].values
             if sd.ndim > 1:
                 values, sd = (each[:, part_of(sample, target.arm)] for each in (values, sd))
-            everyone = np.bincount(codes, members if sample.population else None)
+            everyone = np.bincount(codes, None if target.within_sample else members)
             shown = np.bincount(codes, seen)
             gain = missed(values, sd, shown / np.maximum(everyone, np.maximum(shown, 1)))[codes]
             gain = (gain - gain[seen].mean()) * family.slope(estimate.prediction[:, j])

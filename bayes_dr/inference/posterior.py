@@ -1,247 +1,283 @@
-"""From sampled models to an `Estimate`: average the completed data, adjust the draws, and check."""
+"""The Bayesian evaluator: posterior draws of any estimand, from the draws of a method's models.
+
+Let θ̂ be an estimand's formula (`estimators.domains`) at the posterior means of the models, and L
+what one draw adds to that, to first order: through the outcome model's mean in each row, and
+through the Bayesian bootstrap, in its normal limit under the design. The means over everyone, μ,
+are also known exactly in each draw (`completion`), and every mean is benchmarked to them::
+
+    θ = θ̂ + L + β (μ - μ̂ - L_μ),      β the regression of L on L_μ
+
+For everyone β is 1, and θ is μ. For a small subgroup the last term fades, and leaves its own doubly
+robust estimate: the outcome model shrinks it toward the others, and its residuals, each predicted
+as if its row had not been fitted, undo that. Each θ̂ + L is first widened to its sandwich.
+
+Every value of L is a function of its own influence and of shared random numbers. So an estimand has
+the same draws whatever else is asked beside it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property, partial
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimands import Estimand, estimands_of
-from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.families import BERNOULLI, FAMILIES
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.domains import FIRST_SUBGROUP, degrees, degrees_within, domain_rows, everyone
+from bayes_dr.core.estimands import MEAN, Estimand, clipped, targets
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.estimates import Estimates, critical_value
+from bayes_dr.core.families import family_of
 from bayes_dr.core.linear_algebra import covariance_of, power
-from bayes_dr.core.posterior import STAGES, Posterior, Stage, Surface, WeightModel
-from bayes_dr.core.quantities import reported
+from bayes_dr.core.partition import Partition, gradients
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tape import Node
 from bayes_dr.core.threads import each
-from bayes_dr.core.tiles import blocks
-from bayes_dr.errors import InputError
-from bayes_dr.inference.adjustments import LARGEST_STRETCH, Record, into_range, stretch, widen
-from bayes_dr.inference.averaging import Means, average
-from bayes_dr.inference.design import design_covariance
-from bayes_dr.inference.linearisation import Influence, linearise
-from bayes_dr.inference.pooling_bias import pooling_warnings
-from bayes_dr.inference.sampled_groups import sampling_warnings
-from bayes_dr.inference.sums import FEW_DRAWS, TOLERANCE
-from bayes_dr.models.bayes.convergence import check_stage, graded_by_estimand
-from bayes_dr.models.bayes.intercepts import weight_notes
+from bayes_dr.core.tiles import blocks as tiles_of
+from bayes_dr.estimators.domains import ArmRows
+from bayes_dr.inference.adjustments import into_range, widen
+from bayes_dr.inference.averaging import floors, odds
+from bayes_dr.inference.blocks import Block, kept_influence
+from bayes_dr.inference.completion import fit_means
+from bayes_dr.inference.design import normal_draws, strata_reached
+from bayes_dr.inference.linearisation import infinitesimal_jackknife
+from bayes_dr.inference.sums import FEW_DRAWS
+from bayes_dr.options.methods import METHODS, Method
 
-_DRAWS_FOR_FITTED_PROPENSITY = 200
-_WORTH_A_NOTE = 1.1
+# Beyond so many draws × rows, fewer draws of the outcome model are used, each several times over.
+_MOST_CELLS = 4_000_000
+_FEWEST_UNCORRECTED = 1000  # since the outcome model's part is then most of the spread
+_SIZE = replace(MEAN, name="size")
 
 
-def complete(
-    sample: Sample,
-    settings: Settings,
-    surface: Surface,
-    selection: WeightModel | None,
-    stage: Stage,
-    *,
-    correction: str = "",
-    robust: bool = False,
-) -> Estimate:
-    """Return the posterior of every estimand.
+class _Expansion(NamedTuple):
+    """k values at the posterior means of the models, with their derivatives there."""
 
-    `correction` is that of `Posterior`, and like the ATO needs `selection`. If `robust`, the draws
-    get the spread and the skewness of their sandwich; under a survey design, always its spread.
-    """
-    models = selection.fitted if selection else {}
-    stages = {"outcome": stage} | {role: model.stage for role, model in models.items()}
-    widened = robust or _has_design(sample)
-    posterior = Posterior(surface, selection, stages, np.empty(0), correction, widened, robust)
-    wanted = estimands_of(sample, settings)
-    means = average(sample, settings, posterior, wanted, settings.rng("completion"))
-    in_sample = means.expected + means.noise
-    draws = in_sample if settings.finite_sample else means.population
-    if not np.isfinite(draws).all():
-        raise InputError(
-            f"The imputations of {sample.outcome_name!r} are not finite: the model extrapolates "
-            "far beyond the observed rows. Transform or remove the covariates with extreme values."
+    labels: list[Estimand]
+    values: np.ndarray  # (k,)
+    influence: np.ndarray  # (n, k)
+    slopes: np.ndarray  # (k, n) in each row's prediction, in the value's own arm
+
+
+class Bayesian:
+    """A Bayesian method on a sample, as an `Evaluator`."""
+
+    def __init__(self, sample: Sample, method: Method, settings: Settings, cache: Cache) -> None:
+        self._sample, self._settings = sample, settings
+        self._fit = fit_means(sample, method, settings, cache)
+        weighted = METHODS[method.name].uses_propensity or self._fit.sampled.correction
+        self._weighted = weighted and self._fit.propensity is not None
+        self._count, self._cases = settings.chains * settings.draws, Node(sample.weights)
+        self._rows: dict[tuple[Estimand, bool], ArmRows] = {}
+
+    def rows(self, target: Estimand, domains: Partition) -> ArmRows:
+        """Return an arm's rows at the posterior means of the models."""
+        key = target, self._corrects(domains)
+        if key not in self._rows:
+            self._rows[key] = self._arm_rows(*key)
+        return self._rows[key]
+
+    def estimate(self, blocks: Sequence[Block]) -> Estimate:
+        """Return the fit, whose estimates are the means over everyone and then these blocks."""
+        if not blocks:
+            return self._fit
+        estimates = self._fit.estimates
+        for corrected, alike in groupby(blocks, lambda block: self._corrects(block.domains)):
+            estimates = estimates.joined(self._draw(list(alike), corrected))
+        assert estimates.influence is not None
+        leading = sum(estimand.domain < FIRST_SUBGROUP for estimand in estimates.labels)
+        kept = replace(estimates, influence=kept_influence(estimates.influence, leading))
+        return replace(self._fit, estimates=kept)
+
+    def _corrects(self, domains: Partition) -> bool:
+        """Return whether these domains are corrected by their own weighted residuals.
+
+        They cannot be if the sample's rows have no place in them. And to post-stratify another
+        population by a column with varying intercepts is to ask for its groups to be pooled.
+        """
+        sample = self._sample
+        placed = (domains.codes[sample.in_sample] >= 0).any()
+        grouped = not sample.outcome.groupings.keys().isdisjoint(domains.columns)
+        return bool(self._weighted and placed and not (grouped and not sample.in_sample.all()))
+
+    @cached_property
+    def _leverage_factors(self) -> np.ndarray:
+        nothing = np.zeros((self._count, 0))
+        return infinitesimal_jackknife(self._sample, self._settings, self._fit.sampled, nothing)[1]
+
+    def _arm_rows(self, target: Estimand, corrected: bool) -> ArmRows:
+        sample, fit, arm = self._sample, self._fit, target.arm
+        groups = None if fit.propensity is None else clipped(fit.propensity.T, self._settings.clip)
+        seen, y = sample.seen(arm), np.where(sample.observed, sample.y, 0)
+        members = self._cases * target.members(1.0, sample.group, groups)
+        rows = ArmRows(sample, arm, y, seen, self._cases, members, members * seen, None, None)
+        if not members.value[~seen].any():
+            return rows
+        assert fit.prediction is not None
+        m = fit.prediction[:, sample.arms.index(arm)]
+        if not corrected or groups is None:
+            return replace(rows, prediction=Node(m))
+        bounded = replace(fit.sampled, correction=fit.sampled.correction or "bounded")
+        responds = 1.0 if fit.response is None else fit.response[:, arm]
+        weights = odds(target, groups, responds, floors(sample, bounded)[arm])
+        return replace(
+            rows,
+            odds_weights=self._cases * np.where(seen, weights, 0),
+            prediction=Node(np.where(seen, y - (y - m) * self._leverage_factors, m)),
         )
 
-    posterior = replace(posterior, missing_share=covariance_of(in_sample))
-    estimate, record = _unadjusted(sample, settings, posterior, wanted, means), Record()
-    if widened or correction:
-        influence = linearise(sample, settings, estimate, means.modelled)
-        estimate = replace(estimate, influence=influence.total)
-        if settings.finite_sample:
-            influence = influence.within_sample(covariance_of(means.noise))
-        draws, record = _widen(sample, estimate, draws, influence)
-    ends = (
-        BERNOULLI
-        if sample.binary and not FAMILIES[settings.family].whole
-        else FAMILIES[settings.family]
-    )
-    kept = np.column_stack([into_range(column, ends.low, ends.high) for column in draws.T])
+    def _draw(self, blocks: list[Block], corrected: bool) -> Estimates:
+        """Return the draws of some blocks, which are all corrected or all not."""
+        sample, settings = self._sample, self._settings
+        expansion = self._expand(blocks)
+        estimates = self._benchmarked(self._first_order(expansion, corrected))
+        labels = [estimand for block in blocks for estimand in block.estimands]
+        estimates = (
+            _totals(estimates, labels)
+            if settings.functional == "total"
+            else estimates.select(labels)
+        )
+        assert estimates.draws is not None
+        draws, how = estimates.draws, "posterior, with the Bayesian bootstrap in its normal limit"
+        if corrected:
+            how += ", corrected by each one's own weighted residuals"
+        how += ", widened to the sandwich"
+        if not settings.q:
+            how += " and benchmarked to the whole"
+            low, high = sample.outcome_range
+            high = np.inf if settings.functional == "total" else high
+            kept = np.column_stack([into_range(column, low, high) for column in draws.T])
+            if (kept != draws).any():
+                how += ", bent into the outcome's range"
+            draws = kept.clip(low, high)  # which mends only rounding
+        freedom = [degrees(sample, estimand.domain) for estimand in labels]
+        return Estimates.of_draws(
+            labels, draws, settings.level, influence=estimates.influence, how=how, degrees=freedom
+        )
 
-    found = Findings()
-    found.warn("propensity-clipped", *_clip_warnings(settings, estimate.propensity))
-    found += check_stage(stage, settings.chains, STAGES["outcome"])
-    found += weight_notes(stage, sample.outcome, STAGES["outcome"])
-    found += (finding for model in models.values() for finding in model.findings)
-    found = graded_by_estimand(found, reported(sample, settings, kept), stage, settings.chains)
-    bent, kept = (kept != draws).any(), kept.clip(ends.low, ends.high)  # which mends only rounding
-    estimate = replace(
-        estimate, means=kept.mean(axis=0), covariance=covariance_of(kept), draws=kept
-    )
-    found.warn("pooling-bias", *pooling_warnings(sample, FAMILIES[settings.family], estimate))
-    found.warn(
-        "groups-may-be-clusters", *sampling_warnings(sample, settings, estimate, means.modelled)
-    )
-    found.note("many-rows-shortcut", *_shortcut_notes(sample, means))
-    return _told(replace(estimate, findings=tuple(found)), settings, record, bent)
+    def _expand(self, blocks: list[Block]) -> _Expansion:
+        """Return the means over everyone, and then the blocks, a total as a mean and a size."""
+        sample, like = self._sample, blocks[0].domains
+        wanted = [
+            Block(target, MEAN, everyone(sample)) for target in targets(sample, self._settings)
+        ]
+        for block in blocks:
+            if block.functional.name != "total":
+                wanted.append(block)
+                continue
+            if block.domains.first:
+                wanted.append(block._replace(functional=MEAN))
+            wanted.append(block._replace(functional=_SIZE))
+        values, influence, slopes = [], [], []
+        for block in wanted:
+            rows = self.rows(block.target, like)
+            node = rows.size(block.domains) if block.functional == _SIZE else block.values(rows)
+            values.append(node.value)
+            influence.append(gradients(node, block.domains, self._cases).dense() * sample.weights)
+            slopes.append(np.zeros_like(influence[-1]))
+            if rows.prediction is not None and block.functional != _SIZE:
+                slopes[-1] = gradients(node, block.domains, rows.prediction).dense()
+        labels = [estimand for block in wanted for estimand in block.estimands]
+        return _Expansion(labels, np.concatenate(values), np.vstack(influence).T, np.vstack(slopes))
 
+    def _first_order(self, expansion: _Expansion, corrected: bool) -> Estimates:
+        """Return θ̂ + L, widened."""
+        sample, settings, (labels, values, influence, _) = self._sample, self._settings, expansion
+        modelled = self._through_model(expansion, corrected)
+        reached = strata_reached(sample, [estimand.domain for estimand in labels], influence)
+        rng = settings.rng("domains")
+        draws = modelled + normal_draws(influence, sample.survey, reached, self._count, rng)
+        draws += values - draws.mean(axis=0)
+        unexplained = covariance_of(modelled)
+        if sample.survey and not corrected and modelled.any():
+            jackknife = infinitesimal_jackknife(sample, settings, self._fit.sampled, modelled)
+            pulls, leverage_factors, unexplained = jackknife
+            influence = influence + pulls * leverage_factors[:, None]
 
-def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int, np.ndarray]:
-    """Return draws of the mean of each arm's missing outcomes, less their predictive noise.
-
-    They are corrected and widened as the fit's were, so that imputations can carry both. For a mean
-    they take all of the widening, since Rubin's rules give the completed tables a plain variance.
-    """
-    arms = np.unique(sample.group[~sample.observed]).tolist() if sample.treatment else [1]
-    wanted, posterior = (
-        tuple(Estimand(arm, arm if sample.treatment else 0) for arm in arms),
-        fit.sampled,
-    )
-    means = average(sample, settings, posterior, wanted, settings.rng("imputed means"))
-    draws = means.expected
-    if posterior.widened:
-        estimate = _unadjusted(sample, settings, posterior, wanted, means)
-        influence = linearise(sample, settings, estimate, means.modelled)
-        draws = _widen(sample, estimate, draws, influence.within_sample(0))[0]
-        if not (
-            sample.treatment
-            or settings.finite_sample
-            or fit.influence is None
-            or fit.covariance is None
-        ):
-            share = np.average(~sample.observed, weights=sample.weights)
-            parts = np.column_stack([fit.influence[:, 0], share * influence.on_imputations[:, 0]])
-            whole, own = design_covariance(parts, sample.survey).diagonal()
-            draws = stretch(
-                draws, (fit.covariance[:1, :1] - whole + own) / share**2, LARGEST_STRETCH
+        together: dict[tuple, list[int]] = {}
+        for j, estimand in enumerate(labels):
+            if estimand.functional != _SIZE:
+                together.setdefault((estimand.domain, estimand.functional), []).append(j)
+        for (domain, functional), arms in together.items():
+            skew = functional == MEAN and bool(expansion.slopes[arms].any())
+            rest = power(unexplained[np.ix_(arms, arms)], 1)
+            strata = None if reached is None else reached[:, arms]
+            wider = widen(
+                draws[:, arms], influence[:, arms], rest, sample.survey, skew, reached=strata
             )[0]
-    found = {}
-    for estimand, column in zip(wanted, draws.T, strict=True):
-        weights, y = sample.weights * estimand.inside(sample.group), sample.y
-        known = weights[sample.observed] @ y[sample.observed]
-        found[estimand.arm] = (column * weights.sum() - known) / (weights @ ~sample.observed)
-    return found
+            if not skew:  # which has an allowance of its own for few rows
+                freedom = degrees_within(sample, domain_rows(sample, domain))
+                student = critical_value(0.95, freedom) / critical_value(0.95, np.inf)
+                wider = values[arms] + (wider - values[arms]) * student
+            draws[:, arms] = wider
+        return Estimates.of_draws(labels, draws, settings.level, influence=influence)
+
+    def _through_model(self, expansion: _Expansion, corrected: bool) -> np.ndarray:
+        """Return what each draw of the outcome model adds to each value, (draws, k)."""
+        sample, settings, count = self._sample, self._settings, self._count
+        few = max(_MOST_CELLS // sample.n, FEW_DRAWS if corrected else _FEWEST_UNCORRECTED)
+        few = count if sample.survey and not corrected else min(few, count)
+        some = np.arange(few) * count // few
+        family, surface = family_of(settings.family, sample), self._fit.sampled.surface
+
+        def of_tile(arm: int, slopes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            means = family.mean(surface.predictor(sample, arm, some, rows))
+            return np.asarray(means @ slopes[:, rows].T)
+
+        added = np.zeros((count, len(expansion.labels)))
+        for target in targets(sample, settings):
+            in_arm = np.equal([estimand.arm for estimand in expansion.labels], target.arm)
+            if not len(moved := np.flatnonzero(in_arm & expansion.slopes.any(axis=1))):
+                continue
+            slopes = expansion.slopes[moved]
+            tiles = [*tiles_of(np.flatnonzero(slopes.any(axis=0)), few, wide=True)]
+            sums = sum(each(partial(of_tile, target.arm, slopes), tiles, len(tiles) > 2))
+            added[:, moved] = (sums - np.mean(sums, axis=0))[np.arange(count) * few // count]
+            if corrected and not settings.q:
+                added[:, moved] += self._centring_error(self._rows[target, True], slopes)
+        return added
+
+    def _centring_error(self, rows: ArmRows, slopes: np.ndarray) -> np.ndarray:
+        """Return draws of what the sandwich misses of k means, given their `slopes`, (k, n).
+
+        A mean of r residuals takes one of them to centre, so one residual alone shows no variance.
+        That part, 1/r of the whole, is put back at the variance of all the arm's residuals.
+        """
+        assert rows.prediction is not None
+        spread = np.std((rows.y - rows.prediction.value)[rows.seen])
+        errors = np.zeros((self._count, len(slopes)))
+        for j, own in enumerate(slopes[:, rows.seen]):
+            if own.sum():
+                rng = self._settings.rng(f"centring {rows.arm} {np.abs(own).argmax()}")
+                errors[:, j] = rng.standard_normal(self._count) * spread * (own @ own) / own.sum()
+        return errors
+
+    def _benchmarked(self, estimates: Estimates) -> Estimates:
+        """Return the draws with the last term of θ. A size takes only its variation."""
+        if self._settings.q:  # a distribution function has no counterpart among the means
+            return estimates
+        wanted = targets(self._sample, self._settings)
+        exact, first = self._fit.estimates.select(wanted).draws, estimates.select(wanted).draws
+        assert estimates.draws is not None and exact is not None and first is not None
+        varies = first.std(axis=0) > 1e-11 * np.abs(first).mean(axis=0)
+        centred, gaps = (first - first.mean(axis=0))[:, varies], (exact - first)[:, varies]
+        moves = gaps @ np.linalg.lstsq(centred, estimates.draws - estimates.values, rcond=1e-9)[0]
+        sizes = [estimand.functional == _SIZE for estimand in estimates.labels]
+        moves[:, sizes] -= moves[:, sizes].mean(axis=0)
+        draws = estimates.draws + moves
+        return Estimates.of_draws(
+            estimates.labels, draws, estimates.level, influence=estimates.influence
+        )
 
 
-def _has_design(sample: Sample) -> bool:
-    """Return whether the rows are anything but an equally weighted, independent sample."""
-    if not (survey := sample.survey):
-        return False
-    unequal = np.ptp(survey.weights) or len(survey.fraction) > 1
-    return bool(survey.clustered or unequal or not survey.plain)
-
-
-def _unadjusted(
-    sample: Sample,
-    settings: Settings,
-    posterior: Posterior,
-    wanted: Sequence[Estimand],
-    means: Means,
-) -> Estimate:
-    """Return the fitted values of an estimate. Each arm's predictions take its correction."""
-    prediction, family = means.prediction, FAMILIES[settings.family]
-    if posterior.correction:
-        offsets = np.zeros((len(means.offset), len(sample.arms)))
-        for estimand, offset in reversed(list(zip(wanted, means.offset.T, strict=True))):
-            offsets[:, sample.arms.index(estimand.arm)] = offset
-        prediction = family.mean(family.linked(prediction) + np.median(offsets, axis=0))
-        posterior = replace(posterior, offsets=offsets)
-    propensity = response = None
-    if selection := posterior.selection:
-        propensity, response = _fitted_chances(sample, settings, selection)
-    return Estimate(
-        means.expected.mean(axis=0), None, "", propensity=propensity, prediction=prediction,
-        response=response if sample.response or sample.selection else None,
-        posterior=posterior, estimands=tuple(wanted),
-    )  # fmt: skip
-
-
-def _fitted_chances(sample: Sample, settings: Settings, selection: WeightModel) -> np.ndarray:
-    """Return the posterior means of π and of the chance of being observed, each (n, groups)."""
-    total, found = settings.chains * settings.draws, np.ones((2, sample.n, len(sample.labels)))
-    some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
-
-    def fill(rows: np.ndarray) -> None:
-        found[0, rows] = selection.groups(sample, some, rows).mean(axis=1).T
-        for arm in sample.arms:
-            responds = selection.responds(sample, arm, some, rows)
-            found[1, rows, arm] = np.atleast_2d(responds).mean(axis=0)
-
-    list(each(fill, list(blocks(np.arange(sample.n), len(some)))))
-    return found
-
-
-def _widen(
-    sample: Sample, estimate: Estimate, draws: np.ndarray, influence: Influence
-) -> tuple[np.ndarray, Record]:
-    """Widen an effect's arms together, and a mean's estimands alone if a model bears on them."""
-    posterior, together = estimate.sampled, [list(range(draws.shape[1]))]
-    if not sample.treatment:
-        unseen = sample.group[~sample.observed] if not sample.constant_arms else np.empty(0)
-        modelled = [one.inside(unseen).any() or _has_design(sample) for one in estimate.estimands]
-        together = [[j] for j, wanted in enumerate(modelled) if wanted]
-    wider, records = draws.copy(), [Record()]
-    for group in together if posterior.widened else ():
-        beyond = power(influence.beyond[np.ix_(group, group)], 1)
-        wider[:, group], record = widen(
-            draws[:, group], influence.total[:, group], beyond, sample.survey, posterior.skewed,
-            estimate.means[group],
-        )  # fmt: skip
-        records.append(record)
-    return wider, Record(*map(max, zip(*records, strict=True)))
-
-
-def _told(estimate: Estimate, settings: Settings, record: Record, bent: bool) -> Estimate:
-    """Return the estimate with words for all that was done to its draws."""
-    done = {
-        "for this sample" if settings.finite_sample else "Bayesian bootstrap": True,
-        "corrected by weighted residuals": bool(estimate.sampled.correction),
-        f"narrowed by up to {record.cut:.0%} to the design's variance": record.cut >= 0.005,
-        f"widened by up to {record.growth - 1:.0%} to the sandwich": record.growth >= 1.005,
-        "skewed toward the outcome's tail": record.skewed,
-        "bent into the outcome's range": bent,
-    }
-    notes = [
-        f"The posterior was widened by up to {record.growth - 1:.0%}, because the rows that count "
-        "most, or their clusters, have larger or more skewed residuals than the y-model expects."
-    ] * bool(record.growth > _WORTH_A_NOTE)
-    warnings = [
-        "A few rows sway the estimate far more than the y-model allows for. The posterior was "
-        f"widened for them, but only to the limit of {LARGEST_STRETCH} times, and may still be too "
-        "narrow. See the influential rows in diagnostics()."
-    ] * record.capped
-    how = ", ".join(["posterior", *filter(done.get, done)])
-    found = Findings(estimate.findings)
-    found.note("posterior-widened", *notes)
-    found.warn("widening-capped", *warnings)
-    return replace(estimate, how=how, findings=tuple(found))
-
-
-def _shortcut_notes(sample: Sample, means: Means) -> list[str]:
-    return [
-        f"For speed, the fitted value of each of the {sample.n:,} rows is the mean of {FEW_DRAWS} "
-        f"draws, and the spread between all draws was measured on {means.picked:,} rows, picked by "
-        "their uncertainty. The bootstrap and the predictive noise of rows that weigh little take "
-        f"their normal limit. That changes a posterior SD by about {TOLERANCE:.0%}."
-    ] * bool(means.picked)
-
-
-def _clip_warnings(settings: Settings, propensity: np.ndarray | None) -> list[str]:
-    if settings.clip is None or propensity is None:
-        return []
-    low, high = settings.clip
-    bounded = propensity[:, 1:] if propensity.shape[1] == 2 else propensity
-    moved = int(((bounded < low) | (bounded > high)).any(axis=1).sum())
-    return [
-        f"Each draw of π was clipped to [{low:g}, {high:g}], as asked. "
-        f"The posterior mean of π lies outside these bounds in {moved} rows."
-    ]
+def _totals(estimates: Estimates, labels: list[Estimand]) -> Estimates:
+    """Return each total as the product of its mean and its size, to first order."""
+    means, sizes = (
+        estimates.positions(replace(estimand, functional=part) for estimand in labels)
+        for part in (MEAN, _SIZE)
+    )
+    slopes, every = np.zeros((len(labels), len(estimates.values))), np.arange(len(labels))
+    slopes[every, means], slopes[every, sizes] = estimates.values[sizes], estimates.values[means]
+    product = estimates.values[means] * estimates.values[sizes]
+    return estimates.mapped(labels, lambda x: product + (x - estimates.values) @ slopes.T, slopes)

@@ -7,8 +7,9 @@ import numpy as np
 from bayes_dr.core.calibration import CALIBRATIONS
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.survey import Survey
 from bayes_dr.errors import InputError
-from bayes_dr.inference.design import between_replicates, replicate_changes
+from bayes_dr.inference.design import between_replicates, inflation, lone_terms, replicate_changes
 from bayes_dr.progress import track
 
 
@@ -28,12 +29,7 @@ def resample_weights(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     scale = units / np.maximum(units - 1, 1)
     counts = np.bincount(drawn, minlength=units.sum()) * scale[survey.stratum]
     factor = 1 + np.sqrt(1 - survey.fraction)[survey.stratum] * (counts - 1)
-    lone = survey.alone[survey.stratum]
-    factor[lone] = 1
-    if survey.lonely == "adjust":  # it gains or loses its own weight, at the cost of all units
-        steps = rng.choice([-1, 1], lone.sum()) * np.sqrt(1 - survey.fraction[survey.alone])
-        factor[lone] += steps
-        factor /= 1 + steps.sum() / len(factor)
+    factor[survey.alone[survey.stratum]] = 1  # see `with_lone_strata`
     weights = (survey.weights if survey.start is None else survey.start) * factor[survey.unit]
     if not weights.any():
         raise InputError("Every unit that was drawn has weight zero.")
@@ -73,15 +69,31 @@ def bootstrap(
                     f"More than half of the {total} bootstrap resamples failed. Use se='sandwich', "
                     f"or a simpler model. In the first: {failures[0]}"
                 ) from None
-    found = np.array(draws)
-    if sample.survey and (inflation := sample.survey.inflation) > 1:
-        found += (found - found.mean(axis=0)) * (inflation**0.5 - 1)
     if not failures:
-        return found, []
-    return found, [
+        return np.array(draws), []
+    return np.array(draws), [
         f"{len(failures)} of {total} bootstrap resamples failed and were left out, so the interval "
         f"may be too narrow. In the first: {failures[0]}"
     ]
+
+
+def with_lone_strata(
+    draws: np.ndarray,
+    influence: np.ndarray | None,
+    survey: Survey,
+    reached: np.ndarray | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Give resamples, (resamples, k), the variance that `lonely` allots to strata of one unit."""
+    if survey.lonely != "adjust":
+        return draws + (draws - draws.mean(axis=0)) * (inflation(survey, reached) ** 0.5 - 1)
+    if influence is None:
+        raise InputError(
+            "lonely='adjust' needs each row's influence, and the information matrix of a fitted "
+            "model is singular. Use lonely='average', or fewer terms."
+        )
+    terms = lone_terms(influence, survey, reached)
+    return draws + rng.choice([-1, 1], (len(draws), len(terms))) @ terms
 
 
 def replicate(

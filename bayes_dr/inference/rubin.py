@@ -10,13 +10,14 @@ With Q the m tables' estimates, B their variance, and W the mean of their own va
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.estimates import Estimates, critical_value
 from bayes_dr.core.linear_algebra import covariance_of
-from bayes_dr.core.quantities import critical_value, estimand_rows
+from bayes_dr.core.quantities import Row, answer_layout, estimand_layout, tabulated
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
@@ -31,8 +32,8 @@ class Pooled(NamedTuple):
     share: np.ndarray  # λ
 
 
-def rubin(values: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Pooled:
-    """Pool estimates and their variances, each (m, ...).
+def rubin(values: np.ndarray, variances: np.ndarray, df: Any = np.inf) -> Pooled:
+    """Pool estimates and their variances, each (m, ...), given the complete data's `df`.
 
     >>> float(rubin(np.array([1.0, 2.0, 3.0]), np.ones(3)).degrees.round(3))
     6.125
@@ -41,32 +42,29 @@ def rubin(values: np.ndarray, variances: np.ndarray, df: float = np.inf) -> Pool
     between = (1 + 1 / m) * values.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     share = between / np.where(total > 0, total, 1)
-    inverse = share**2 / (m - 1)
-    with np.errstate(divide="ignore"):
-        if np.isfinite(df):
-            inverse += (df + 3) / ((df + 1) * df * (1 - share))
-        freedom = 1 / inverse
+    with np.errstate(divide="ignore", invalid="ignore"):
+        observed = np.where(np.isfinite(df), (df + 3) / ((df + 1) * df * (1 - share)), 0)
+        freedom = 1 / (share**2 / (m - 1) + observed)
     missing = share + (1 - share) * 2 / (freedom + 3)
     return Pooled(values.mean(axis=0), np.sqrt(total), freedom, missing, share)
 
 
+def between_tables(values: np.ndarray) -> np.ndarray:
+    """Return (1 + 1/m) B, (k, k), from the tables' estimates, (m, k)."""
+    return (1 + 1 / len(values)) * covariance_of(values)
+
+
 def pooled_limits(values: np.ndarray, limits: np.ndarray, growth: np.ndarray) -> np.ndarray:
     """Return an interval, from (m, ...) and (m, ..., 2): each side's root mean square, grown."""
-    reach = np.sqrt(np.mean((limits - values[..., None]) ** 2, axis=0))
-    return values.mean(axis=0)[..., None] + reach * growth[..., None] * [-1, 1]
+    half_widths = np.sqrt(np.mean((limits - values[..., None]) ** 2, axis=0))
+    return values.mean(axis=0)[..., None] + half_widths * growth[..., None] * [-1, 1]
 
 
-def growth_of(found: Pooled, sample: Sample, level: float, degrees: float | None) -> np.ndarray:
+def growth_of(rules: Pooled, level: float, degrees: Any) -> np.ndarray:
     """Return how much wider than a table's own an interval must be, given a table's `degrees`."""
-    wider = np.vectorize(lambda each: critical_value(sample, level, each), otypes=[float])
-    inflation = 1 / np.sqrt(np.maximum(1 - found.share, 1e-12))
-    ratio = wider(np.minimum(found.degrees, 1e9)) / critical_value(sample, level, degrees)
+    inflation = 1 / np.sqrt(np.maximum(1 - rules.share, 1e-12))
+    ratio = critical_value(level, rules.degrees) / critical_value(level, degrees)
     return np.nan_to_num(inflation * ratio, nan=1)
-
-
-def complete_degrees(sample: Sample, degrees: float | None = None) -> float:
-    """Return the degrees of freedom of one table's intervals."""
-    return degrees or (sample.survey.degrees_of_freedom if sample.survey else np.inf)
 
 
 def places(table: int, m: int, chains: int, total: int, own: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,65 +101,63 @@ def mixture(each: Sequence[np.ndarray], chains: int) -> np.ndarray:
     )
 
 
+def rules_of(each: Sequence[Estimates]) -> Pooled:
+    """Return Rubin's rules for each value of the tables' estimates."""
+    values, errors = np.array([one.values for one in each]), np.array([one.errors for one in each])
+    return rubin(values, errors**2, each[0].degrees)
+
+
 def of_estimand(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> dict[str, Pooled]:
     """Return Rubin's rules for the estimand, or each contrast, or a regression's coefficients."""
-    df = complete_degrees(sample, each[0].degrees)
+    tables = [fit.estimates for fit in each]
     if each[0].estimands:
-        rows = [estimand_rows(sample, settings, one) for one in each]
-        names = [row.name for row in rows[0]]
-        values, errors = np.array([[(x.estimate, x.se) for x in own] for own in rows]).T.mT
-        found = rubin(values, errors**2, df)
-    else:
-        found, names = _of_means(each, df), [f"coefficient {j}" for j in range(len(each[0].means))]
-    return {name: Pooled(*(part[j] for part in found)) for j, name in enumerate(names)}
+        rows = estimand_layout(sample, settings)
+        tables = [tabulated(sample, settings.scale, table, rows) for table in tables]
+    rules = rules_of(tables)
+    return {str(x): Pooled(*(part[j] for part in rules)) for j, x in enumerate(tables[0].labels)}
 
 
 def pool(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> Estimate:
-    """Return the tables' estimates as one. Fitted values and influence are the first's."""
-    first, degrees = each[0], None
-    chains = settings.chains if first.posterior else 1
-    if first.covariance is not None and first.draws is None:
-        degrees = min(float(x.degrees) for x in of_estimand(sample, settings, each).values())
-    asked = None
-    if first.asked:
-        asked = _pool(sample, settings, [one.asked for one in each if one.asked], chains, degrees)
-    found = _pool(sample, settings, each, chains, degrees)
-    return replace(found, asked=asked, each=tuple(each), degrees=_finite(degrees))
+    """Return the tables' fits as one. Fitted values and influence are the first's."""
+    tables, rows = [fit.estimates for fit in each], answer_layout(sample, settings)
+    together = pooled(sample, settings, tables, rows if each[0].estimands else [])
+    return replace(each[0], estimates=together, each=tuple(each))
 
 
-def _pool(
-    sample: Sample,
-    settings: Settings,
-    each: Sequence[Estimate],
-    chains: int,
-    degrees: float | None,
-) -> Estimate:
-    """Pool flat means, with no more than these `degrees` of freedom."""
-    first, m, values = each[0], len(each), np.array([one.means for one in each])
+def pooled(
+    sample: Sample, settings: Settings, each: Sequence[Estimates], rows: Sequence[Row]
+) -> Estimates:
+    """Return the tables' estimates as one, with the degrees of freedom that these `rows` need."""
+    first, m, values = each[0], len(each), np.array([one.values for one in each])
     rule = "Rubin's rules over" if first.draws is None else "mixed, with Rubin's variance, over"
-    found = replace(first, means=values.mean(axis=0), how=f"{first.how}; {rule} {m} imputed tables")
+    how = tuple(f"{said}; {rule} {m} imputed tables" for said in first.how)
+    together = replace(first, values=values.mean(axis=0), how=how)
     if first.covariance is None:
-        return found
-    within = np.mean([one.covariance for one in each if one.covariance is not None], axis=0)
-    found = replace(found, covariance=within + (1 + 1 / m) * covariance_of(values))
-    rules = _of_means(each, complete_degrees(sample, first.degrees))
-    if first.limits is not None:
-        limits = np.array([one.limits for one in each])
-        growth = growth_of(rules, sample, settings.level, first.degrees)
-        found = replace(found, limits=pooled_limits(values, limits, growth))
+        return together
+    rules = rules_of(each)
+    growth = growth_of(rules, first.level, first.degrees)
+    limits = pooled_limits(values, np.array([one.limits for one in each]), growth)
     if first.draws is None:
-        return replace(found, degrees=_finite(np.fmin.reduce([*rules.degrees, degrees or np.inf])))
+        within = np.mean([one.covariance for one in each if one.covariance is not None], axis=0)
+        covariance = within + between_tables(values)
+        degrees = _degrees(sample, settings, each, rows) if rows else rules.degrees.min()
+        return replace(together, covariance=covariance, limits=limits, degrees=degrees)
+    chains = 1 if settings.se == "bootstrap" else settings.chains
     draws = mixture([one.draws for one in each if one.draws is not None], chains)
-    of_draws = np.allclose(first.means, first.draws.mean(axis=0), rtol=1e-12, atol=0)
-    means = draws.mean(axis=0) if of_draws else found.means
-    return replace(found, means=means, covariance=covariance_of(draws), draws=draws)
+    means = np.where(first.averaged, draws.mean(axis=0), together.values)
+    return replace(
+        together, values=means, covariance=covariance_of(draws), draws=draws, limits=limits
+    )
 
 
-def _of_means(each: Sequence[Estimate], df: float) -> Pooled:
-    unknown = np.full(len(each[0].means), np.nan)
-    variances = [unknown if x.covariance is None else x.covariance.diagonal() for x in each]
-    return rubin(np.array([one.means for one in each]), np.array(variances), df)
-
-
-def _finite(degrees: float | None) -> float | None:
-    return float(degrees) if degrees and degrees < 1e9 else None
+def _degrees(
+    sample: Sample, settings: Settings, each: Sequence[Estimates], rows: Sequence[Row]
+) -> list[float]:
+    """Give the values of each domain the fewest degrees of freedom among its rows."""
+    of_rows = rules_of([tabulated(sample, settings.scale, one, rows) for one in each]).degrees
+    fewest: dict[tuple, float] = {}
+    for row, degrees in zip(rows, of_rows, strict=True):
+        key = row.estimand.domain, row.estimand.functional
+        fewest[key] = np.fmin(fewest.get(key, np.inf), degrees)
+    pairs = zip(each[0].labels, rules_of(each).degrees, strict=True)
+    return [fewest.get((x.domain, x.functional), own) for x, own in pairs]

@@ -39,11 +39,9 @@ def sampling_warnings(
     sample: Sample, settings: Settings, estimate: Estimate, modelled: np.ndarray
 ) -> list[str]:
     """Return a warning for the grouping that matters most. `modelled` is that of `Means`."""
-    designs = filter(None, (sample.outcome, sample.propensity, sample.response))
-    groupings = {name: codes for design in designs for name, codes in design.groupings.items()}
-    survey = sample.survey
-    settled = settings.finite_sample or sample.population or (survey and survey.clustered)
-    if settled or not groupings:
+    groupings, survey = sample.groupings, sample.survey
+    settled = settings.finite_sample or (survey and survey.clustered)
+    if settled or not groupings or not estimate.estimands[0].within_sample:
         return []
     assert estimate.covariance is not None
     influence, arms = estimate.influence, len(sample.arms)

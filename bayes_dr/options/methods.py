@@ -4,16 +4,9 @@ import ast
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import Any
 
-from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.findings import (
-    note,
-)
-from bayes_dr.core.sample import Sample
-from bayes_dr.core.settings import USER_MODELS, Settings
-from bayes_dr.core.tiles import keep_memory
+from bayes_dr.core.settings import USER_MODELS
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.options.arguments import SETTINGS, Check, at_least, between, one_of
 
@@ -314,35 +307,3 @@ def not_taken(key: str, names: Sequence[str]) -> InputError:
     takers = " or ".join(f"method={name!r}" for name in METHODS if key in METHODS[name].settings)
     reasons = "; ".join(map(reason, dict.fromkeys(names)))
     return InputError(f"`{key}` cannot be used here: {reasons}. Use {takers}.")
-
-
-def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
-    """Compute one method's answer."""
-    entry, options = METHODS[method.name], method_options(method)
-    if not entry.bayesian:
-        from bayes_dr.inference import frequentist as engine
-
-        return engine.estimate(method.name, sample, settings, cache, **options)
-
-    from bayes_dr.core.threads import working
-    from bayes_dr.models.bayes.convergence import ran_nuts
-
-    if sample.treatment is None and sample.observed.all():  # nothing to impute, and no π to model
-        for key in [*settings.user_models, *["priors"] * bool(settings.priors)]:
-            raise InputError(
-                f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
-                f"and `{key}` would have no effect. Leave {'it' if key == 'model' else 'them'} out."
-            )
-        entry, options = METHODS["bayes-linear"], {}
-    module, function = entry.sampled_by.split(":")
-    compute = getattr(import_module(f"bayes_dr.estimators.{module}"), function)
-    keep_memory()
-    with working(settings.cores, settings.progressbar):
-        found: Estimate = compute(sample, settings, cache, **options)
-
-    default = Settings()
-    tuned = (settings.tune, settings.target_accept) != (default.tune, default.target_accept)
-    if tuned and not any(map(ran_nuts, found.sampled.stages.values())):
-        said = "No model needed NUTS, which `tune` and `target_accept` steer; see `sampler`."
-        return replace(found, findings=(*found.findings, note("nuts-options-unused", said)))
-    return found

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.domains import degrees
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.posterior import Stage
 from bayes_dr.fitting import Analysis
-from bayes_dr.inference.rubin import complete_degrees, growth_of, places, pooled_limits, rubin
+from bayes_dr.inference.rubin import growth_of, places, pooled_limits, rubin
 from bayes_dr.results import rows as of_table
 
 _DRAWN = ("posterior", "sample_stats", "log_likelihood", "posterior_predictive")
@@ -32,9 +33,9 @@ def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     pooled = {name: values.mean(axis=0) for name, values in every.items()}
     for arm in (x.removeprefix("prediction") for x in every if x.startswith("prediction")):
         values, ends = every[f"prediction{arm}"], (f"low{arm}", f"high{arm}")
-        found = rubin(values, every[f"se{arm}"] ** 2, complete_degrees(sample))
+        found = rubin(values, every[f"se{arm}"] ** 2, degrees(sample))
         limits = np.stack([every[end] for end in ends], axis=-1)
-        limits = pooled_limits(values, limits, growth_of(found, sample, settings.level, None))
+        limits = pooled_limits(values, limits, growth_of(found, settings.level, degrees(sample)))
         family = FAMILIES[settings.family]
         pooled |= dict(zip(ends, limits.clip(family.low, family.high).T, strict=True))
         pooled[f"se{arm}"] = found.se

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from bayes_dr.core.quantities import Quantity
+from bayes_dr.core.estimates import Quantity
 from bayes_dr.results import text
 
 

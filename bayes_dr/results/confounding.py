@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.text import aligned, hanging
+from bayes_dr.core.process import Participation, Response, Step
+from bayes_dr.core.text import aligned, hanging, series
 from bayes_dr.output import printable
 from bayes_dr.results import text
+from bayes_dr.results.row_names import row_names, row_subject
 from bayes_dr.sensitivity.confounding import Benchmark, Omission
 
 _ENDS = ("lower_bound", "upper_bound", "low", "high")
+_EVENTS = {Participation: "being in the sample", Step: "", Response: "being observed"}
 _VERDICTS = ("robustness_value", "robustness_value_interval", "e_value", "e_value_interval")
 
 
 class Confounding(Omission):
     """A fit's bounds under unmeasured confounding. Made by `Result.confounding`.
 
-    With more than two arms, the attributes are those of the first contrast, and `tidy()` has all.
+    The attributes are those of the first row. `tidy()` has every contrast and subgroup.
     """
 
     def tidy(self) -> pd.DataFrame:
@@ -49,7 +52,7 @@ class Confounding(Omission):
     @property
     def sentence(self) -> str:
         """The answer in plain words: one sentence, or one for each contrast."""
-        return " ".join(self._sentence(j) for j in range(len(self._bounds)))
+        return " ".join(self._sentence(j) for j in self._main)
 
     @property
     def notes(self) -> list[str]:
@@ -115,9 +118,8 @@ class Confounding(Omission):
     @property
     def _selection(self) -> str:
         sample = self._analysis.sample
-        if sample.treatment is None:
-            return "responding"
-        return sample.treatment + " and being observed" * (not sample.observed.all())
+        events = [_EVENTS[type(step)] or sample.treatment or "responding" for step in sample.steps]
+        return series(events)
 
     @property
     def _strengths(self) -> dict[str, str]:
@@ -125,12 +127,12 @@ class Confounding(Omission):
         return {"cf_y": f"Strength with {outcome}", "cf_d": f"Strength with {self._selection}"}
 
     def _subject(self, j: int) -> str:
-        sample = self._analysis.sample
-        if sample.treatment is None:
-            whose = " among nonrespondents" * (self._analysis.settings.estimand != "population")
-            return f"the mean of {sample.outcome_name}{whose}"
-        arms = f" ({sample.labels[j + 1]} vs {sample.labels[0]})" * (len(sample.labels) > 2)
-        return f"the effect of {sample.treatment}{arms} on {sample.outcome_name}"
+        return row_subject(self._analysis.sample, self._bounds[j].row, named=True)
+
+    @property
+    def _main(self) -> range:
+        """The positions of the rows that are not subgroups."""
+        return range(len(self._analysis.sample.labels) - 1)
 
     def _sentence(self, j: int) -> str:
         sample, fit, threshold = self._analysis.sample, self._bounds[j].fit, self._threshold
@@ -171,7 +173,7 @@ def answer(found: Confounding) -> str:
     """Return the summary without its warnings."""
     several, tidy = len(found._bounds) > 1, found.tidy()
     verdicts = [["", "estimate", "interval"]]
-    names = text.estimand_names(found._analysis.sample, found._analysis.settings)
+    names = row_names(found._analysis.sample, found._analysis.settings)
     for name, row in zip(names, tidy.drop_duplicates("quantity").to_dict("records"), strict=True):
         for title, key, shown in (
             ("robustness value", "robustness_value", _percent),
@@ -182,7 +184,7 @@ def answer(found: Confounding) -> str:
                 cells = ["-" if np.isnan(value) else shown(value) for value in values]
                 verdicts.append([title + f", {name}" * several, *cells])
     return text.paragraphs(
-        *(hanging("", found._sentence(j)) for j in range(len(found._bounds))),
+        *(hanging("", found._sentence(j)) for j in found._main),
         aligned(verdicts, 1) if verdicts[1:] else "",
         aligned(cells_of(found, _number), 1 + several),
         text.remarks("Notes", found.notes),
@@ -194,7 +196,7 @@ def cells_of(found: Confounding, number: Callable[[float, float], str]) -> list[
     level, tidy = found._analysis.settings.level, found.tidy()
     limits = f"{50 - 50 * level:g}%", f"{50 + 50 * level:g}%"
     rows = [["quantity", "confounder", "cf_y", "cf_d", "lower bound", "upper bound", *limits]]
-    names = text.estimand_names(found._analysis.sample, found._analysis.settings)
+    names = row_names(found._analysis.sample, found._analysis.settings)
     for name, fit in zip(names, (bound.fit for bound in found._bounds), strict=True):
         own = tidy.loc[tidy["quantity"] == fit.name, ["confounder", "cf_y", "cf_d", *_ENDS]]
         none = "none", 0, 0, fit.estimate, fit.estimate, fit.low, fit.high

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core import asked
+from bayes_dr.core.domains import domain_rows, main_domain
+from bayes_dr.core.estimates import Quantity
 from bayes_dr.core.quantities import (
-    Quantity,
     check_events,
     contrast_warnings,
     estimand_rows,
@@ -83,9 +83,6 @@ def _named(rows: list[Quantity], names: list[str]) -> list[Quantity]:
 def _why_no_ratio(analysis: Analysis) -> str:
     sample, estimate = analysis.sample, analysis.estimate
     settings = replace(analysis.settings, scale="ratio")
-    if estimate.asked and asked.replaces_means(sample, settings):
-        estimate = asked.part(estimate.asked, asked.cells(sample, settings)[0, :, 0])
-        sample = replace(sample, y=np.where(asked.domain_rows(sample, 0), sample.y, np.nan))
     try:
         check_events(sample, settings.scale)
         if not contrast_warnings(sample, settings, estimate):
@@ -152,7 +149,7 @@ class Subgroups(NamedTuple):
 def subgroups(analysis: Analysis) -> Subgroups | None:
     """Return the estimand in each subgroup, if there are any."""
     sample, settings = analysis.sample, analysis.settings
-    if not (sample.domains and sample.domains.by and analysis.estimate.asked):
+    if not (sample.domains and sample.domains.by):
         return None
     groups, each = Groups(analysis), text.estimand_names(sample, settings)
     names = [f"{a}: {b}" if each[1:] else a for a, b in product(sample.domains.names, each)]
@@ -160,7 +157,7 @@ def subgroups(analysis: Analysis) -> Subgroups | None:
     if settings.functional != "total" and not math.isnan(p := groups.homogeneity()):
         differ = "They differ by more than" if p < 0.05 else "They differ by no more than"
         remark += f" {differ} chance could explain ({p_value(p)})."
-    rows = _named([row for rows in groups.rows for row in rows], names)
+    rows = _named(groups.estimates.quantities(), names)
     return Subgroups(rows, groups.table()["n"].tolist(), remark)
 
 
@@ -193,7 +190,7 @@ def _adjusts(method: Method) -> bool:
 def _about(analysis: Analysis) -> str:
     sample, settings = analysis.sample, analysis.settings
     words = wording(sample, settings)
-    inside = asked.domain_rows(sample, 0) & sample.in_sample
+    inside = domain_rows(sample, main_domain(sample)) & sample.in_sample
     part = {
         "nonrespondents": f"those who lack {sample.outcome_name}, in ",
         "respondents": f"those who have {sample.outcome_name}, in ",

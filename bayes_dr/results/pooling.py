@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
+from bayes_dr.core.estimates import critical_value
 from bayes_dr.errors import InputError
 from bayes_dr.inference.rubin import rubin
 from bayes_dr.options.arguments import between
@@ -68,8 +68,8 @@ def pool(
     log = first["log"].to_numpy()  # ratios are pooled as logs
     errors[:, log] /= values[:, log]
     values[:, log] = np.log(values[:, log])
-    mean, error, freedom, missing, _ = rubin(values, errors**2, df or first["df"].iloc[0])
-    half = stdtrit(freedom, (1 + level) / 2) * error
+    mean, error, freedom, missing, _ = rubin(values, errors**2, df or first["df"].to_numpy())
+    half = critical_value(level, freedom) * error
     ends = np.array([mean, mean - half, mean + half])
     ends[:, log] = np.exp(ends[:, log])
     return pd.DataFrame(
@@ -85,7 +85,7 @@ def pool(
     )
 
 
-def _table(estimates: Any, errors: Any, df: float = np.inf) -> pd.DataFrame:
+def _table(estimates: Any, errors: Any, df: Any = np.inf) -> pd.DataFrame:
     values = pd.Series(estimates, dtype=float)
     columns = {"estimate": values.to_numpy(), "se": np.atleast_1d(errors), "df": df, "log": False}
     return pd.DataFrame({"quantity": values.index, **columns})
@@ -101,9 +101,6 @@ def _freedom(fit: Any) -> float:
 def _of_fit(fit: Any) -> pd.DataFrame:
     if not isinstance(fit, Result | Coefficients):
         return _table(fit.params, fit.bse, _freedom(fit))
-    sample, rows = fit._analysis.sample, fit.tidy().set_index("quantity")
-    df = sample.survey.degrees_of_freedom if sample.survey else np.inf
-    table = _table(rows["estimate"], rows["se"], df)
-    if fit._analysis.settings.scale != "difference":
-        table["log"] = table.index < len(sample.labels) - 1
-    return table
+    own = fit._table()
+    names = [str(label) for label in own.labels]
+    return _table(pd.Series(own.values, names), own.errors, own.degrees).assign(log=own.logged)

@@ -39,4 +39,4 @@ def estimand_stage(analysis: Analysis) -> Stage:
         coords["subgroup"] = tuple(sample.domains.names)
         drawn = np.column_stack([row.draws for row in parts if row.draws is not None])
         variables[f"{name}_by"] = shaped(drawn, "subgroup", *dims)
-    return Stage(estimate.how, variables, coords)
+    return Stage(estimate.estimates.how[0], variables, coords)

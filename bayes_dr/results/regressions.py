@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.quantities import critical_value, describe
+from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
@@ -80,11 +80,9 @@ class Propensity:
 
     def tidy(self) -> pd.DataFrame:
         """Return each parameter's posterior mean, SD and interval, in the data's units."""
-        level = self._settings.level
-        rows = [
-            describe(name, x.mean(), x.var(), x, level, 0)
-            for name, x in columns(self._fitted.stage)
-        ]
+        named = dict(columns(self._fitted.stage))
+        draws = np.column_stack([*named.values()])
+        rows = Estimates.of_draws(named, draws, self._settings.level).quantities()
         return text.frame(rows).assign(method=text.link_name(self._settings))
 
     def summary(self) -> str:
@@ -122,33 +120,25 @@ class Coefficients:
 
     def __init__(self, analysis: Analysis, target: Design) -> None:
         self._analysis = analysis
-        sample, method, fitted = analysis.sample, analysis.method, analysis.estimate
-        unknown = np.full(len(fitted.means), np.nan)
-        variances = unknown if fitted.covariance is None else np.diag(fitted.covariance)
-        level = analysis.settings.level
-        z = critical_value(sample, level, fitted.degrees)
-        self._table = text.frame(
-            describe(
-                name, fitted.means[j], variances[j],
-                None if fitted.draws is None else fitted.draws[:, j], level, z,
-            )
-            for j, name in enumerate(target.names)
-        ).assign(method=method.label)  # fmt: skip
-        by_term = self._table.set_index("quantity").rename_axis("term")
+        sample, method, level = analysis.sample, analysis.method, analysis.settings.level
+        by_term = self.tidy().set_index("quantity").rename_axis("term")
         self.estimate, self.se = by_term["estimate"], by_term["se"]
         self.interval = by_term[["low", "high"]]
         self.warnings = list(analysis.warnings)
         self._text = text.paragraphs(
             f"Population regression {sample.outcome_name} ~ {target.formula}, by {method.label}",
-            text.table(self._table, ["quantity"], level),
-            f"{text.counts(sample)}; {fitted.how}",
+            text.table(self.tidy(), ["quantity"], level),
+            f"{text.counts(sample)}; {self._table().how[0]}",
             text.remarks("Notes", analysis.notes),
             text.remarks("Warnings", self.warnings),
         )
 
     def tidy(self) -> pd.DataFrame:
         """Return one row per coefficient."""
-        return self._table.copy()
+        return text.frame(self._table().quantities()).assign(method=self._analysis.method.label)
+
+    def _table(self) -> Estimates:
+        return self._analysis.estimate.estimates
 
     def summary(self) -> str:
         """Return the coefficients and the warnings, as text."""

@@ -1,6 +1,6 @@
 """The result of `mean` and `effect`, whatever the method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.families import family_of
 from bayes_dr.core.findings import (
     Finding,
 )
 from bayes_dr.core.priors import Prior
-from bayes_dr.core.quantities import quantities, subgroup_rows
+from bayes_dr.core.quantities import main_layout, quantities, subgroup_layout, tabulated
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import at_least, check_seed
@@ -22,6 +23,7 @@ from bayes_dr.options.methods import Method
 from bayes_dr.output import printable
 from bayes_dr.results import text
 from bayes_dr.results.groups import Groups
+from bayes_dr.results.hypothesis import hypothesis
 from bayes_dr.results.posterior_names import estimand_stage
 from bayes_dr.results.summary import summarise
 
@@ -152,9 +154,7 @@ class Result:
 
     def tidy(self) -> pd.DataFrame:
         """Return one row per quantity: the estimand first, and any subgroups last."""
-        analysis = self._analysis
-        parts = subgroup_rows(analysis.sample, analysis.settings, analysis.estimate)
-        return text.frame([*self._quantities, *parts]).assign(method=self.method)
+        return text.frame(self._table().quantities()).assign(method=self.method)
 
     def groups(self) -> pd.DataFrame:
         """Return each subgroup's `estimate`, `se`, `low`, `high`, `n` and `n_observed`.
@@ -174,6 +174,28 @@ class Result:
     def group_covariance(self) -> pd.DataFrame:
         """Return the covariance of the estimates in `groups()`, for any other contrast of them."""
         return Groups(self._analysis).covariance()
+
+    def hypothesis(self, function: Callable[[Mapping[str, float]], Any]) -> pd.DataFrame:
+        """Return any smooth function of the quantities in `tidy()`, as rows like theirs.
+
+        A posterior or a bootstrap applies it to each draw. Otherwise the standard error is the
+        delta method's, with the quantities' covariance.
+
+        Parameters
+        ----------
+        function
+            It takes the quantities by name, as in ``lambda q: 1 / q["ate"]``, and returns a number,
+            or a dict of numbers by name.
+        """
+        return text.frame(hypothesis(self._table(), function).quantities()).assign(
+            method=self.method
+        )
+
+    def _table(self) -> Estimates:
+        """Return the rows of `tidy()`, with their joint uncertainty."""
+        sample, settings = self._analysis.sample, self._analysis.settings
+        rows = main_layout(sample, settings) + subgroup_layout(sample, settings)
+        return tabulated(sample, settings.scale, self._analysis.estimate.estimates, rows)
 
     def summary(self) -> str:
         """Return the answer, the models and the warnings, as text."""

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core import links
-from bayes_dr.core.asked import cells, replaces_means
+from bayes_dr.core.domains import degrees
+from bayes_dr.core.estimates import contrast_slopes, critical_value
 from bayes_dr.core.families import FAMILIES, family_of
-from bayes_dr.core.quantities import critical_value, gradients
+from bayes_dr.core.quantities import compared, estimand_layout, estimands_in
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tiles import blocks
 from bayes_dr.data.new_rows import extend
-from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.errors import InputError
-from bayes_dr.fitting import Analysis
+from bayes_dr.fitting import Analysis, with_influence
 from bayes_dr.inference.predictions import Refit
 from bayes_dr.io.columns import count_rows
 from bayes_dr.options.methods import METHODS, method_options
@@ -41,7 +41,7 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     weight = np.full(sample.n, np.nan)
     if _has_propensity(analysis):
         models = replace(analysis.models(), estimate=replace(estimate, propensity=groups))
-        weight = models.row_weights() * _weight_unit(sample)
+        weight = models.row_weights() * sample.weight_unit
     influences = _influences(analysis)
 
     found = {
@@ -62,19 +62,14 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     return table.set_axis(sample.table.index.copy())
 
 
-def _influences(analysis: Analysis) -> list[np.ndarray]:
+def _influences(analysis: Analysis) -> np.ndarray:
     """Return each row's influence on the estimand, or on each contrast; at the first of any `q`."""
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    if not (estimate.asked and replaces_means(sample, settings)):
-        slopes = derivatives(analysis.models())[0]
-        return [slopes @ along for along in gradients(sample, settings, estimate.means).values()]
-    first, found = cells(sample, settings)[0, :, 0], estimate.asked.influence
-    slopes = np.full((sample.n, len(first)), np.nan) if found is None else found[:, : len(first)]
-    if sample.treatment is None:
-        return [slopes[:, 0]]
-    with np.errstate(all="ignore"):
-        along = gradients(sample, settings, estimate.asked.means[first])
-    return [slopes @ gradient for gradient in along.values()]
+    sample, settings = analysis.sample, analysis.settings
+    rows = estimand_layout(sample, settings)[: len(sample.labels) - 1]
+    arms = with_influence(analysis, estimands_in(rows))
+    slopes = contrast_slopes(arms.values, *compared(arms.labels, rows), settings.scale)
+    assert arms.influence is not None
+    return np.asarray(slopes @ arms.influence.T)
 
 
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
@@ -94,8 +89,8 @@ def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     roles += ["selection"] * ("outcome" in roles)
     longer, index = extend(sample, new, roles)
     groups, values = _fitted(analysis, longer, np.arange(sample.n, longer.n), intervals=True)
-    designed = not sample.population.independent if sample.population else sample.survey
-    if analysis.estimate.posterior and designed:
+    design = sample.survey and (sample.survey.samples or [sample.survey])[0]
+    if analysis.estimate.posterior and design and design.informative:
         warnings.warn(
             "The intervals of these predictions come from the y-model's posterior, which is not "
             "stretched to the survey design, so they may be too narrow. A frequentist method such "
@@ -122,11 +117,6 @@ def _named(name: str, labels: Iterable[str], columns: Iterable[Any]) -> dict[str
 def _has_propensity(analysis: Analysis) -> bool:
     """Return whether the method uses π, as all do for the ATO."""
     return METHODS[analysis.method.name].uses_propensity or analysis.estimate.propensity is not None
-
-
-def _weight_unit(sample: Sample) -> float:
-    """Return the mean of the user's survey weights, which the sample has scaled to 1."""
-    return sample.survey.size / sample.n if sample.survey else 1.0
 
 
 def _fitted(analysis: Analysis, longer: Sample, rows: np.ndarray, *, intervals: bool) -> _Fitted:
@@ -161,7 +151,7 @@ def _by_sandwich(
     if analysis.estimate.propensity is not None:
         out.groups[:] = refit.propensity()[rows]
     family = FAMILIES[settings.family]
-    link, z = settings.outcome_link or family.link, critical_value(sample, settings.level)
+    link, z = settings.outcome_link or family.link, critical_value(settings.level, degrees(sample))
     for column in range(len(sample.arms) if METHODS[method.name].uses_outcome else 0):
         mean, se = refit.prediction(column, rows, intervals and settings.se != "none")
         slope = links.slope_at(mean, link)

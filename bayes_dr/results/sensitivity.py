@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.quantities import estimand_layout, estimand_rows
 from bayes_dr.core.text import aligned
 from bayes_dr.fitting import Analysis
 from bayes_dr.output import printable
 from bayes_dr.results import text
+from bayes_dr.results.row_names import row_names, row_subject
 from bayes_dr.sensitivity.sweep import Sweep, prior_quantiles
 
 
@@ -26,10 +28,9 @@ class Sensitivity(Sweep):
 
     @property
     def sentence(self) -> str:
-        """The answer in plain words; with more than two arms, that of the first contrast."""
+        """The answer in plain words; with several rows at each departure, that of the first."""
         sample, form, threshold = self._analysis.sample, self._form, self._threshold
-        subject = "the effect" if sample.treatment else f"the mean of {sample.outcome_name}"
-        subject += f" of {sample.labels[1]} vs {sample.labels[0]}" * (len(sample.labels) > 2)
+        subject = row_subject(sample, self._groups[0][0], named=False)
         who = f"the {self._on} outcomes{_where(self._analysis, self._multipliers)}"
 
         def departing(amount: str) -> str:
@@ -45,7 +46,7 @@ class Sensitivity(Sweep):
             supposing = departing(f"an amount drawn from {self._prior!r}")
             return f"If {supposing}, {subject} would be {middle} (interval {low} to {high})."
         if threshold is not None and (point := self.tipping_point) is not None:
-            fit = self._quantities(self._analysis.estimate)[0]
+            fit = estimand_rows(sample, self._analysis.settings, self._analysis.estimate)[0]
             change = "no longer include" if fit.low <= threshold <= fit.high else "include"
             return (
                 f"If {departing(f'{point:.3g}')}, the interval of {subject} would {change} "
@@ -66,13 +67,13 @@ class Sensitivity(Sweep):
 
         unit = f"log odds of being seen, per unit of {self._analysis.sample.outcome_name}"
         unit = _shift_unit(self._analysis) if self._form == "shift" else unit
-        averaged = None
+        count, averaged = len(estimand_layout(self._analysis.sample, self._analysis.settings)), None
         if self._averaged:
             averaged = float(prior_quantiles(self._prior, np.array(0.5))), self._averaged[0]
         return plot_curves(
             ax,
             self._analysis,
-            dict(sorted(zip(self._grid.tolist(), self._rows, strict=True), key=lambda p: p[0])),
+            {self._grid[j]: self._rows[j][:count] for j in self._grid.argsort()},
             f"{self._form.capitalize()} ({unit})",
             threshold=self._threshold,
             tipping_point=self.tipping_point,
@@ -108,7 +109,7 @@ def cells_of(found: Sensitivity) -> list[list[str]]:
     """Return the table as text, under a header."""
     sample, settings, tidy = found._analysis.sample, found._analysis.settings, found.tidy()
     limits = f"{50 - 50 * settings.level:g}%", f"{50 + 50 * settings.level:g}%"
-    names, places = cycle(text.estimand_names(sample, settings)), text.decimals(list(tidy["se"]))
+    names, places = cycle(row_names(sample, settings)), text.decimals(list(tidy["se"]))
     return [[found._form, "quantity", "estimate", "se", *limits]] + [
         [at if found._averaged else f"{at:.5g}", next(names), *(text.fixed(x, places) for x in row)]
         for at, _, *row in tidy.to_numpy()

@@ -6,8 +6,9 @@ from statistics import median_high
 
 import pandas as pd
 
-from bayes_dr.core.asked import replaces_means
-from bayes_dr.core.quantities import Quantity
+from bayes_dr.core.domains import subgroups
+from bayes_dr.core.estimates import Quantity
+from bayes_dr.core.quantities import estimand_layout
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.text import aligned, capital, hanging, series
@@ -181,10 +182,11 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["observed"] = f"{link_name(settings)}: {sample.response.formula}"
     if estimate.response is not None and sample.selection:
         facts["selection"] = f"logit: {sample.selection.formula}"
-    asked = estimate.asked
-    facts["interval"] = asked.how if asked and replaces_means(sample, settings) else estimate.how
-    if asked and sample.domains and sample.domains.by and asked.how != facts["interval"]:
-        facts["subgroups"] = asked.how
+    first = estimand_layout(sample, settings)[0].estimand
+    how = estimate.estimates.how
+    facts["interval"] = how[estimate.estimates.labels.index(first)]
+    if subgroups(sample) and how[-1] != facts["interval"]:
+        facts["subgroups"] = how[-1]
     if posterior:
         facts["interval"] += f"; {settings.chains} × {settings.draws} draws, seed {settings.seed}"
         facts["sampling"] = "; ".join(f"{k}: {v.sampler}" for k, v in posterior.stages.items())

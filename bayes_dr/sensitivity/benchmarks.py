@@ -12,8 +12,8 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
 from bayes_dr.formula.bars import STRING
+from bayes_dr.inference import evaluation
 from bayes_dr.io.columns import listing
-from bayes_dr.options import methods
 
 
 def named(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
@@ -61,7 +61,7 @@ def refitted(analysis: Analysis, names: Collection[str]) -> Analysis:
     }
     settings = replace(settings, priors=priors, se="none")
     try:
-        estimate = methods.estimate(sample, analysis.method, settings, Cache())
+        estimate = evaluation.estimate(sample, analysis.method, settings, Cache())
     except InputError as error:
         raise InputError(
             f"The benchmark needs a fit without {listing(names)}, which failed: {error}"

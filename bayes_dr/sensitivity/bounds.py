@@ -4,23 +4,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from bayes_dr.core import links
-from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.domains import FIRST_SUBGROUP, domain_rows
+from bayes_dr.core.estimates import SCALE_LINKS, Estimates, Quantity
 from bayes_dr.core.families import BERNOULLI, FAMILIES, Family
-from bayes_dr.core.linear_algebra import covariance_of
-from bayes_dr.core.quantities import Quantity, estimand_rows, reported
+from bayes_dr.core.quantities import Row, answer_layout, answer_rows, estimands_in
+from bayes_dr.core.sample import Sample
 from bayes_dr.core.tiles import blocks
-from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.errors import InputError
-from bayes_dr.fitting import Analysis
+from bayes_dr.fitting import Analysis, with_influence
+from bayes_dr.inference.completion import fitted_probabilities
 from bayes_dr.inference.design import design_covariance
+from bayes_dr.inference.rubin import between_tables
 from bayes_dr.models.bayes.checks import some_draws
 from bayes_dr.sensitivity import omitted
 from bayes_dr.sensitivity.omitted import Moments
+from bayes_dr.sensitivity.scope import divisors
 
-_LINKS = {"difference": "identity", "ratio": "log", "odds-ratio": "logit"}
 _DRAWS = 400
 _CELLS = 10_000_000
 _SPLITS = 21
@@ -35,15 +38,17 @@ class Bound:
     are split, so its bound is that of the worst split.
     """
 
+    row: Row
     fit: Quantity
     scale: str
     means: np.ndarray  # (k,)
     signs: np.ndarray  # (k,) of the means in the quantity
     moves: np.ndarray  # (splits, k): ways to raise the difference by 1
-    reach: float  # S
+    bias_scale: float  # S
     covariance: np.ndarray  # (k + 1, k + 1) of the means and S
     weight: float  # the mean over the members of their |α|, added up over the arms
-    excess: float  # the squared weights, over what the π-model expects of them
+    excess: float  # the squared weights, over what the propensity model expects of them
+    size: float  # of a total, which is so many times a mean; otherwise 1
 
     def at(self, strength: np.ndarray | float, side: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower (`side` -1) or upper (1) bound, and that end of its interval.
@@ -51,15 +56,13 @@ class Bound:
         The fit's own half-width grows as the standard error does when S joins in, so a strength
         of 0 gives the fit itself, be it a sandwich, a bootstrap or a posterior.
         """
-        link, fit, logs = _LINKS[self.scale], self.fit, self.scale != "difference"
-        used = self.signs != 0
-        signs, means = self.signs[used], self.means[used]
-        covariance = self.covariance[np.ix_(*[np.append(used, True)] * 2)]
+        link, fit, logs = SCALE_LINKS[self.scale], self.fit, self.scale != "difference"
+        signs, means, covariance = self.signs, self.means, self.covariance
         with np.errstate(all="ignore"):
-            steps = side * np.asarray(strength)[..., None, None] * self.moves[:, used]
+            steps = side * np.asarray(strength)[..., None, None] * self.moves
 
             def moved(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                there = means + steps * self.reach
+                there = means + steps * self.bias_scale
                 slopes = signs / links.slope_at(there, link)
                 slopes = np.concatenate([slopes, np.vecdot(slopes, steps)[..., None]], axis=-1)
                 return links.link_of(there, link) @ signs, np.vecdot(slopes @ covariance, slopes)
@@ -70,7 +73,7 @@ class Bound:
             bound = center + after - before
             limit = bound + (end - center) * np.sqrt(variance / at_first)
             both = np.where(np.isfinite(after), [bound, limit], side * np.inf)
-            both = side * (side * both).max(axis=-1)
+            both = side * (side * both).max(axis=-1) + 0 * center  # an undefined ratio has none
             bound, limit = np.exp(both) if logs else both
         return bound, np.where(np.isnan(fit.se), np.nan, limit)
 
@@ -80,7 +83,7 @@ class Bound:
 
         def gap(share: float) -> float:
             value = self.at(rho * omitted.strength(share, share), side)[interval]
-            return float(np.arctan(side * (threshold - value) / self.reach))
+            return float(np.arctan(side * (threshold - value) / self.bias_scale))
 
         if not gap(0.0) > 0:
             return np.nan if np.isnan(gap(0.0)) else 0.0
@@ -88,61 +91,100 @@ class Bound:
 
 
 def bounds_of(analysis: Analysis, moments: Sequence[list[Moments]]) -> list[Bound]:
-    """Return the estimand's bound, or each contrast's. `moments` are those of each table."""
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    fits, found = analysis.each, []
-    influences = [
-        np.zeros((sample.n, len(estimate.means)))
-        if estimate.covariance is None
-        else derivatives(fit.models())[0]
-        for fit in fits
-    ]
-    lacking = np.array([_lacks_outcomes(analysis, target) for target in estimate.estimands])
-    rows = estimand_rows(sample, settings, estimate)
-    for row, signs, each in zip(rows, _signs(analysis), zip(*moments, strict=True), strict=True):
-        if min(one.residual.sum() for one in each) <= 1e-14 * sample.n * np.nanvar(sample.y):
-            raise InputError(
-                f"The covariates leave nothing of {sample.outcome_name!r} unexplained, so there is "
-                "nothing for a confounder to explain. Check that none is a copy of the outcome."
-            )
-        excess = max(one.realised.sum() / one.expected.sum() for one in each)
-        debiased = excess <= MOST_EXCESS
-        reaches, on_reach = zip(*(omitted.reach(one, debiased) for one in each), strict=True)
-        within = [
-            design_covariance(np.column_stack(pair), sample.survey)
-            for pair in zip(influences, on_reach, strict=True)
-        ]
-        covariance = np.mean(within, axis=0)
-        if len(fits) > 1:  # Rubin's rules
-            values = np.column_stack([[fit.estimate.means for fit in fits], reaches])
-            covariance += (1 + 1 / len(fits)) * covariance_of(values)
-        moves = np.diag(signs)[(signs != 0) & lacking]
-        if len(moves) > 1 and settings.scale != "difference":
-            moves = np.linspace(moves[0], moves[1], _SPLITS)
-        reach = float(np.mean(reaches))
-        weight = np.mean([one.expected.sum() / one.members.sum() for one in each])
-        found.append(
-            Bound(
-                replace(row, draws=None), settings.scale, estimate.means, signs, moves, reach,
-                covariance, float(weight), float(excess),
-            )
-        )  # fmt: skip
-    return found
+    """Return the bound of each row of the answer. `moments` are those of each imputed table."""
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.estimate
+    rows, tables = answer_layout(sample, settings), analysis.each
+    overall = (
+        [with_influence(table, table.estimate.estimands) for table in tables]
+        if fit.covariance is not None
+        else []
+    )
+    each = zip(rows, answer_rows(sample, settings, fit), zip(*moments, strict=True), strict=True)
+    return [_bound(analysis, row, quantity, own, overall) for row, quantity, own in each]
+
+
+def _bound(
+    analysis: Analysis,
+    row: Row,
+    quantity: Quantity,
+    moments: Sequence[Moments],
+    overall: list[Estimates],
+) -> Bound:
+    sample, scale, arms = analysis.sample, analysis.settings.scale, estimands_in([row])
+    unexplained = min(one.residual.sum() for one in moments)
+    if (
+        unexplained <= 1e-14 * sample.n * np.nanvar(sample.y)
+        and row.estimand.domain < FIRST_SUBGROUP
+    ):
+        raise InputError(
+            f"The covariates leave nothing of {sample.outcome_name!r} unexplained, so there is "
+            "nothing for a confounder to explain. Check that none is a copy of the outcome."
+        )
+    inside = domain_rows(sample, row.estimand.domain)
+    members = [sample.weights * inside * estimand.inside(sample.group) for estimand in arms]
+    size = divisors(sample, arms, members)[0]
+    excess = max(one.realised.sum() / one.expected.sum() for one in moments)
+    scales, on_scales = zip(
+        *(omitted.bias_scale(one, excess <= MOST_EXCESS) for one in moments), strict=True
+    )
+    tables = [fit.estimates.select(arms) for fit in analysis.estimate.each or [analysis.estimate]]
+    if row.estimand.overall and overall:
+        tables = [table.select(arms) for table in overall]
+    covariance = np.mean(
+        [_joint(sample, *pair) for pair in zip(tables, size * np.array(on_scales), strict=True)],
+        axis=0,
+    )
+    if len(tables) > 1:
+        values = np.column_stack([[table.values for table in tables], size * np.array(scales)])
+        covariance += between_tables(values)
+
+    signs = np.array([-1.0, 1.0])[-len(arms) :]
+    lacking = [weights[~sample.seen(x.arm)].any() for x, weights in zip(arms, members, strict=True)]
+    moves = np.diag(signs)[lacking] if any(lacking) else np.zeros((1, len(arms)))
+    if len(moves) > 1 and scale != "difference":
+        moves = np.linspace(moves[0], moves[1], _SPLITS)
+    return Bound(
+        row=row,
+        fit=replace(quantity, draws=None),
+        scale=scale,
+        means=analysis.estimate.estimates.select(arms).values,
+        signs=signs,
+        moves=moves,
+        bias_scale=float(size * np.mean(scales)),
+        covariance=covariance,
+        weight=float(np.mean([one.expected.sum() / one.members.sum() for one in moments])),
+        excess=float(excess),
+        size=size,
+    )
+
+
+def _joint(sample: Sample, arms: Estimates, on_scale: np.ndarray) -> np.ndarray:
+    """Return the covariance of the arms' values and S, as independent without their influence."""
+    if arms.influence is not None:
+        return design_covariance(np.column_stack([arms.influence, on_scale]), sample.survey)
+    own = np.zeros((len(arms.values),) * 2) if arms.covariance is None else arms.covariance
+    return np.asarray(block_diag(own, design_covariance(on_scale[:, None], sample.survey)))
 
 
 def moments_of(analysis: Analysis) -> list[Moments]:
-    """Return the terms of S for the estimand, or for each contrast, from a fit to one table."""
-    sample, models = analysis.sample, _with_chances(analysis).models()
-    targets, arms = analysis.estimate.estimands, {arm.index: arm for arm in models.arms}
+    """Return the terms of S for each row of the answer, from a fit to one table.
+
+    A domain without outcomes of its own takes those of everyone.
+    """
+    sample, models = analysis.sample, _with_probabilities(analysis).models()
+    arms = {arm.index: arm for arm in models.arms}
     residual, found = sample.weights * _squared_residuals(analysis), []
-    for signs in _signs(analysis):
-        used = [arms[target.arm] for target, sign in zip(targets, signs, strict=True) if sign]
+    for row in answer_layout(sample, analysis.settings):
+        used = [arms[estimand.arm] for estimand in estimands_in([row])]
         seen = np.array([arm.seen for arm in used])
         alpha, members = np.array([arm.inverse_weight for arm in used]), used[0].members
         realised = sample.weights * (seen * alpha).sum(axis=0) ** 2
-        found.append(
-            Moments(members, residual * seen.any(axis=0), members * alpha.sum(axis=0), realised)
-        )
+        # Reference rows may be made up from totals, and have no probabilities of their own.
+        expected = members * alpha.sum(axis=0) if row.estimand.within_sample else realised
+        inside = domain_rows(sample, row.estimand.domain)
+        inside = inside if (seen & inside).any() else np.ones(sample.n, bool)
+        terms = members, residual * seen.any(axis=0), expected, realised
+        found.append(Moments(*(term * inside for term in terms)))
     return found
 
 
@@ -153,16 +195,7 @@ def outcome_range(analysis: Analysis) -> Family:
     return BERNOULLI if binary else FAMILIES[analysis.settings.family]
 
 
-def _signs(analysis: Analysis) -> list[np.ndarray]:
-    settings = replace(analysis.settings, scale="difference")
-    return list(reported(analysis.sample, settings, np.eye(len(analysis.estimate.means))).values())
-
-
-def _lacks_outcomes(analysis: Analysis, target: Estimand) -> bool:
-    return bool((target.inside(analysis.sample.group) & ~analysis.sample.seen(target.arm)).any())
-
-
-def _with_chances(analysis: Analysis) -> Analysis:
+def _with_probabilities(analysis: Analysis) -> Analysis:
     """Return the fit with the π that ν² needs: a model's chances, with little Monte Carlo error.
 
     Balancing weights are no such model, so maximum likelihood takes their place. A posterior's mean
@@ -175,11 +208,7 @@ def _with_chances(analysis: Analysis) -> Analysis:
     if not (selection := estimate.posterior and estimate.posterior.selection):
         return analysis
     some = some_draws(settings, max(_CELLS // sample.n, _DRAWS))
-    propensity, response = np.ones((2, sample.n, len(sample.labels)))
-    for rows in blocks(np.arange(sample.n), len(some)):
-        propensity[rows] = selection.groups(sample, some, rows).mean(axis=1).T
-        for arm in sample.arms if sample.response else ():
-            response[rows, arm] = np.atleast_2d(selection.responds(sample, arm, some, rows)).mean(0)
+    propensity, response = fitted_probabilities(sample, selection, some)
     return replace(analysis, estimate=replace(estimate, propensity=propensity, response=response))
 
 

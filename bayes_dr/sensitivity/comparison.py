@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.quantities import Quantity, answer_rows
+from bayes_dr.core.estimates import Quantity
+from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.quantities import reported
+from bayes_dr.core.quantities import answer_rows
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import between
@@ -15,7 +15,7 @@ from bayes_dr.sensitivity import benchmarks, omitted
 from bayes_dr.sensitivity.bounds import MOST_EXCESS, Bound, bounds_of, moments_of, outcome_range
 from bayes_dr.sensitivity.e_values import as_ratios, e_values
 from bayes_dr.sensitivity.omitted import Moments
-from bayes_dr.sensitivity.scope import numbers, require_plain_means, threshold_of
+from bayes_dr.sensitivity.scope import numbers, threshold_of
 
 Numbers = float | Sequence[float] | np.ndarray
 
@@ -47,9 +47,15 @@ class Omission:
     """What a variable that was left out of the models could do to a fit."""
 
     def __init__(
-        self, analysis: Analysis, benchmark: Any, times: Numbers | None, cf_y: Numbers | None,
-        cf_d: Numbers | None, rho: float, threshold: float | None,
-    ) -> None:  # fmt: skip
+        self,
+        analysis: Analysis,
+        benchmark: Any,
+        times: Numbers | None,
+        cf_y: Numbers | None,
+        cf_d: Numbers | None,
+        rho: float,
+        threshold: float | None,
+    ) -> None:
         """Check the arguments of `Result.confounding`, and fill in their defaults."""
         check_fit(analysis)
         if times is not None and benchmark is None:
@@ -109,7 +115,7 @@ class Omission:
                 for each in self._benchmarks[j]
                 if self._analysis.estimate.posterior and 0 < each.cf_y < _FAINT
             ]
-            where = f"For {bound.fit.name}: " * (len(self._bounds) > 1)
+            where = f"For {bound.fit.name}: " if len(self._bounds) > 1 else ""
             found += [where + warning for warning in own]
         return found
 
@@ -126,14 +132,14 @@ class Omission:
 
     @cached_property
     def _e_values(self) -> list[tuple[Any, ...]]:
-        found = as_ratios(self._analysis, self._threshold)[0]
+        found = as_ratios(self._analysis, self._bounds, self._threshold)[0]
         return [tuple(map(_known, e_values(*each))) for each in found] or [
             (None, None) for _ in self._bounds
         ]
 
     @property
     def _e_value_basis(self) -> str:
-        return as_ratios(self._analysis, self._threshold)[1]
+        return as_ratios(self._analysis, self._bounds, self._threshold)[1]
 
     def _scenarios(self, j: int) -> list[Scenario]:
         """Return the confounders of one quantity: those like each benchmark, then those given."""
@@ -161,7 +167,6 @@ class Omission:
 
 def check_fit(analysis: Analysis) -> None:
     """Refuse a fit that has no such bounds."""
-    require_plain_means(analysis, "`confounding`")
     sample, settings, entry = analysis.sample, analysis.settings, METHODS[analysis.method.name]
     if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
         raise InputError(
@@ -173,6 +178,11 @@ def check_fit(analysis: Analysis) -> None:
             "A confounder's strength is measured against both a y-model and a π-model, and "
             f"{analysis.method.label!r} does not use both. Fit a doubly robust method, such as "
             "'bayes-flex' or 'aipw'."
+        )
+    if settings.q:
+        raise InputError(
+            "The bounds are on means, totals and their contrasts, and this fit is of a quantile. "
+            "Use `sensitivity`, or fit the mean."
         )
     if settings.estimand == "ato":
         raise InputError(
@@ -206,7 +216,7 @@ def _measure(
     found = []
     for table, full in zip(analysis.each, moments, strict=True):
         short = benchmarks.refitted(table, names)
-        values = reported(short.sample, short.settings, short.estimate.means).values()
+        values = [row.estimate for row in answer_rows(short.sample, short.settings, short.estimate)]
         each = zip(full, moments_of(short), values, strict=True)
         found.append([(*omitted.gains(a, b), float(value)) for a, b, value in each])
     return [Benchmark(label, *row) for row in np.mean(found, axis=0).tolist()]
@@ -217,6 +227,8 @@ def _range(analysis: Analysis) -> tuple[float, float]:
     family = outcome_range(analysis)
     if analysis.settings.scale != "difference":
         return 0.0, np.inf
+    if analysis.settings.functional == "total":
+        return family.low, np.inf
     if analysis.sample.treatment:
         return family.low - family.high, family.high - family.low
     return family.low, family.high
@@ -248,7 +260,7 @@ def _weight_warnings(bound: Bound) -> list[str]:
             "these take the π-model at its word, and may be too narrow if it is wrong. Check it "
             "in diagnostics()."
         ]
-    if bound.excess < 0.5 or bound.covariance[-1, -1] ** 0.5 > _LARGEST_ERROR * bound.reach:
+    if bound.excess < 0.5 or bound.covariance[-1, -1] ** 0.5 > _LARGEST_ERROR * bound.bias_scale:
         return [
             "The width of the bounds rests on a few rows, with extreme propensities or outcomes, "
             f"so it is uncertain. {cure}"

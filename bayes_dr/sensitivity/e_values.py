@@ -1,13 +1,16 @@
 """The E-value: how strong a confounder must be, in risk ratios, to bring a fit to a threshold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.core.quantities import check_events, contrast_warnings, estimand_rows
+from bayes_dr.core.domains import domain_rows
+from bayes_dr.core.quantities import answer_rows, check_events, contrast_warnings
+from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.sensitivity.bounds import outcome_range
+from bayes_dr.sensitivity.bounds import Bound, outcome_range
 from bayes_dr.sensitivity.scope import threshold_of
 
 _LOG_RATIO_PER_SD = 0.91
@@ -38,13 +41,14 @@ def risk_ratio(difference: np.ndarray) -> np.ndarray:
         return np.exp(_LOG_RATIO_PER_SD * difference)
 
 
-def as_ratios(analysis: Analysis, threshold: float | None) -> tuple[list[np.ndarray], str]:
+def as_ratios(
+    analysis: Analysis, bounds: Sequence[Bound], threshold: float | None
+) -> tuple[list[np.ndarray], str]:
     """Return each estimate, its limits and the threshold as ratios of means, and how in words.
 
     For a mean, the ratio is of the nonrespondents' mean to that which would give the threshold.
     """
     sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    y, weights = sample.y[sample.observed], sample.weights[sample.observed]
     binary = outcome_range(analysis).binary
     if threshold is None:
         return [], ""
@@ -56,22 +60,36 @@ def as_ratios(analysis: Analysis, threshold: float | None) -> tuple[list[np.ndar
             return [], "There is no E-value, since an arm has too few events for a risk ratio."
     elif settings.scale == "odds-ratio":
         return [], "There is no E-value for the odds ratio of an outcome that is not 0 or 1."
-    elif settings.scale == "ratio" and y.min() < 0:
+    elif settings.scale == "ratio" and np.nanmin(sample.y) < 0:
         return [], "There is no E-value for the ratio of an outcome that can be below 0."
-    rows = estimand_rows(sample, settings, estimate)
-    values = np.array([[row.estimate, row.low, row.high, threshold] for row in rows])
+    exact, ratios = binary or settings.scale == "ratio", []
+    for bound, row in zip(bounds, answer_rows(sample, settings, estimate), strict=True):
+        values = np.array([row.estimate, row.low, row.high, threshold]) / bound.size
+        ratios.append(_ratios(sample, bound, values, exact))
     whose = "" if sample.treatment else " among nonrespondents"
-    if sample.treatment is None and settings.estimand == "population":
-        share = np.average(~sample.observed, weights=sample.weights)
-        values = (values - (1 - share) * np.average(y, weights=weights)) / share
-    if binary or settings.scale == "ratio":
-        what = "risks" if binary else "means"
-        return list(values), f"The E-value is that of the ratio of {what}{whose}."
-    spread = np.sqrt(np.cov(y, aweights=weights))
-    return list(risk_ratio((values - values[:, 3:]) / spread)), (
+    if exact:
+        return (
+            ratios,
+            f"The E-value is that of the ratio of {'risks' if binary else 'means'}{whose}.",
+        )
+    return ratios, (
         f"The E-value is approximate: it reads a difference{whose} of d SDs of "
         f"{sample.outcome_name} as a risk ratio of exp(0.91 d)."
     )
+
+
+def _ratios(sample: Sample, bound: Bound, values: np.ndarray, exact: bool) -> np.ndarray:
+    """Return a row's estimate, limits and threshold, (4,), as ratios; NaN with too few rows."""
+    estimand = bound.row.estimand
+    weights, y = sample.weights * domain_rows(sample, estimand.domain), sample.y[sample.observed]
+    seen = weights[sample.observed]
+    with np.errstate(all="ignore"):
+        if sample.treatment is None and estimand.over == "all":
+            values = (values * weights.sum() - seen @ y) / weights[~sample.observed].sum()
+        if exact:
+            return values
+        spread = np.sqrt(np.cov(y, aweights=seen)) if np.count_nonzero(seen) > 1 else np.nan
+        return risk_ratio((values - values[3]) / spread)
 
 
 def _has_ratio(analysis: Analysis) -> bool:

@@ -14,9 +14,9 @@ from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation.outcomes import Departure, completed_outcomes
 from bayes_dr.inference.design import design_covariance
-from bayes_dr.models.target import TargetRows
-from bayes_dr.sensitivity import departures, sweep
-from bayes_dr.sensitivity.perturbation import plain_context, tilted_curve
+from bayes_dr.sensitivity import sweep
+from bayes_dr.sensitivity.departures import Members, tilted
+from bayes_dr.sensitivity.perturbation import plain_context
 from bayes_dr.sensitivity.scope import finite
 
 
@@ -65,10 +65,9 @@ def _departed(
     @cache
     def change(arm: int, tilt: float) -> tuple[float, float]:
         """Return what a tilt adds to the mean of an arm's missing outcomes, and its SE."""
-        population = TargetRows(context, Estimand(arm, arm if sample.treatment else 0))
-        mass = departures.affected(population, "missing")
-        mean, weights = tilted_curve(population, mass, "missing").mean, context.weights
-        node = (mean(tilt) - mean(0)) * population.members.sum() / mass.sum()
+        members = Members(context, Estimand(arm, arm if sample.treatment else 0), "missing")
+        mean, weights = tilted(members).mean, context.weights
+        node = (mean(tilt) - mean(0)) * members.size / members.affected.sum()
         influence = (gradient(node, weights) * weights.value)[:, None]
         return node.value, design_covariance(influence, sample.survey).item() ** 0.5
 

@@ -24,20 +24,20 @@ class Moments(NamedTuple):
     realised: np.ndarray  # α², whose mean is also ν² then
 
 
-def reach(moments: Moments, debiased: bool) -> tuple[float, np.ndarray]:
+def bias_scale(moments: Moments, debiased: bool) -> tuple[float, np.ndarray]:
     """Return S, and each row's influence on it.
 
     An error in π has only a second-order effect on the `debiased` ν², but huge weights ruin it.
 
     >>> ones = np.ones(4)
-    >>> reach(Moments(ones, 9 * ones, 4 * ones, 4 * ones), debiased=True)[0]
+    >>> bias_scale(Moments(ones, 9 * ones, 4 * ones, 4 * ones), debiased=True)[0]
     6.0
     """
     weighting = 2 * moments.expected - moments.realised if debiased else moments.expected
     terms = np.array([moments.residual, weighting, moments.members])
     sums = terms.sum(axis=1)
     value = float(np.sqrt(sums[0] * sums[1]) / sums[2])
-    return value, value * (np.array([0.5, 0.5, -1]) / sums) @ terms
+    return value, value * (np.array([0.5, 0.5, -1]) / np.where(sums, sums, 1)) @ terms
 
 
 def gains(full: Moments, reduced: Moments) -> tuple[float, float]:

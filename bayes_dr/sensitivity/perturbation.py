@@ -1,168 +1,224 @@
-"""A fit's estimate, moved by a departure from missing at random, with the uncertainty of both."""
+"""The arms' estimates in one domain, moved by a departure from missing at random."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache, Estimate
-from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.findings import (
-    Finding,
-)
+from bayes_dr.core.domains import FIRST_SUBGROUP
+from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.estimate import Cache
+from bayes_dr.core.estimates import Estimates
+from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.core.linear_algebra import covariance_of, power
-from bayes_dr.core.tape import Node, gradient
+from bayes_dr.core.tape import gradient
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.inference.design import design_covariance
 from bayes_dr.models.context import Context
-from bayes_dr.models.target import TargetRows
 from bayes_dr.options.methods import METHODS
 from bayes_dr.sensitivity import departures
+from bayes_dr.sensitivity.departures import Curve, Members
+from bayes_dr.sensitivity.scope import divisors
 
 _NORMAL_DRAWS = 20_000
 _power = partial(power, tolerance=1e-12)
 
 
-class Perturbation:
-    """The estimate as a function of the departure; at 0 it is the fit itself.
+class Departure(NamedTuple):
+    """How the unseen outcomes depart from missing at random, apart from how far."""
+
+    form: str  # "shift" or "tilt"
+    on: str  # "missing" or "counterfactual"
+    multipliers: Sequence[float]  # in each arm
+    drawn: bool  # whether it has a prior, which needs draws from any fit
+
+
+def plain_context(analysis: Analysis) -> Context:
+    """Return the context of the maximum-likelihood fits behind a departure."""
+    settings = analysis.settings
+    if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
+        settings = replace(settings, nu=4.0)
+    return Context(analysis.sample, settings, Cache())
+
+
+def perturbation(
+    analysis: Analysis, context: Context, arms: Sequence[Estimand], departure: Departure
+) -> Callable[[float], Estimates]:
+    """Return these estimates as a function of the departure's size. At 0 they are the fit's own."""
+    fit = analysis.estimate.estimates.select(arms)
+    members = [Members(context, estimand, departure.on) for estimand in arms]
+    if arms[0].functional.q is not None:
+        return _of_quantiles(analysis, fit, members, departure)
+    sizes = divisors(analysis.sample, arms, [each.weights.value for each in members])
+    means = _OfMeans(analysis, fit.rescaled(fit.values / sizes, 1 / sizes), members, departure)
+
+    def at(amount: float) -> Estimates:
+        moved = means.at(amount)
+        return moved.rescaled(moved.values * sizes, sizes)
+
+    return at
+
+
+def _of_quantiles(
+    analysis: Analysis, fit: Estimates, members: list[Members], departure: Departure
+) -> Callable[[float], Estimates]:
+    """Move each quantile, and scale its error, as the plain estimator's move and scale."""
+    sample, family = analysis.sample, FAMILIES[analysis.settings.family]
+    if departure.form == "shift" and family.binary:
+        raise InputError(
+            "A quantile of an outcome that is 0 or 1 has no log odds to shift. Use `tilt`, or fit "
+            "the mean."
+        )
+    if departure.drawn and fit.draws is None:
+        draws = fit.values + _normal_errors(analysis, fit)
+        fit = replace(fit, draws=draws, limits=np.nan)
+
+    def plain(j: int, amount: float) -> tuple[float, float]:
+        own, q = members[j], fit.labels[j].functional.q
+        y = own.target.y
+        if departure.form == "tilt":
+            return departures.quantile(own, own.terms, y, amount, q)
+        departed = y + amount if family.linear else y * np.exp(amount)
+        return departures.quantile(own, _scores(analysis, sample.arms[j]), departed, 0, q)
+
+    moving = [
+        j for j, own in enumerate(members) if departure.multipliers[j] and own.affected.value.any()
+    ]
+    start = {j: plain(j, 0.0) for j in moving}
+
+    def at(amount: float) -> Estimates:
+        values, factors = fit.values.copy(), np.ones(len(members))
+        for j, (before, usual) in start.items():
+            after, width = plain(j, amount * departure.multipliers[j])
+            values[j] += after - before
+            factors[j] = width / usual if usual and width else 1
+        return fit.rescaled(values, factors)
+
+    return at
+
+
+def _scores(analysis: Analysis, arm: int) -> np.ndarray:
+    """Return an intercept and the fit's own propensity and prognostic scores, (n, p)."""
+    sample, fit = analysis.sample, analysis.estimate
+    columns = [np.ones(sample.n)]
+    if fit.prediction is not None:
+        prediction = fit.prediction[:, sample.arms.index(arm)]
+        columns.append((prediction - prediction.mean()) / (prediction.std() or 1))
+    columns += [each[:, arm] for each in (fit.propensity, fit.response) if each is not None]
+    return np.column_stack(columns)
+
+
+def _normal_errors(analysis: Analysis, fit: Estimates) -> np.ndarray:
+    """Return draws of the errors of a fit that has none, with the tails of its intervals."""
+    if fit.covariance is None:
+        raise InputError("A prior needs the fit's standard error. Refit without se='none'.")
+    rng = analysis.settings.rng("sensitivity errors")
+    noise = rng.standard_normal((_NORMAL_DRAWS // 2, len(fit.values)))
+    if np.isfinite(degrees := fit.degrees.min()):
+        noise /= np.sqrt(rng.chisquare(degrees, (len(noise), 1)) / degrees)
+    return np.vstack([noise, -noise]) @ _power(fit.covariance, 0.5)
+
+
+class _OfMeans:
+    """Means, with the uncertainty of the fit and of the change.
 
     The change is applied on the scale of the family's link, so means stay in the outcome's range.
     """
 
     def __init__(
-        self, analysis: Analysis, form: str, on: str, multipliers: Sequence[float], *, draws: bool
+        self, analysis: Analysis, fit: Estimates, members: list[Members], departure: Departure
     ) -> None:
-        """`multipliers` scale the departure in each arm; `draws` asks for them from any fit."""
-        sample, settings, fit = analysis.sample, analysis.settings, analysis.estimate
+        settings, self._multipliers = analysis.settings, departure.multipliers
         self._analysis, self._family = analysis, FAMILIES[settings.family]
-        self._exact = settings.finite_sample and form == "shift"
-        self._context = plain_context(analysis)
-        populations = [TargetRows(self._context, target) for target in fit.estimands]
-        self._multipliers = [multipliers[sample.arms.index(each.arm)] for each in populations]
-        self._curves = [
-            self._curve(each, form, on) if multiplier and not each.complete else None
-            for each, multiplier in zip(populations, self._multipliers, strict=True)
-        ]
+        self._weights = members[0].target.context.weights
+        self._exact = settings.finite_sample and departure.form == "shift"
+        self._curves = {
+            j: _curve(analysis, own, departure.form, self._family)
+            for j, own in enumerate(members)
+            if departure.multipliers[j] and own.affected.value.any()
+        }
         # Where the fit drew outcomes rather than their means: the mean square of their weights.
         drew = not METHODS[analysis.method.name].corrects_draws
-        self._squares = [
-            1 if settings.finite_sample else 2 * (drew and each.estimand.includes_seen)
-            for each in populations
-        ]
-        self._moving = [j for j, curve in enumerate(self._curves) if curve]
+        includes_seen = [own.target.estimand.includes_seen for own in members]
+        self._squares = np.where(settings.finite_sample, 1, 2 * drew * np.array(includes_seen))
         self._at_zero = self._levels(0.0)
-        if not np.isfinite([self._at_zero[0], self._family.linked(fit.means)])[
-            :, self._moving
-        ].all():
+        linked = np.array([self._at_zero[0], self._family.linked(fit.values)])
+        self._stuck = not np.isfinite(linked[:, [*self._curves]]).all()
+        if self._stuck and fit.labels[0].domain < FIRST_SUBGROUP:
             raise InputError(
                 "A mean is at or beyond the edge of the outcome's range, where it has no log or "
                 "log odds to move. Use another method, or family='gaussian'."
             )
-        rng = settings.rng("sensitivity")
-        self._draws = self._normal_draws(rng) if draws and fit.draws is None else fit.draws
-        self._influence = fit.influence
-        if self._draws is not None:
-            noise = rng.standard_normal(self._draws.shape)
+        if departure.drawn and fit.draws is None:
+            steps = _normal_errors(analysis, fit) * self._slope(fit.values)
+            fit = replace(fit, draws=self._moved(fit.values, steps))
+        if fit.influence is None:
+            own = [
+                _completed_influence(analysis, x, self._curves.get(j))
+                for j, x in enumerate(members)
+            ]
+            fit = replace(fit, influence=np.column_stack(own))
+        self._fit = fit
+        if fit.draws is not None:
+            noise = settings.rng("sensitivity").standard_normal(fit.draws.shape)
             self._noise = noise - noise.mean(axis=0)
-            if self._influence is None:
-                pairs = zip(populations, self._curves, strict=True)
-                self._influence = np.column_stack([self._own_influence(*pair) for pair in pairs])
 
-    @property
-    def findings(self) -> list[Finding]:
-        """What the plain models behind the departure had to say."""
-        return self._context.findings
-
-    def at(self, departure: float) -> Estimate:
-        """Return the means, and their covariance or draws, under one departure."""
-        fit, survey = self._analysis.estimate, self._analysis.sample.survey
-        (after, influence, drawn), (before, start, drawn_before) = (
-            self._levels(departure),
-            self._at_zero,
+    def at(self, amount: float) -> Estimates:
+        """Return the means under a departure of this size."""
+        fit, survey, k = self._fit, self._analysis.sample.survey, len(self._fit.values)
+        if self._stuck:  # a subgroup at the edge of the range, which stays as it is or is unknown
+            factors = np.full(k, np.nan if amount else 1)
+            return fit.rescaled(fit.values * factors, factors)
+        after, influence, drawn = self._levels(amount)
+        before, influence_before, drawn_before = self._at_zero
+        means, slopes = self._moved(fit.values, after - before), self._slope(fit.values)
+        if fit.covariance is None:
+            return replace(fit, values=means)
+        assert fit.influence is not None
+        joint = design_covariance(
+            np.hstack([influence - influence_before, fit.influence * slopes]), survey
         )
-        change, influence = after - before, influence - start
-        means = self._moved(fit.means, change)
-        if self._influence is None:
-            return replace(fit, means=means)
-        own = self._influence * self._slope(fit.means)
-        if self._draws is None:
-            total = (own + influence) / self._slope(means)
-            return replace(fit, means=means, covariance=design_covariance(total, survey))
+        if fit.draws is None:
+            # Replicates, for one, give the fit a variance that its influence function does not.
+            errors = joint.diagonal()[k:] ** 0.5
+            cross = joint[:k, k:] * (fit.errors * np.abs(slopes) / np.where(errors > 0, errors, 1))
+            linked = fit.covariance * np.outer(slopes, slopes) + joint[:k, :k] + cross + cross.T
+            covariance = linked / np.outer(self._slope(means), self._slope(means))
+            return replace(fit, values=means, covariance=covariance)
 
-        steps = np.tile(change, (len(self._draws), 1))
+        steps = np.tile(after - before, (len(fit.draws), 1))
         for j in drawn:
             steps[:, j] = drawn[j] - drawn_before[j]
-        # A mean's three targets are nearly collinear and never contrasted, so each goes alone.
-        k = len(means)
-        groups = [list(range(k))] if self._analysis.sample.treatment else [[j] for j in range(k)]
         at_first = self._drawn_noise(0.0, before)
-        gain = self._drawn_noise(departure, after) - at_first
-        for group in groups:
-            joint = design_covariance(np.hstack([influence[:, group], own[:, group]]), survey)
-            both = np.hstack([np.diag(gain[group]), np.diag(at_first[group])])
-            joint = joint * (not self._exact) + both.T @ both
-            base = (self._draws * self._slope(fit.means))[:, group]
-            steps[:, group] += correlated_noise(base, joint, self._noise[:, group])
-        draws = self._moved(self._draws, steps)
-        means = means if fit.posterior is None else draws.mean(axis=0)
-        return replace(fit, means=means, covariance=covariance_of(draws), draws=draws)
+        both = np.hstack([np.diag(self._drawn_noise(amount, after) - at_first), np.diag(at_first)])
+        joint = both.T @ both + (0 if self._exact else joint)
+        steps += correlated_noise(fit.draws * slopes, joint, self._noise)
+        draws = self._moved(fit.draws, steps)
+        means = np.where(fit.averaged, draws.mean(axis=0), means)
+        return replace(fit, values=means, covariance=covariance_of(draws), draws=draws)
 
-    def _curve(self, population: TargetRows, form: str, on: str) -> departures.Curve:
-        sample, fit, arm = self._analysis.sample, self._analysis.estimate, population.arm
-        mass = departures.affected(population, on)
-        if form == "tilt":
-            return tilted_curve(population, mass, on)
-        if fit.posterior is None or fit.prediction is None or fit.draws is None:
-            return departures.shifted(population, mass, self._family, None, None)
-        prediction = fit.prediction[:, sample.arms.index(arm)]
-        posterior = fit.posterior.surface, len(fit.draws)
-        return departures.shifted(population, mass, self._family, prediction, posterior)
-
-    def _levels(self, departure: float) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    def _levels(self, amount: float) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
         """Return the plain estimators' values, influences and draws, on the link's scale."""
-        weights, k = self._context.weights, len(self._curves)
+        weights, k = self._weights, len(self._multipliers)
         values, influence, drawn = np.zeros(k), np.zeros((len(weights.value), k)), {}
-        for j, curve in enumerate(self._curves):
-            if curve is not None:
-                node: Node = curve.mean(departure * self._multipliers[j])
-                values[j] = self._family.linked(node.value)
-                influence[:, j] = gradient(node, weights) * weights.value * self._slope(node.value)
-                if curve.draws:
-                    drawn[j] = self._family.linked(curve.draws(departure * self._multipliers[j]))
+        for j, curve in self._curves.items():
+            node = curve.mean(amount * self._multipliers[j])
+            values[j] = self._family.linked(node.value)
+            influence[:, j] = gradient(node, weights) * weights.value * self._slope(node.value)
+            if curve.draws:
+                drawn[j] = self._family.linked(curve.draws(amount * self._multipliers[j]))
         return values, influence, drawn
 
-    def _drawn_noise(self, departure: float, levels: np.ndarray) -> np.ndarray:
+    def _drawn_noise(self, amount: float, levels: np.ndarray) -> np.ndarray:
         """Return the SD of the binary imputations' noise, which a shift changes, in log odds."""
         spread = np.zeros(len(levels))
-        for j, curve in enumerate(self._curves):
-            if curve and curve.noise:
-                spread[j] = curve.noise(departure * self._multipliers[j]) * self._squares[j] ** 0.5
+        for j, curve in self._curves.items():
+            if curve.noise:
+                spread[j] = curve.noise(amount * self._multipliers[j]) * self._squares[j] ** 0.5
         return spread * self._slope(self._family.mean(levels))
-
-    def _own_influence(self, population: TargetRows, curve: departures.Curve | None) -> np.ndarray:
-        """Return the influence of a fit that recorded none, as that of its completed data."""
-        sample, prediction = self._analysis.sample, self._analysis.estimate.prediction
-        y, members = population.y, population.members.value
-        m = y[population.seen].mean()
-        m = m if prediction is None else prediction[:, sample.arms.index(population.arm)]
-        filled = np.where(population.seen, y, m)
-        influence = members * (filled - np.average(filled, weights=members))
-        if curve is not None and curve.stand_in is not None:
-            influence += curve.stand_in * (filled - m)
-        return influence / members.sum()
-
-    def _normal_draws(self, rng: np.random.Generator) -> np.ndarray:
-        fit, survey = self._analysis.estimate, self._analysis.sample.survey
-        if fit.covariance is None:
-            raise InputError("A prior needs the fit's standard error. Refit without se='none'.")
-        noise = rng.standard_normal((_NORMAL_DRAWS // 2, len(fit.means)))
-        if survey:  # Student's t, as in the fit's interval
-            df = survey.degrees_of_freedom
-            noise /= np.sqrt(rng.chisquare(df, (len(noise), 1)) / df)
-        steps = np.vstack([noise, -noise]) @ _power(fit.covariance, 0.5) * self._slope(fit.means)
-        return self._moved(fit.means, steps)
 
     def _slope(self, mean: np.ndarray) -> np.ndarray:
         """Return the link's derivative; 1 for a mean at the edge, which never moves."""
@@ -174,19 +230,26 @@ class Perturbation:
         return np.where(np.isfinite(linked), self._family.mean(linked + change), means)
 
 
-def plain_context(analysis: Analysis) -> Context:
-    """Return the context of the maximum-likelihood fits behind a departure."""
-    settings = analysis.settings
-    if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
-        settings = replace(settings, nu=4.0)
-    return Context(analysis.sample, settings, Cache())
+def _curve(analysis: Analysis, members: Members, form: str, family: Family) -> Curve:
+    sample, fit = analysis.sample, analysis.estimate
+    if form == "tilt":
+        return departures.tilted(members)
+    if fit.posterior is None or fit.prediction is None or fit.draws is None:
+        return departures.shifted(members, family)
+    prediction = fit.prediction[:, sample.arms.index(members.target.arm)]
+    return departures.shifted(members, family, prediction, (fit.posterior.surface, len(fit.draws)))
 
 
-def tilted_curve(population: TargetRows, mass: Node, on: str) -> departures.Curve:
-    """Return a target's mean under a tilt, balancing the terms of the model it departs from."""
-    sample = population.context.sample
-    design = (sample.response if on == "missing" else None) or sample.propensity or sample.outcome
-    return departures.tilted(population, mass, design.at(population.arm))
+def _completed_influence(analysis: Analysis, members: Members, curve: Curve | None) -> np.ndarray:
+    """Return the influence, (n,), of a fit that recorded none, as that of its completed data."""
+    sample, prediction, rows = analysis.sample, analysis.estimate.prediction, members.target
+    weights, m = members.weights.value, rows.y[rows.seen].mean()
+    m = m if prediction is None else prediction[:, sample.arms.index(rows.arm)]
+    filled = np.where(rows.seen, rows.y, m)
+    influence = weights * (filled - np.average(filled, weights=weights))
+    if curve is not None and curve.stand_in is not None:
+        influence += curve.stand_in * (filled - m)
+    return influence / weights.sum()
 
 
 def correlated_noise(draws: np.ndarray, joint: np.ndarray, normal: np.ndarray) -> np.ndarray:

@@ -1,34 +1,33 @@
 """What the analyses of a fit's assumptions share: the fits and the arguments that they take."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from bayes_dr.core.estimands import Estimand
+from bayes_dr.core.quantities import Row, answer_layout
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 
 _MOST_VALUES = 1000
 
 
-def require_plain_means(analysis: Analysis, tool: str) -> None:
-    """Refuse a fit whose answer is not a mean, or a contrast of means, over the sample's rows."""
-    functional, domains = analysis.settings.functional, analysis.sample.domains
-    if functional != "mean":
-        raise InputError(
-            f"{tool} works on means and their contrasts, and this fit is of a {functional}. Fit "
-            "the mean of the same outcome."
-        )
-    if domains and domains.subset:
-        raise InputError(
-            f"{tool} works on the whole table, and this fit is of the rows where {domains.subset}. "
-            "Fit a table of those rows alone, without `subset`."
-        )
-    if analysis.sample.population:
-        raise InputError(
-            f"{tool} does not cover selection into the sample, which a fit with `population` also "
-            "assumes to be ignorable. Fit without `population`."
-        )
+def divisors(sample: Sample, arms: Sequence[Estimand], members: Sequence[np.ndarray]) -> np.ndarray:
+    """Return what to divide each estimand by for a mean: for a total, its number of members."""
+    if arms[0].functional.name != "total":
+        return np.ones(len(arms))
+    return np.sum(members, axis=1) * sample.weight_unit
+
+
+def answer_groups(sample: Sample, settings: Settings) -> list[list[Row]]:
+    """Return the rows of the answer, together where they are made of the same arms' estimands."""
+    rows = answer_layout(sample, settings)
+    same = groupby(rows, lambda row: (row.estimand.domain, row.estimand.functional))
+    return [list(group) for _, group in same]
 
 
 def finite(name: str, value: Any) -> float:

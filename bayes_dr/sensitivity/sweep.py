@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.estimates import Estimates, Quantity
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
 from bayes_dr.core.findings import (
     across_tables,
@@ -17,13 +18,15 @@ from bayes_dr.core.findings import (
 )
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.priors import Prior
-from bayes_dr.core.quantities import Quantity, contrast_warnings, estimand_rows
+from bayes_dr.core.quantities import contrast_warnings, estimand_layout, estimands_in, tabulated
+from bayes_dr.core.sample import REFERENCE
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.inference.rubin import pool
+from bayes_dr.inference.rubin import pooled
 from bayes_dr.io.columns import label, listing
-from bayes_dr.sensitivity.perturbation import Perturbation
-from bayes_dr.sensitivity.scope import finite, numbers, require_plain_means, threshold_of
+from bayes_dr.models.context import Context
+from bayes_dr.sensitivity.perturbation import Departure, perturbation, plain_context
+from bayes_dr.sensitivity.scope import answer_groups, finite, numbers, threshold_of
 
 Departures = float | Sequence[float] | np.ndarray | Prior
 
@@ -41,11 +44,15 @@ class Sweep:
     """The estimand at each departure of a grid, and where it crosses a threshold."""
 
     def __init__(
-        self, analysis: Analysis, shift: Departures | None, tilt: Departures | None,
-        on: str | None, arms: Any, threshold: float | None,
-    ) -> None:  # fmt: skip
+        self,
+        analysis: Analysis,
+        shift: Departures | None,
+        tilt: Departures | None,
+        on: str | None,
+        arms: Any,
+        threshold: float | None,
+    ) -> None:
         """Check the arguments of `Result.sensitivity`, and fill in their defaults."""
-        require_plain_means(analysis, "`sensitivity`")
         form, analysis = form_of(shift, tilt), in_stated_units(analysis)
         sample, settings = analysis.sample, analysis.settings
         if sample.treatment is None and (on not in (None, "missing") or arms is not None):
@@ -57,35 +64,57 @@ class Sweep:
         threshold = threshold_of(analysis, threshold)
         given, linear = shift if tilt is None else tilt, FAMILIES[settings.family].linear
         if given is None:
-            reach = 2 * float(np.nanstd(sample.y)) if linear else 3
+            widest = 2 * float(np.nanstd(sample.y)) if linear else 3
             if settings.scale != "difference" and linear:
-                reach = min(reach, 0.6 * analysis.estimate.means.min())
-            given = np.arange(-10, 11) * float(f"{reach / 10:.1g}")
+                arms = analysis.estimate.estimates.select(
+                    estimands_in(estimand_layout(sample, settings))
+                )
+                widest = min(widest, 0.6 * arms.values[arms.values > 0].min())
+            given = np.arange(-10, 11) * float(f"{widest / 10:.1g}")
         self._analysis, self._form, self._threshold, self._on = analysis, form, threshold, on
         self._multipliers = arm_multipliers(analysis, on, arms)
+        self._groups = answer_groups(sample, settings)
         self._prior = given if isinstance(given, Prior) else None
         if isinstance(given, Prior):
             ends = prior_quantiles(given, np.array([1e-5, 1 - 1e-5]))
             given = np.linspace(ends[0], ends[1], _PRIOR_NODES)
         self._grid = numbers(form, given)
         check_size(analysis, form, np.outer(self._grid, self._multipliers))
-        estimates = [self._at(departure) for departure in self._grid]
-        self._rows = [self._quantities(estimate) for estimate in estimates]
-        self._averaged = self._average(self._prior, estimates) if self._prior else None
+        self._rows: list[list[Quantity]] = [[] for _ in self._grid]
+        self._averaged: list[Quantity] = []
+        for j in range(len(self._groups)):
+            estimates = [self._at(j, amount) for amount in self._grid]
+            for rows, moved in zip(self._rows, estimates, strict=True):
+                rows += self._quantities(j, moved)
+            if self._prior:
+                self._averaged += self._quantities(j, self._average(self._prior, estimates))
 
     @cached_property
-    def _fits(self) -> list[Perturbation]:
-        asked, drawn = (self._form, self._on, self._multipliers), self._prior is not None
-        return [Perturbation(table, *asked, draws=drawn) for table in self._analysis.each]
+    def _contexts(self) -> list[Context]:
+        return [plain_context(table) for table in self._analysis.each]
 
-    def _at(self, departure: float) -> Estimate:
-        """Return the estimate under a departure, pooled over any tables of imputed covariates."""
-        each = [replace(fit.at(departure), asked=None) for fit in self._fits]
-        return pool(self._analysis.sample, self._analysis.settings, each) if each[1:] else each[0]
+    @cached_property
+    def _curves(self) -> list[list[Callable[[float], Estimates]]]:
+        """For each group of rows, the arms' estimates in each imputed table, by departure."""
+        departure = Departure(self._form, self._on, self._multipliers, self._prior is not None)
+        tables = list(zip(self._analysis.each, self._contexts, strict=True))
+        return [
+            [perturbation(*table, estimands_in(rows), departure) for table in tables]
+            for rows in self._groups
+        ]
+
+    def _at(self, group: int, amount: float) -> Estimates:
+        """Return a group's estimates under a departure, pooled over any imputed tables."""
+        each = [curve(amount) for curve in self._curves[group]]
+        if len(each) == 1:
+            return each[0]
+        return pooled(self._analysis.sample, self._analysis.settings, each, self._groups[group])
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the closures, which the fit's seed rebuilds exactly."""
-        return {key: value for key, value in vars(self).items() if key != "_fits"}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_contexts", "_curves")
+        }
 
     @cached_property
     def tipping_point(self) -> float | None:
@@ -105,7 +134,8 @@ class Sweep:
     def warnings(self) -> list[str]:
         """What to know before trusting these numbers, beyond the fit's own warnings."""
         sample, family = self._analysis.sample, self._analysis.settings.family
-        said = texts(across_tables([fit.findings for fit in self._fits]))
+        assert self._curves  # whose plain models make the findings
+        said = texts(across_tables([context.findings for context in self._contexts]))
         found = [text for text in said if text not in self._analysis.warnings]
         if self._form == "shift" and FAMILIES[family].linear and sample.binary:
             found.append(
@@ -114,16 +144,18 @@ class Sweep:
             )
         return list(dict.fromkeys(found))
 
-    def _quantities(self, estimate: Estimate) -> list[Quantity]:
-        """Return the estimand, or with more than two arms each contrast."""
+    def _quantities(self, group: int, arms: Estimates) -> list[Quantity]:
+        """Return a group's rows: the estimand, or with more than two arms each contrast."""
         sample, settings = self._analysis.sample, self._analysis.settings
         try:
-            contrast_warnings(sample, settings, estimate)
+            if group == 0:  # as in a fit, any other ratio may be undefined
+                contrast_warnings(sample, settings, Estimate(arms))
         except InputError as error:
             raise InputError(f"Part of this grid is out of reach. {error}") from None
-        return [replace(row, draws=None) for row in estimand_rows(sample, settings, estimate)]
+        rows = tabulated(sample, settings.scale, arms, self._groups[group]).quantities()
+        return [replace(row, draws=None) for row in rows]
 
-    def _average(self, prior: Prior, estimates: list[Estimate]) -> list[Quantity]:
+    def _average(self, prior: Prior, estimates: list[Estimates]) -> Estimates:
         """Give each draw its own departure from the prior, between two nodes of the grid."""
         draws = np.array([estimate.draws for estimate in estimates])  # (nodes, draws, k)
         each = np.arange(draws.shape[1])
@@ -132,9 +164,8 @@ class Sweep:
         place = np.interp(departures, self._grid, np.arange(len(self._grid)) * (1 - 1e-12))
         below, share = place.astype(int), (place % 1)[:, None]
         mixed = (1 - share) * draws[below, each] + share * draws[below + 1, each]
-        covariance = covariance_of(mixed)
-        return self._quantities(
-            replace(estimates[0], means=mixed.mean(axis=0), covariance=covariance, draws=mixed)
+        return replace(
+            estimates[0], values=mixed.mean(axis=0), covariance=covariance_of(mixed), draws=mixed
         )
 
     def _crossing(self, member: str) -> float | None:
@@ -145,7 +176,7 @@ class Sweep:
             return None
 
         def gap(departure: float) -> float:
-            return getattr(self._quantities(self._at(departure))[0], member) - threshold
+            return getattr(self._quantities(0, self._at(0, departure))[0], member) - threshold
 
         known = zip(self._grid.tolist(), self._rows, strict=True)
         gaps = {0.0: gap(0.0)} | {at: getattr(rows[0], member) - threshold for at, rows in known}
@@ -186,6 +217,8 @@ def arm_multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
     sample, settings = analysis.sample, analysis.settings
     if on == "missing":
         open_arms = set(sample.group[~sample.observed].tolist())
+        if REFERENCE in open_arms:  # whose outcome is missing in every arm
+            open_arms = set(sample.arms)
     else:
         open_arms = {
             target.arm for target in analysis.estimate.estimands if target.over != target.arm

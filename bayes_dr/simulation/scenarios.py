@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.quantities import contrast
+from bayes_dr.core.estimates import contrast
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.io.table import Arrays
@@ -124,7 +124,7 @@ class Scenario:
         except (TypeError, ValueError) as error:
             raise InputError(f"The scenario's {complete} must hold numbers: {error}.") from error
         means = np.array([np.average(outcome, weights=counts) for outcome in outcomes])
-        return float((contrast(means, settings.scale) if self.treatment else means)[0])
+        return float(contrast(means[1], means[0], settings.scale) if self.treatment else means[0])
 
 
 def as_frame(table: Drawn) -> pd.DataFrame:
@@ -212,7 +212,8 @@ def _named(name: str, given: Mapping[str, Any], settings: Settings) -> Scenario:
     estimand, treatment = settings.estimand, None
     if name == "kang-schafer-effect":
         draw, treatment = partial(populations.kang_schafer_effect, **knobs), "t"
-        truth = contrast(populations.kang_schafer_arms(estimand, selection), settings.scale)[0]
+        control, treated = populations.kang_schafer_arms(estimand, selection)
+        truth = float(contrast(treated, control, settings.scale))
     elif name == "bang-robins":
         draw = partial(populations.bang_robins, **knobs)
         truth = populations.bang_robins_mean(estimand, selection)

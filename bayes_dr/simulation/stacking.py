@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.estimate import Cache
+from bayes_dr.core.estimates import contrast
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.quantities import contrast
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import keep_memory
 from bayes_dr.errors import InputError
 from bayes_dr.formula.formulas import parse_right, split
-from bayes_dr.inference import frequentist as engine
+from bayes_dr.inference import frequentist
 from bayes_dr.io.table import Arrays
 from bayes_dr.options.methods import Method, method_options
 from bayes_dr.simulation import stack
@@ -95,8 +95,8 @@ def _row_by_row(cell: Cell, table: Drawn) -> bool:
 
 def _estimand(sample: Sample, method: Method, settings: Settings, cache: Cache) -> np.ndarray:
     with np.errstate(all="ignore"):
-        values = engine.means(
+        values = frequentist.means(
             method.name, method_options(method), stack.Stack(sample, settings, cache)
         )
     means = np.column_stack([mean.value for mean in values])
-    return (contrast(means, settings.scale) if sample.treatment else means)[:, 0]
+    return contrast(means[:, 1], means[:, 0], settings.scale) if sample.treatment else means[:, 0]

@@ -1,21 +1,19 @@
 """The true values of a study that asks for subgroups, a subset, a total or quantiles."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dr.api.questions import assemble
-from bayes_dr.core.asked import cells, domain_rows, replaces_means
-from bayes_dr.core.estimands import targets
-from bayes_dr.core.estimate import Estimate
-from bayes_dr.core.quantities import domain_estimands, subgroup_rows
+from bayes_dr.core.domains import domain_rows
+from bayes_dr.core.estimates import Estimates
+from bayes_dr.core.quantities import answer_layout, estimands_in, tabulated
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
-from bayes_dr.functionals.quantiles import Distribution
+from bayes_dr.estimators.quantiles import Distribution
 from bayes_dr.io.columns import listing
 from bayes_dr.options.arguments import between
 from bayes_dr.simulation.deletion import Resampler
@@ -43,30 +41,24 @@ def truths(
             "and give its `truth`."
         )
     sample, outcomes, counts = _population(scenario, settings, columns)
-    values = np.empty(cells(sample, settings).shape)
-    for arm, domain in np.ndindex(values.shape[1:]):
-        rows = np.flatnonzero(domain_rows(sample, domain) & (counts > 0))
-        values[:, arm, domain] = _values(outcomes[arm][rows], counts[rows], settings)
-    asked = Estimate(values.ravel(), None, "", estimands=targets(sample, settings))
-    found = _by_name(sample, settings, asked)
-    return (
-        found if replaces_means(sample, settings) else found | {settings.estimand: scenario.truth}
-    )
-
-
-def _by_name(sample: Sample, settings: Settings, asked: Estimate) -> dict[str, float]:
-    parts = subgroup_rows(sample, settings, replace(asked, asked=asked))
+    rows = answer_layout(sample, settings)
+    estimands = estimands_in(rows)
+    values = []
+    for estimand in estimands:
+        inside = domain_rows(sample, estimand.domain) & (counts > 0)
+        y = outcomes[sample.arms.index(estimand.arm)]
+        values.append(_value(y[inside], counts[inside], estimand.functional.q, settings))
+    true = Estimates(tuple(estimands), np.array(values), None, settings.level)
+    table = tabulated(sample, settings.scale, true, rows)
     return {
-        row.name: row.estimate for row in (*domain_estimands(sample, settings, asked, 0), *parts)
+        row.name: scenario.truth if row.estimand.overall else float(value)
+        for row, value in zip(rows, table.values, strict=True)
     }
 
 
 def check_names(known: Mapping[str, float], sample: Sample, settings: Settings) -> None:
     """Refuse true values that are not those of a sample's quantities."""
-    asked = Estimate(
-        np.ones(cells(sample, settings).size), None, "", estimands=targets(sample, settings)
-    )
-    names = [*_by_name(sample, settings, asked)]
+    names = [row.name for row in answer_layout(sample, settings)]
     if not (set(names) <= known.keys() or ("" in known and len(names) == 1)):
         raise InputError(
             f"This study has the quantities {listing(names, 50)}. Give `truth` as a dict with a "
@@ -93,11 +85,9 @@ def _population(
     return sample, outcomes, sample.weights * share(settings.estimand, chance[sample.rows])
 
 
-def _values(y: np.ndarray, weights: np.ndarray, settings: Settings) -> Any:
+def _value(y: np.ndarray, weights: np.ndarray, q: float | None, settings: Settings) -> float:
     if not len(y):
         return np.nan
-    if not settings.q:
-        return np.average(y, weights=weights)
-    order = np.argsort(y)
-    whole = Distribution(y[order], weights[order].cumsum() / weights.sum())
-    return whole.inverse(np.array(settings.q), settings.interpolate)
+    if q is None:
+        return float(np.average(y, weights=weights))
+    return float(Distribution.weighted(y, weights, settings.interpolate).inverse(q))

@@ -6,16 +6,25 @@ fields, whose own records are built already, and returns the fields that format 
 
 import ast
 import re
-from collections.abc import Callable
 from dataclasses import fields as fields_of
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
-from bayes_dr.core.findings import Finding, note, warning
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayes_dr.core.domains import degrees, degrees_within, domain_rows, main_domain, subgroups
+from bayes_dr.core.estimands import functionals
+from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.estimates import Estimates
+from bayes_dr.core.findings import note, warning
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
 from bayes_dr.core.specification import Specification
 from bayes_dr.io.table import Table
+from bayes_dr.storage.records import build
 
 Fields = dict[str, Any]
 
@@ -57,10 +66,76 @@ def _selection(fields: Fields) -> Fields:
 def _analysis(fields: Fields) -> Fields:
     fields = _with_findings(fields)
     sample = _specified(fields["sample"], _specification(fields.get("call", "")))
-    notes: list[Finding] = [
-        each for each in (*sample.findings, *fields["estimate"].findings) if each.severity == "note"
+    fit = _fit(fields["estimate"], sample, fields["settings"])
+    notes = [each for each in (*sample.findings, *fit.findings) if each.severity == "note"]
+    return fields | {"sample": sample, "estimate": fit, "findings": (*fields["findings"], *notes)}
+
+
+def _fit(old: Fields, sample: Sample, settings: Settings) -> Estimate:
+    """Return a fit that held its means over everyone apart from what else was `asked`."""
+    old = _with_findings(old)
+    estimates = Estimates(
+        old["estimands"],
+        old["means"],
+        old["covariance"],
+        settings.level,
+        old["draws"],
+        old["influence"],
+        old["how"],
+        old.get("degrees") or degrees(sample),
+        averaged=old["posterior"] is not None,
+    )
+    if old.get("asked"):
+        estimates = _with_asked(estimates, old["asked"], sample, settings)
+    each = tuple(_fit(table, sample, settings) for table in old.get("each", ()))
+    fitted = {key: old[key] for key in ("propensity", "response", "prediction", "posterior")}
+    return Estimate(estimates, findings=old["findings"], each=each, **fitted)
+
+
+def _with_asked(means: Estimates, asked: Fields, sample: Sample, settings: Settings) -> Estimates:
+    """Join the values that lay by quantile, arm and domain. Their covariance was not kept."""
+    k, domains = len(means.labels), [main_domain(sample), *subgroups(sample)]
+    labels = [
+        replace(target, domain=domain, functional=functional)
+        for functional, target, domain in product(
+            functionals(settings), asked["estimands"], domains
+        )
     ]
-    return fields | {"sample": sample, "findings": (*fields["findings"], *notes)}
+    own = {
+        x: degrees_within(sample, domain_rows(sample, x)) if x else degrees(sample) for x in domains
+    }
+    freedom = [min(own[x.domain], asked.get("degrees") or np.inf) for x in labels]
+    limits = np.full((len(labels), 2), np.nan) if asked["limits"] is None else asked["limits"]
+    covariance, draws, influence = asked["covariance"], asked["draws"], None
+    if covariance is not None:
+        apart = block_diag(np.ones((k, k)), np.ones_like(covariance)) == 0
+        covariance = np.where(apart, np.nan, block_diag(means.covariance, covariance))
+    if means.draws is not None:  # a bootstrap's quantiles had none, and need none
+        draws = np.tile(asked["means"], (len(means.draws), 1)) if draws is None else draws
+        count = min(len(draws), len(means.draws))
+        draws = np.hstack([means.draws[:count], draws[:count]])
+    main = [x.domain == domains[0] for x in labels]
+    if means.influence is not None or asked["influence"] is not None:
+        influence = np.full((sample.n, k + len(labels)), np.nan)
+        influence[:, :k] = np.nan if means.influence is None else means.influence
+        influence[:, k + np.flatnonzero(main)] = (
+            np.nan if asked["influence"] is None else asked["influence"]
+        )
+    kept = [*range(k), *(k + j for j, x in enumerate(labels) if not x.overall)]
+    both = Estimates(
+        tuple(range(k + len(labels))),
+        np.append(means.values, asked["means"]),
+        covariance,
+        settings.level,
+        draws,
+        None,
+        means.how + (asked["how"],) * len(labels),
+        np.append(means.degrees, freedom),
+        np.vstack([means.limits, limits]),
+        averaged=np.append(means.averaged, np.zeros(len(labels), bool)),
+    ).select(kept)
+    named = tuple((*means.labels, *labels)[j] for j in kept)
+    return replace(both, labels=named, influence=None if influence is None else influence[:, kept])
 
 
 def _specified(sample: Sample, given: Specification | None) -> Sample:
@@ -96,10 +171,14 @@ def _specification(call: str) -> Specification | None:
         return None
 
 
-UPGRADES: dict[str, Callable[[Fields], Fields]] = {
-    "analysis": _analysis,
-    "sample": _sample,
-    "estimate": _with_findings,
-    "selection": _selection,
-    "choice-draws": _with_findings,
-}
+def upgrade(name: str, fields: Fields) -> Any:
+    """Return today's record for one of these formats."""
+    if name == "estimate":  # left to `_analysis`, which knows what it is an estimate of
+        return fields
+    upgrades = {
+        "analysis": _analysis,
+        "sample": _sample,
+        "selection": _selection,
+        "choice-draws": _with_findings,
+    }
+    return build(name, upgrades.get(name, dict)(fields))

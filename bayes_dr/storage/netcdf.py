@@ -15,7 +15,7 @@ from bayes_dr.io import limits
 from bayes_dr.io.read.files import local_file
 from bayes_dr.output import write_atomically
 from bayes_dr.storage import format1, format3
-from bayes_dr.storage.records import Encoder, decode
+from bayes_dr.storage.records import Encoder, build, decode
 
 FORMAT = "bayes-dr fit"
 FORMAT_VERSION = 4
@@ -66,7 +66,7 @@ def load(path: str | os.PathLike[str]) -> Analysis:
             records = contents["records"]
             if version == 1:
                 records = format1.upgrade(records, array)
-            analysis = decode(records, array, format3.UPGRADES if version <= 3 else {})
+            analysis = decode(records, array, format3.upgrade if version <= 3 else build)
         quantities(analysis.sample, analysis.settings, analysis.estimate)
     except InputError:
         raise

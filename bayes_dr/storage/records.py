@@ -58,11 +58,11 @@ class Encoder:
 def decode(
     records: list[dict[str, Any]],
     array: Callable[[str], np.ndarray],
-    upgrades: Mapping[str, Callable[[dict[str, Any]], Any]],
+    make: Callable[[str, dict[str, Any]], Any],
 ) -> Any:
     """Build the last record, and those that it refers to.
 
-    `upgrades` turn the fields of an earlier format's records into today's, by type of record.
+    `make` is `build`, or its like for an earlier format.
     """
 
     def value(item: Any) -> Any:
@@ -83,7 +83,7 @@ def decode(
     def built(position: int) -> Any:
         name = records[position]["type"]
         fields = {key: value(item) for key, item in records[position]["fields"].items()}
-        return build(name, upgrades[name](fields) if name in upgrades else fields)
+        return make(name, fields)
 
     return built(len(records) - 1)
 

@@ -70,14 +70,19 @@ SCHEMA = {
     "reference": Record(
         "core.sample:Reference", "table description margins counted independent kept"
     ),
-    "domains": Record("core.sample:Domains", "inside subset by levels codes columns"),
+    "domains": Record(
+        "core.sample:Domains", "inside subset by levels codes columns subset_columns"
+    ),
     # The answer
     "estimate": Record(
-        "core.estimate:Estimate",
-        "means covariance how draws influence propensity response prediction posterior findings "
-        "estimands asked limits each degrees",
+        "core.estimate:Estimate", "estimates propensity response prediction posterior findings each"
     ),
-    "estimand": Record("core.estimands:Estimand", "arm over"),
+    "estimates": Record(
+        "core.estimates:Estimates",
+        "labels values covariance level draws influence how degrees limits logged averaged",
+    ),
+    "estimand": Record("core.estimands:Estimand", "arm over domain functional"),
+    "functional": Record("core.estimands:Functional", "name q"),
     # The posterior
     "posterior": Record(
         "core.posterior:Posterior",

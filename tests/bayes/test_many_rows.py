@@ -120,12 +120,12 @@ def test_bootstrap_sums_keep_the_shape_that_a_few_rows_give_them(many):
 def test_influence_from_a_condensed_surface_is_that_from_every_draw(many, monkeypatch, method):
     fit = bd.effect(trial(300), FORMULA, treatment="a", method=method, draws=400, **QUIET)
     given = *parts(fit), fit._analysis.estimate.draws
-    pull, freed, beyond = linearisation.infinitesimal_jackknife(*given)
+    pull, leverage_factors, beyond = linearisation.infinitesimal_jackknife(*given)
     monkeypatch.setattr(linearisation, "MANY_ROWS", np.inf)
     exact = linearisation.infinitesimal_jackknife(*given)
     np.testing.assert_allclose(pull, exact[0], atol=0.03 * exact[0].std(), rtol=0.03)  # for σ
     np.testing.assert_allclose(beyond, exact[2], atol=0.03 * np.cov(given[-1].T).max())
-    ratios = (1 - 1 / freed) / (1 - 1 / exact[1])
+    ratios = (1 - 1 / leverage_factors) / (1 - 1 / exact[1])
     assert 0 < np.abs(ratios - 1).max() < 5 * np.sqrt(2 / sums.FEW_DRAWS)
 
 

@@ -107,7 +107,7 @@ def test_a_replicate_without_a_level_is_calibrated_to_first_order():
 )
 def test_doubtful_calibrations_are_warned_of(totals, words):
     sample = prepare(DATA, "y ~ x", weights="w", calibrate=bd.Population(totals=totals))
-    assert words in sample.warnings[0]
+    assert any(words in text for text in sample.warnings)
 
 
 @pytest.mark.parametrize(

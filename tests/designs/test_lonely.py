@@ -9,20 +9,19 @@ import pytest
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
 from bayes_dr.inference.design import design_covariance
-from bayes_dr.inference.resampling import bootstrap
 from tests.designs.tables import DESIGN, SHORT, fay, survey
 
 DATA = survey().query("psu % 2 == 0 or h >= 15")
 RULES = ["average", "adjust", "remove"]
 
 
+@pytest.mark.parametrize("subset", [None, "h < 20"])
 @pytest.mark.parametrize("rule", RULES)
-def test_resamples_give_a_total_its_variance(rule):
-    sample = prepare(DATA, "full ~ 1", **DESIGN, lonely=rule)
-    settings = bd.mean(DATA, "full ~ 1", method="naive", random_seed=0)._analysis.settings
-    draws, _ = bootstrap(lambda w: w @ sample.y[:, None], sample, replace(settings, resamples=3000))
-    expected = design_covariance((sample.weights * sample.y)[:, None], sample.survey)
-    assert draws.std() == pytest.approx(expected.item() ** 0.5, rel=0.05)  # 4 Monte Carlo errors
+def test_resamples_give_a_total_its_variance(rule, subset):
+    options = {**DESIGN, "lonely": rule, "method": "naive", "subset": subset}
+    sandwich = bd.total(DATA, "full ~ 1", **options)
+    fit = bd.total(DATA, "full ~ 1", se="bootstrap", resamples=2000, random_seed=0, **options)
+    assert fit.se == pytest.approx(sandwich.se, rel=4 / (2 * 2000) ** 0.5)  # 4 Monte Carlo errors
 
 
 @pytest.mark.parametrize("rule", RULES)

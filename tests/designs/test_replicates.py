@@ -20,7 +20,7 @@ def test_balanced_halves_give_sums_their_design_covariance(rho):
     found, expected = (prepare(data, "y ~ x", **each).survey for each in (replicates, DESIGN))
     np.testing.assert_allclose(design_covariance(parts, found), design_covariance(parts, expected))
     assert (len(found.stratum), found.degrees_of_freedom) == (62, 31)
-    assert found.degrees_within((data["h"] < 2).to_numpy()) == 3
+    assert found.degrees_within((data["h"] < 2).to_numpy()) == 2  # 4 units less 2 strata
 
 
 @pytest.mark.parametrize("center", ["estimate", "mean"])

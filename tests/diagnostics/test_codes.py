@@ -20,6 +20,8 @@ def warning_codes():
             if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] in MAKERS:
                 first = "".join(map(ast.unparse, node.args[:1]))
                 codes.update(re.findall(r"^'([a-z0-9-]+)'$", first))
+    for_domains = (PACKAGE / "inference" / "domain_checks.py").read_text(encoding="utf-8")
+    codes.update(re.findall(r'(?:yield \(?|_naming\(\s*sample,)\s*"([a-z-]+)",', for_domains))
     return codes
 
 

@@ -190,7 +190,8 @@ def test_the_chains_of_an_effect_are_judged_by_the_effect():
     analysis = bd.effect(trial(100), FORMULA, treatment="a", **options)._analysis
     draws = np.random.default_rng(0).standard_normal((200, 2))
     draws[100:, 1] += 5  # the control arm's mean mixes, and the effect does not
-    moved = replace(analysis, estimate=replace(analysis.estimate, draws=draws))
+    estimates = replace(analysis.estimate.estimates, draws=draws)
+    moved = replace(analysis, estimate=replace(analysis.estimate, estimates=estimates))
     assert bd.Result(moved).diagnostics().convergence.set_index("parameter")["r_hat"]["ate"] > 1.5
 
 

@@ -2,6 +2,7 @@
 
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
+from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.options import methods
 
 SMOOTH = [
@@ -36,4 +37,4 @@ def run(sample, method, cache=None, **settings):
     if sample.treatment:
         settings.setdefault("estimand", "ate")
     chosen = methods.as_method(method)
-    return methods.estimate(sample, chosen, Settings(**settings), cache or Cache())
+    return estimate_means(sample, chosen, Settings(**settings), cache or Cache())

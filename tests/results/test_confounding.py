@@ -62,7 +62,8 @@ def test_nhefs_gives_the_answers_of_doubleml(shared_data, answers):
     seen = table["qsmk"].to_numpy()[:, None] == [0, 1]
     residuals = table["wt82_71"].to_numpy()[:, None] - own.prediction
     influence = (own.prediction + seen * residuals / own.propensity - own.means) / len(table)
-    plain = replace(own, influence=-influence, covariance=influence.T @ influence)
+    known = replace(own.estimates, influence=-influence, covariance=influence.T @ influence)
+    plain = replace(own, estimates=known)
     found = bd.Result(replace(fit._analysis, estimate=plain)).confounding(cf_y=0.03, cf_d=0.03)
     limits = [float(each.options["one_sided_95"]) for each in (lower, upper)]
     assert [only(found).low, only(found).high] == pytest.approx(limits, abs=1e-5)
@@ -263,7 +264,7 @@ def test_a_flexible_fit_measures_the_true_noise_and_a_curved_benchmark(flexible)
     table, fit = flexible
     right = aipw(table, FORMULA + " + I(x1**2)").confounding("x1")
     found = fit.confounding("x1")
-    assert found._bounds[0].reach == pytest.approx(right._bounds[0].reach, rel=0.04)
+    assert found._bounds[0].bias_scale == pytest.approx(right._bounds[0].bias_scale, rel=0.04)
     assert found.benchmarks.loc[0, "cf_y"] == pytest.approx(
         right.benchmarks.loc[0, "cf_y"], rel=0.15
     )
@@ -274,7 +275,7 @@ def test_a_posterior_gives_back_what_overfitting_takes_from_the_residuals():
     table = pd.DataFrame(rng.standard_normal((400, 60))).add_prefix("x")
     table = table.assign(a=rng.integers(2, size=400), y=table.sum(axis=1) + rng.normal(size=400))
     fit = bd.effect(table, "y ~ .", treatment="a", propensity="1", method="bayes-dr", **QUICK)
-    assert fit.confounding()._bounds[0].reach == pytest.approx(2, abs=3 * 2 / np.sqrt(2 * 280))
+    assert fit.confounding()._bounds[0].bias_scale == pytest.approx(2, abs=3 * 2 / np.sqrt(2 * 280))
     assert "coefficients for 400" in aipw(table, "y ~ .", propensity="1").confounding().warnings[0]
 
 
@@ -350,7 +351,11 @@ def test_a_huge_weight_cannot_make_a_fit_look_robust():
     assert np.mean(2 / p / (1 - p) - (treated / p - (1 - treated) / (1 - p)) ** 2) < 0
     found = fit.confounding()
     assert "extreme weights" in found.warnings[0]
-    assert 0.9 < found._bounds[0].reach / aipw(trial(1000)).confounding()._bounds[0].reach < 1.1
+    assert (
+        0.9
+        < found._bounds[0].bias_scale / aipw(trial(1000)).confounding()._bounds[0].bias_scale
+        < 1.1
+    )
 
 
 def test_a_fit_without_a_standard_error_has_bounds_but_no_interval():
@@ -384,23 +389,14 @@ def test_what_cannot_be_answered_is_refused(fitting, asking, message):
         fit.confounding(**asking)
 
 
-@pytest.mark.parametrize("tool", ["confounding", "sensitivity"])
-def test_only_plain_means_are_taken(tool):
-    table = nonresponse().assign(pw=3.0, side=lambda t: t.x2 > 0)
-    fits = {
-        "without `subset`": bd.mean(table, FORMULA, method="aipw", subset="x1 > 0"),
-        "of a total": bd.total(table, FORMULA, method="aipw", weights="pw"),
-        "of a quantile": bd.quantile(table, FORMULA, method="aipw", q=0.5),
-        "no missing value": bd.mean(table, "full ~ x1", method="aipw"),
-        "without `population`": bd.mean(
-            table.dropna(), FORMULA, method="aipw", population=bd.Population(table, weights="pw")
-        ),
-    }
-    for message, fit in fits.items():
-        with pytest.raises(bd.InputError, match=message):
-            getattr(fit, tool)()
-    whole, split = (bd.mean(table, FORMULA, method="aipw", by=by) for by in (None, "side"))
-    pd.testing.assert_frame_equal(getattr(split, tool)().tidy(), getattr(whole, tool)().tidy())
+def test_a_fit_with_nothing_to_bound_or_to_move_is_refused():
+    table = nonresponse()
+    complete = bd.mean(table, "full ~ x1", method="aipw")
+    for tool in (complete.sensitivity, complete.confounding):
+        with pytest.raises(bd.InputError, match="no missing value"):
+            tool()
+    with pytest.raises(bd.InputError, match="of a quantile"):
+        bd.quantile(table, FORMULA, method="aipw", q=0.5).confounding()
 
 
 def test_the_red_contour_is_where_the_bound_meets_the_threshold():

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_dr as bd
-from bayes_dr.inference import frequentist as engine
+from bayes_dr.inference import evaluation
 from bayes_dr.models import glm
 from tests.populations import nonresponse
 
@@ -73,7 +73,7 @@ def test_nothing_is_computed_twice(monkeypatch):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, **k: calls.append(name) or real(*a, **k))
 
-    count(engine, "estimate")
+    count(evaluation, "estimate")
     count(glm, "fit_choice")
     bd.simulate("kang-schafer", 100, 1, ["ols", "ipw-pop", "wls"], screen=False, random_seed=0)
     assert (calls.count("estimate"), calls.count("fit_choice")) == (2 + 2 + 4, 2)

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import bayes_dr as bd
-from bayes_dr.inference import frequentist as engine
+from bayes_dr.inference import evaluation
 from bayes_dr.simulation import runner, stacking
 from tests.frequentist.variants import EVERY
 
@@ -20,8 +20,10 @@ def compared(monkeypatch):
     """Check that stacks change no row of a study. Return its rows, and how many were made alone."""
 
     def compare(*arguments, **options):
-        alone, real = [], engine.estimate
-        monkeypatch.setattr(engine, "estimate", lambda *a, **k: alone.append(a) or real(*a, **k))
+        alone, real = [], evaluation.estimate
+        monkeypatch.setattr(
+            evaluation, "estimate", lambda *a, **k: alone.append(a) or real(*a, **k)
+        )
         together = bd.simulate(*arguments, **POINTS, **options).replicates()
         count = len(alone)
         monkeypatch.setattr(stacking, "stack_size", lambda *shape: 1)

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, family_of
 from bayes_dr.core.posterior import Posterior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
-from bayes_dr.inference.linearisation import linearise
 from bayes_dr.models.bayes.prior_draws import draw_prior
 from bayes_dr.models.bayes.propensity import ChoiceDraws
 from bayes_dr.models.bayes.regression_surface import RegressionSurface
@@ -107,12 +105,6 @@ def prior_predictive(
     family, rng = FAMILIES[settings.family], settings.rng("prior predictive")
     drawn = draw_prior(model, (), count, rng, family)["y"]
     return drawn[:, np.searchsorted(observed, rows)].astype(float)
-
-
-def influence(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
-    """Return about how far each row moves each posterior mean, (n, targets)."""
-    assert estimate.draws is not None
-    return linearise(sample, settings, estimate, estimate.draws).total
 
 
 class Curve(NamedTuple):

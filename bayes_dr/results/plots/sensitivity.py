@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.quantities import Quantity
+from bayes_dr.core.estimates import Quantity
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import text
 from bayes_dr.results.plots import canvas

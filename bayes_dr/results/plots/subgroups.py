@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.quantities import domain_estimands, estimand_rows
+from bayes_dr.core.quantities import estimand_rows, subgroup_rows
 from bayes_dr.core.text import capital
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
@@ -14,23 +14,25 @@ from bayes_dr.results.plots import canvas
 
 def groups(models: Models, ax: Any) -> list[Any]:
     """Draw each subgroup's estimate and interval, above those of all of them together."""
-    sample, settings, asked = models.sample, models.settings, models.estimate.asked
-    if not (asked and sample.domains and sample.domains.by):
+    sample, settings = models.sample, models.settings
+    if not (sample.domains and sample.domains.by):
         raise InputError("This fit has no subgroups to plot. Fit it again with `by`.")
     names = sample.domains.names
-    lines = [domain_estimands(sample, settings, asked, d + 1) for d in range(len(names))]
+    parts = subgroup_rows(sample, settings, models.estimate)
+    each = len(parts) // len(names)
+    lines = [parts[start : start + each] for start in range(0, len(parts), each)]
     if settings.functional != "total":  # which would dwarf its parts
         names, lines = [*names, "all"], [*lines, estimand_rows(sample, settings, models.estimate)]
     axes = canvas.panels(ax, len(lines[0]), height=1.6 + min(0.28, 30 / len(names)) * len(names))
-    each = zip(axes, zip(*lines, strict=True), text.estimand_names(sample, settings), strict=True)
-    for panel, rows, name in each:
+    panels = zip(axes, zip(*lines, strict=True), text.estimand_names(sample, settings), strict=True)
+    for panel, rows, name in panels:
         values, lows, highs = np.array([(row.estimate, row.low, row.high) for row in rows]).T
-        parts = len(sample.domains.levels)
-        colours = [canvas.BLUE] * parts + ["black"] * (len(rows) - parts)
+        count = len(sample.domains.levels)
+        colours = [canvas.BLUE] * count + ["black"] * (len(rows) - count)
         panel.hlines(range(len(rows)), lows, highs, colors=colours)
-        panel.plot(values[:parts], range(parts), "o", color=canvas.BLUE)
-        panel.plot(values[parts:], range(parts, len(rows)), "D", color="black")
-        for whole in values[parts:]:
+        panel.plot(values[:count], range(count), "o", color=canvas.BLUE)
+        panel.plot(values[count:], range(count, len(rows)), "D", color="black")
+        for whole in values[count:]:
             canvas.rule(panel, x=whole)
         if sample.treatment:
             canvas.rule(panel, x=float(settings.scale != "difference"), dashed=True)

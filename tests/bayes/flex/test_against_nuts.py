@@ -17,7 +17,7 @@ from tests.populations import nonresponse
 @pytest.mark.slow
 def test_the_shortcut_agrees_with_nuts(monkeypatch):
     """The posteriors themselves are compared: with no bootstrap, and before any widening."""
-    monkeypatch.setattr("bayes_dr.inference.posterior.widen", lambda draws, *_: (draws, Record()))
+    monkeypatch.setattr("bayes_dr.inference.completion.widen", lambda draws, *_: (draws, Record()))
     table = nonresponse(40, bend=0.6).assign(known=lambda t: stats.logistic.cdf(0.5 + 0.8 * t.x1))
     sample = prepare(table, "y ~ x1", known_propensity="known")
     common = {"finite_sample": True, "chains": 2, "cores": 1}

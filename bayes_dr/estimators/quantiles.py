@@ -1,14 +1,13 @@
 """Quantiles, by inverting a doubly robust distribution function (Zhang and others 2012).
 
-F(c) is the mean of `rows` for z = 1{y ≤ c}. With m a row's predicted outcome, K the distribution
+F(c) is the mean of `domains` for z = 1{y ≤ c}. With m a row's predicted outcome, K the distribution
 of the observed residuals and s the normal score of m, the prediction of z is::
 
     logit P(y ≤ c) = a + b logit K(c - m) + d s(m)
 
 If y is m plus noise of any one shape, that is right with a = d = 0 and b = 1. These three are
-fitted anew at each c, which follows a spread that changes with m. No family's shape is assumed.
-
-The interval is Woodruff's (1952): that of F at the quantile, carried back through F.
+fitted anew at each c, to all rows, which follows a spread that changes with m. No family's shape is
+assumed.
 """
 
 from dataclasses import dataclass
@@ -19,7 +18,7 @@ from scipy.special import expit, log_expit, logit, ndtr
 from bayes_dr.core.newton import damped_newton
 from bayes_dr.core.partition import Partition
 from bayes_dr.core.tape import Node, solution
-from bayes_dr.functionals.rows import Rows
+from bayes_dr.estimators.domains import ArmRows
 from bayes_dr.models.regression import fitted_mean
 
 _HEAP = 5  # rows with one value
@@ -31,36 +30,55 @@ _CENTER, _PRECISION = np.array([0.0, 1.0, 0.0]), np.array([0.01, 1.0, 0.25])
 
 @dataclass(frozen=True)
 class Distribution:
-    """One group's observed outcomes in order, and the share of its members up to each."""
+    """One domain's observed outcomes in order, and the share of its members up to each."""
 
     values: np.ndarray
     shares: np.ndarray
+    interpolate: bool = False  # whether a quantile may lie between two outcomes
 
-    def inverse(self, shares: np.ndarray | float, interpolate: bool = False) -> np.ndarray:
+    @classmethod
+    def weighted(
+        cls, y: np.ndarray, weights: np.ndarray, interpolate: bool = False
+    ) -> "Distribution":
+        """Return the distribution of some outcomes under their weights."""
+        order = np.argsort(y, kind="stable")
+        return cls(y[order], np.sort(weights[order].cumsum() / weights.sum()), interpolate)
+
+    def inverse(self, shares: np.ndarray | float) -> np.ndarray:
         """Return the smallest values that reach these shares, or with `interpolate` points between.
 
         >>> Distribution(np.array([1.0, 2, 4]), np.array([0.25, 0.5, 1])).inverse([0.5, 0.75])
         array([2., 4.])
         """
-        if interpolate:
+        if self.interpolate:
             return np.asarray(np.interp(shares, self.shares, self.values))
         reached = self.shares.searchsorted(np.asarray(shares) - 1e-12)
         return np.asarray(self.values[np.minimum(reached, len(self.values) - 1)])
 
-    def share(self, values: np.ndarray) -> np.ndarray:
+    def share(self, values: np.ndarray | float) -> np.ndarray:
         """Return the share of members up to these values."""
         return np.asarray(np.append(0, self.shares)[self.values.searchsorted(values, "right")])
 
-    def probe(self, q: float, value: float) -> float:
+    def evaluation_point(self, q: float) -> float:
         """Return the cut at which F is to be measured for a quantile: as a rule, its value.
 
         If F jumps from near q to far above it there, or to 1, it is the outcome before that.
         """
+        value = float(self.inverse(q))
         if not (position := int(self.values.searchsorted(value))):
             return value
-        over, under = self.share(np.asarray(value)) - q, q - self.shares[position - 1]
+        over, under = self.share(value) - q, q - self.shares[position - 1]
         far = over > max(under, np.sqrt(q * (1 - q) / len(self.values)))
         return float(self.values[position - 1]) if far or value == self.values[-1] else value
+
+    def bracketed(self, q: float, error: float) -> float:
+        """Return the share that a quantile's interval is centred on, given F's standard error.
+
+        It is F at the quantile, unless F jumps well past q there, at a value that many rows share.
+        """
+        value = float(self.inverse(q))
+        share = float(self.share(value))
+        return q if abs(share - q) > error or self.evaluation_point(q) != value else share
 
     def exceeded(self, low: float, high: float) -> bool:
         """Return whether these shares reach past an end that is not a value of many rows."""
@@ -68,51 +86,39 @@ class Distribution:
         return bool((low < 0 and rare[0]) or (high > 1 + 1e-9 and rare[1]))
 
 
-class Shares:
-    """F in each group of one arm."""
+class CdfEstimator:
+    """F in one arm. A `domain` is a partition with one group."""
 
-    def __init__(self, rows: Rows, groups: Partition) -> None:
-        rows.sizes(groups)
-        rows.require_outcomes(groups, "a quantile needs some")
-        self._rows, self._groups = rows, groups
+    def __init__(self, rows: ArmRows) -> None:
+        self._rows = rows
         self._seen = seen = np.flatnonzero(rows.seen)
         if (m := rows.prediction) is not None:
             self._residuals = np.quantile(rows.y[seen] - m.value[seen], ndtr(_SCORES))
             self._score = _curve(m, np.quantile(m.value, ndtr(_SCORES[::4])), _SCORES[::4])
 
-    def at(self, cuts: np.ndarray) -> Node:
-        """Return each group's share of members whose outcome is at most its cut."""
-        rows, cut = self._rows, self._groups.spread(cuts, float(np.median(cuts)))
-        z = 1.0 * (rows.y <= cut)
+    def at(self, cut: float, domain: Partition) -> Node:
+        """Return the share of a domain's members whose outcome is at most `cut`."""
+        rows, z = self._rows, 1.0 * (self._rows.y <= cut)
         if rows.prediction is None:
-            return rows.mean_of(z, None, self._groups)
+            return rows.mean_of(z, None, domain)
         shifted = _curve(cut - rows.prediction, self._residuals, logit(ndtr(_SCORES)))
         terms = [Node(np.ones(len(z))), shifted, self._score]
-        return rows.mean_of(z, _chance(terms, z, rows.cases, self._seen), self._groups)
+        return rows.mean_of(z, _probability(terms, z, rows.cases, self._seen), domain)
 
-    def distributions(self) -> list[Distribution]:
-        """Return each group's F: that of its weighted outcomes, plus what the y-model changes.
+    def distribution(self, domain: Partition) -> Distribution:
+        """Return a domain's F: that of its weighted outcomes, plus what the outcome model changes.
 
         The change is computed on a grid of cuts, and interpolated. Sorting then makes F rise
         (Chernozhukov, Fernández-Val and Galichon 2010).
         """
-        rows, codes = self._rows, self._groups.codes
-        weights = rows.weights(self._groups)
-        order = self._seen[np.lexsort((rows.y[self._seen], codes[self._seen]))]
-        starts = codes[order].searchsorted(np.arange(len(self._groups.names)))
-        plain = [
-            Distribution(rows.y[own], np.sort(weights[own].cumsum() / weights[own].sum()))
-            for own in np.split(order, starts)[1:]
-        ]
+        rows, own = self._rows, self._seen[domain.codes[self._seen] == 0]
+        plain = Distribution.weighted(rows.y[own], rows.weights(domain)[own])
         if rows.prediction is None:
             return plain
-        cuts = np.array([each.inverse(_GRID) for each in plain])
-        modelled = np.array([self.at(column).value for column in cuts.T]).T
-        found = []
-        for each, own, shares in zip(plain, cuts, modelled, strict=True):
-            change = np.interp(each.shares, each.share(own), shares - each.share(own))
-            found.append(Distribution(each.values, np.sort(each.shares + change)))
-        return found
+        cuts = np.unique(plain.inverse(_GRID))
+        modelled = np.concatenate([self.at(cut, domain).value for cut in cuts])
+        change = np.interp(plain.shares, plain.share(cuts), modelled - plain.share(cuts))
+        return Distribution(plain.values, np.sort(plain.shares + change))
 
 
 def _curve(x: Node, knots: np.ndarray, values: np.ndarray) -> Node:
@@ -125,8 +131,8 @@ def _curve(x: Node, knots: np.ndarray, values: np.ndarray) -> Node:
     )
 
 
-def _chance(terms: list[Node], z: np.ndarray, cases: Node, seen: np.ndarray) -> Node:
-    """Return every row's chance of z, from a logit on these terms in the rows `seen`."""
+def _probability(terms: list[Node], z: np.ndarray, cases: Node, seen: np.ndarray) -> Node:
+    """Return every row's probability of z, from a logit on these terms in the rows `seen`."""
     x, events = np.array([term.value[seen] for term in terms]), z[seen]
     scale = np.zeros(len(z))
     scale[seen] = 1 / cases.value[seen].mean()

@@ -13,9 +13,9 @@ from scipy.special import expit
 import bayes_dr as bd
 from bayes_dr.cli import main
 from bayes_dr.core.estimate import Cache
-from bayes_dr.core.partition import Partition, gradients
+from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.tape import gradient
-from bayes_dr.functionals.frequentist import Frequentist
+from bayes_dr.inference.frequentist import Frequentist
 from bayes_dr.models.context import Context
 from bayes_dr.options.methods import METHODS
 from bayes_dr.results.groups import Groups
@@ -66,7 +66,7 @@ def test_a_regression_that_hides_the_difference_says_so():
     table = hidden_difference(2000)
     fit = bd.mean(table, FORMULA, method="ols", by="g")
     assert any("do not include 'g'" in text for text in fit.warnings)
-    assert any("'g=a', 'g=b', the y-model misses" in text for text in fit.warnings)
+    assert any("'g=a', 'g=b', the outcome model misses" in text for text in fit.warnings)
     assert bd.mean(table, FORMULA + " + g", method="ols", by="g").warnings == []
 
 
@@ -87,11 +87,11 @@ def test_all_groups_at_once_have_the_derivatives_of_each_alone(method, estimand)
     context = Context(sample, settings, cache)
     groups = Partition(np.arange(400) % 21 - 1, tuple("abcdefghijklmnopqrst"))
     engine = Frequentist(sample, analysis.method, settings, cache)
-    means = engine.rows(analysis.estimate.estimands[1], context).mean(groups)
+    means = engine.rows(analysis.estimate.estimands[1], groups).mean(groups)
     alone = np.column_stack([gradient(means[g], context.weights) for g in range(20)])
     slopes = gradients(means, groups, context.weights)
     np.testing.assert_allclose(slopes.dense().T, alone, atol=1e-10)
-    np.testing.assert_allclose(slopes.products(), alone.T @ alone, atol=1e-10)
+    np.testing.assert_allclose(Slopes.joined([slopes]).products(), alone.T @ alone, atol=1e-10)
 
 
 @pytest.mark.parametrize("method", ["ipw", "ols", "wls"])
@@ -105,7 +105,7 @@ def test_the_sandwich_of_a_difference_is_its_derivative_in_the_weights(method):
     rows = np.random.default_rng(0).standard_normal((3, len(table)))
     analysis = bd.mean(table, FORMULA, method=method, subset="g == 0")._analysis
     other = bd.mean(table, FORMULA, method=method, subset="g == 1")._analysis
-    influence = (analysis.estimate.asked.influence - other.estimate.asked.influence)[:, 0]
+    influence = (analysis.estimate.estimates.influence - other.estimate.estimates.influence)[:, -1]
     assert whole["se"] == pytest.approx(np.linalg.norm(influence))
     for direction in rows:
         moved = fit(table.assign(w=1 + h * direction), weights="w")["estimate"]
@@ -167,7 +167,7 @@ def test_a_gap_matters_to_a_condition_only_where_it_could_change_the_answer():
 def test_few_members_and_another_table_s_units_are_warned_of():
     table = nonresponse(400).assign(g=lambda t: t["t"] | (t.index < 8), age=np.arange(400) % 50)
     fit = bd.mean(table, FORMULA, method="wls", subset="g", estimand="nonrespondents")
-    assert any("averaged over count as fewer than 15" in text for text in fit.warnings)
+    assert any("members have an effective sample size below 15" in text for text in fit.warnings)
     months = bd.Population(table[["x1", "x2"]].assign(age=12 * table["age"], w=9), weights="w")
     fit = bd.mean(table, FORMULA, method="wls", subset="age < 30", population=months)
     assert any("'age' lies outside the sample's range" in text for text in fit.warnings)
@@ -231,10 +231,12 @@ def test_few_or_no_respondents_are_named():
     table.loc[table.index[table["t"]][:4], "g"] = 8
     for method, options in {"aipw": {}, "bayes-flex": QUICK}.items():
         fit = bd.mean(table, FORMULA, method=method, by="g", **options)
-        assert any("no respondents for 'g=7'" in text for text in fit.warnings)
-        assert any("For 'g=8', the respondents number fewer" in text for text in fit.warnings)
+        assert any("For 'g=7', there are no respondents" in text for text in fit.warnings)
+        assert any("For 'g=8', the respondents have an effective" in text for text in fit.warnings)
         assert fit.groups().notna().all(axis=None)
-    with pytest.raises(bd.InputError, match="no respondents with g=7, and this method has no y"):
+    with pytest.raises(
+        bd.InputError, match="no respondents with g=7, and this method has no outcome"
+    ):
         bd.mean(table, FORMULA, method="ipw", by="g")
     with pytest.raises(bd.InputError, match="No row of the estimand's population has g=8"):
         bd.mean(table, FORMULA, method="aipw", by="g", estimand="nonrespondents")

@@ -1,1 +1,0 @@
-"""Subsets, subgroups, totals and quantiles, evaluated from the models of a finished fit."""

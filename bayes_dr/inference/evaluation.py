@@ -1,0 +1,61 @@
+"""The one route from a question to its estimates: list the estimands, and evaluate them."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+
+from bayes_dr.core.domains import partitions
+from bayes_dr.core.estimands import EVERYONE, MEAN, functionals, targets
+from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.findings import distinct
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import working
+from bayes_dr.inference import woodruff
+from bayes_dr.inference.blocks import Block, Evaluator
+from bayes_dr.inference.domain_checks import check_domains
+from bayes_dr.inference.frequentist import Frequentist
+from bayes_dr.options.combinations import check_combination
+from bayes_dr.options.methods import METHODS, Method
+
+
+def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+    """Fit a method's models, and return every estimand that the question has."""
+    with _threads(method, settings):
+        return _evaluate(_evaluator(sample, method, settings, cache), sample, settings)
+
+
+def estimate_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+    """Return a fit with only the means over everyone, as a check needs of a second method."""
+    with _threads(method, settings):
+        return _evaluator(sample, method, settings, cache).estimate([])
+
+
+def _threads(method: Method, settings: Settings) -> AbstractContextManager:
+    bayesian = METHODS[method.name].bayesian
+    return working(settings.cores, settings.progressbar) if bayesian else nullcontext()
+
+
+def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Estimate:
+    blocks = [
+        Block(target, functional, domains)
+        for domains in partitions(sample)
+        for functional in functionals(settings)
+        for target in targets(sample, settings)
+        if (domains.first, functional) != (EVERYONE, MEAN)  # which every fit has
+    ]
+    blocks, inversions = woodruff.locate(evaluator, blocks, settings.interpolate)
+    fit = evaluator.estimate(blocks)
+    if not blocks:
+        return fit
+    estimates, cut_short = woodruff.invert(sample, fit.estimates, inversions)
+    findings = check_domains(sample, settings, evaluator, estimates, cut_short)
+    return replace(fit, estimates=estimates, findings=distinct(fit.findings, findings))
+
+
+def _evaluator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Evaluator:
+    check_combination(sample, method, settings)
+    if METHODS[method.name].bayesian:
+        from bayes_dr.inference.posterior import Bayesian  # which a frequentist fit need not load
+
+        return Bayesian(sample, method, settings, cache)
+    return Frequentist(sample, method, settings, cache)

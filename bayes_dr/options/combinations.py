@@ -1,0 +1,108 @@
+"""What a method cannot do with a question, refused before anything is fitted."""
+
+import numpy as np
+
+from bayes_dr.core.design import bars
+from bayes_dr.core.domains import observed_rows, partitions
+from bayes_dr.core.estimands import EVERYONE, targets
+from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.sample import Sample
+from bayes_dr.core.settings import Settings
+from bayes_dr.errors import InputError
+from bayes_dr.options.methods import METHODS, Method, method_options
+
+# The methods that a population's totals suffice for, unless an option gives them classes
+_BY_WEIGHTS = ("naive", "ht", "ipw-pop", "ipw-nr")
+_BY_REGRESSION = ("ols", "bc-ols", "wls", "bayes-linear", "bayes-dr")
+_GIVE_ROWS = "give Population a table of its rows or cells."
+
+
+def check_combination(sample: Sample, method: Method, settings: Settings) -> None:
+    """Refuse features that do not combine, with the reason and the cure."""
+    if sample.groupings and not METHODS[method.name].bayesian:
+        raise InputError(
+            f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
+            "'bayes-flex', or remove the term: give large groups C(), and sampled ones `cluster`."
+        )
+    if settings.finite_sample and (sample.domains or settings.functional != "mean"):
+        raise InputError(
+            "Subgroups, totals and quantiles are estimated for the population that these rows come "
+            "from. Leave out `finite_sample`."
+        )
+    if sample.treatment is None and sample.observed.all():
+        for key in [*settings.user_models, *(["priors"] if settings.priors else [])]:
+            raise InputError(
+                f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
+                f"and `{key}` would have no effect. Leave {'it' if key == 'model' else 'them'} out."
+            )
+    if sample.population and not sample.population.counted and settings.functional == "total":
+        raise InputError(
+            "A total needs the population's size. Give the Population `weights`, or census=True."
+        )
+    if sample.only_totals:
+        _check_totals(method, settings)
+    if sample.domains:
+        _check_domains(sample, method, settings)
+
+
+def check_tables(method: Method, settings: Settings, m: int) -> None:
+    """Refuse what cannot be fitted to each of `m` imputed tables."""
+    for key in settings.user_models.keys() - {"model"}:
+        raise InputError(
+            f"`{key}` were drawn for one table of covariates, and cannot follow imputed ones. "
+            "Fill the gaps first, or give the outcome model as `model`."
+        )
+    if METHODS[method.name].bayesian and settings.chains * settings.draws < m:
+        raise InputError(f"The {m} imputed tables need a draw each. Raise `draws`, or lower `m`.")
+
+
+def substitute(sample: Sample, method: Method) -> Method:
+    """Return the method that takes the place of the default where only totals are known."""
+    if METHODS[method.name].chooses_family and sample.only_totals:
+        return Method("bayes-dr", **method.options)
+    return method
+
+
+def _check_totals(method: Method, settings: Settings) -> None:
+    if settings.q:
+        raise InputError(
+            "Known totals give only a mean or a total of the whole population. For subgroups or "
+            "quantiles, give `population` a table of its rows or cells."
+        )
+    classed = {"stratified", "coarsened"} & {*method_options(method).values()}
+    if classed or method.name not in (*_BY_WEIGHTS, *_BY_REGRESSION):
+        others = "'bayes-dr'" if METHODS[method.name].bayesian else "'aipw' or 'ipw'"
+        raise InputError(
+            f"{method.name!r} needs the propensity or the prediction of each of the population's "
+            f"units, which its totals do not give. Use method={others}, or {_GIVE_ROWS}"
+        )
+    link = settings.outcome_link or FAMILIES[settings.family].link
+    if link != "identity" and method.name in _BY_REGRESSION:
+        raise InputError(
+            "A population's totals give the mean of a linear outcome model only, and this "
+            f"{settings.family} one is not. Leave out `family` and `outcome_link`, whatever the "
+            f"outcome, or {_GIVE_ROWS}"
+        )
+
+
+def _check_domains(sample: Sample, method: Method, settings: Settings) -> None:
+    """Refuse a domain that has no members, or no outcomes where it needs some."""
+    needs = ""
+    if not METHODS[method.name].uses_outcome:
+        needs = "this method has no outcome model to predict their outcome"
+    elif settings.q:
+        needs = "a quantile needs some"
+    for domains in (each for each in partitions(sample) if each.first != EVERYONE):
+        for target in targets(sample, settings):
+            members = domains.add(1.0 * target.inside(sample.group))
+            for j in np.flatnonzero(members == 0):
+                raise InputError(
+                    f"No row of the estimand's population has {domains.names[j]}. Merge that level "
+                    "with another, leave it out with `subset`, or choose another `estimand`."
+                )
+            outcomes = domains.add(1.0 * sample.seen(target.arm))
+            for j in np.flatnonzero(outcomes == 0) if needs else ():
+                raise InputError(
+                    f"There are no {observed_rows(sample, target.arm)} with {domains.names[j]}, "
+                    f"and {needs}. Merge that level with another, or leave it out with `subset`."
+                )
