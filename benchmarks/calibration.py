@@ -17,12 +17,12 @@ import bayes_dr as bd
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.models.bayes.choices import choices
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.regression import specify
 from bayes_dr.models.bayes.regression_draws import fit_outcome
 from bayes_dr.models.bayes.regression_surface import build_model
 from bayes_dr.models.bayes.samplers.nuts import quietly
+from bayes_dr.models.bayes.step_regression import step_regressions
 
 KEPT, BINS = 49, 10
 
@@ -62,10 +62,10 @@ def ranks(case: Case, reps: int, seed: int, n: int = 100) -> dict[str, np.ndarra
     with quietly():
         import pymc as pm
 
-        from bayes_dr.models.bayes.graphs.choice import choice_model
+        from bayes_dr.models.bayes.graphs.step_regression import step_model
 
         if of_pi:
-            model = choice_model(choices(sample, settings)["propensity"])
+            model = step_model(step_regressions(sample, settings)["propensity"])
         else:  # the scale of the priors is fixed here, not taken from each simulated y
             selection = sample_steps(sample, settings, Cache())
             regression = specify(sample, settings, case.basis, selection)

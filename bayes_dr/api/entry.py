@@ -359,8 +359,8 @@ def propensity(
     Its `idata` has the pointwise log-likelihood, so ArviZ can compare links by LOO. The arguments
     are those of `mean` and `effect`.
     """
-    from bayes_dr.models.bayes.choices import selection_keys
     from bayes_dr.models.bayes.propensity import sample_steps
+    from bayes_dr.models.bayes.step_regression import step_keys
 
     _refuse_others(options, _Sampling, propensity)
     columns, arguments = _split(options)
@@ -368,7 +368,7 @@ def propensity(
     (settings,) = configure(methods, arguments, effect=True)
     sample = prepare_indicator(_table(data, formula), formula, treated=treated, **columns)
     check_sample(sample, methods, [settings])
-    check_keys(settings.priors, selection_keys(sample, settings))
+    check_keys(settings.priors, step_keys(sample, settings))
     with working(settings.cores, settings.progressbar):
         fitted = sample_steps(sample, settings, Cache()).fitted["propensity"]
     return Propensity(sample, settings, fitted)

@@ -11,8 +11,8 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 
 STAGES = {
-    "outcome": "the y-model",
-    "propensity": "the π-model",
+    "outcome": "the outcome model",
+    "propensity": "the propensity model",
     "response": "the model for being observed",
     "selection": "the model for being in the sample",
 }

@@ -9,19 +9,18 @@ from bayes_dr.core.findings import (
     Findings,
     note,
 )
-from bayes_dr.core.posterior import STAGES, Sampled, Stage, Surface, WeightModel, posterior_of
+from bayes_dr.core.posterior import Sampled, Stage, Surface, WeightModel, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.checks import has_spline
-from bayes_dr.models.bayes.choices import selection_keys
-from bayes_dr.models.bayes.convergence import check_stage
 from bayes_dr.models.bayes.given import describe_own, given_outcome, given_propensity, modelled
 from bayes_dr.models.bayes.intercepts import rescaled
 from bayes_dr.models.bayes.propensity import PropensityDraws, sample_steps
 from bayes_dr.models.bayes.regression import specify
 from bayes_dr.models.bayes.regression_draws import fit_outcome, outcome_keys
+from bayes_dr.models.bayes.step_regression import step_keys
 from bayes_dr.models.bayes.user_model import sample_own
 
 
@@ -84,7 +83,7 @@ def _with_own(
                 f"`{key}` takes the place of the model that has {bars(design.groupings)}. Give "
                 "your own model the intercepts, and name the column in the formula with C()."
             )
-    keys = selection_keys(modelled(sample, settings), settings) if selection else []
+    keys = step_keys(modelled(sample, settings), settings) if selection else []
     if settings.model or settings.outcome_draws:
         for key in settings.priors.keys() - {*keys}:
             raise InputError(
@@ -97,7 +96,6 @@ def _with_own(
         weights, doubts = given_propensity(sample, settings, selection)
         found.warn("given-draws-misfit", *doubts)
         stages["propensity"] = weights.stage
-        found += check_stage(weights.stage, settings.chains, STAGES["propensity"])
     surface: Surface
     if settings.model:
         others = [
@@ -144,6 +142,6 @@ def _regression(
         ("regression", *key), lambda: specify(sample, settings, basis, selection)
     )
     known = outcome_keys(regression, sample)
-    known += selection_keys(modelled(sample, settings), settings) if selection else []
+    known += step_keys(modelled(sample, settings), settings) if selection else []
     check_keys(settings.priors, known)
     return cache.get(("outcome", *key), lambda: fit_outcome(regression, sample, settings, cache))

@@ -33,7 +33,6 @@ from bayes_dr.core.posterior import Sampled, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.models.bayes.choices import selection_keys
 from bayes_dr.models.bayes.flex import borrowing, reporting
 from bayes_dr.models.bayes.flex.fitting import sample_by_nuts, sample_shortcut
 from bayes_dr.models.bayes.flex.groups import check_levels
@@ -44,6 +43,7 @@ from bayes_dr.models.bayes.intercepts import check_size
 from bayes_dr.models.bayes.priors import coefficient_keys
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.regression import specify
+from bayes_dr.models.bayes.step_regression import step_keys
 
 _DRAWS_PER_SET = 125
 _FEWEST_SETS = 8
@@ -64,7 +64,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     terms = make_terms(sample, selection, paired, linear_prior(sample, base, priors))
     prior = make_hyperprior(sample, base, terms, priors)
     own_keys = [*coefficient_keys("beta", sample.outcome), *prior.scales, "step_sd"]
-    check_keys(priors, own_keys + selection_keys(sample, settings))
+    check_keys(priors, own_keys + step_keys(sample, settings))
 
     normal = all(given.name == "Normal" for given in coefficient_priors(sample, priors).values())
     unbounded = prior.unbounded

@@ -217,10 +217,11 @@ def _checks(
     assert fit.draws is not None
     findings, posterior, stage = Findings(), fit.sampled, fit.sampled.stages["outcome"]
     findings.warn("propensity-clipped", *_clip_warnings(settings, fit.propensity))
-    findings += check_stage(stage, settings.chains, STAGES["outcome"])
     findings += weight_notes(stage, sample.outcome, STAGES["outcome"])
-    for model in posterior.selection.fitted.values() if posterior.selection else ():
-        findings += model.findings
+    fitted = posterior.selection.fitted if posterior.selection else {}
+    for role, own in posterior.stages.items():
+        model = fitted.get(role)
+        findings += model.findings if model else check_stage(own, settings.chains, STAGES[role])
     named = reported(sample, settings, fit.draws)
     findings = graded_by_estimand(findings, named, stage, settings.chains)
     findings.warn("pooling-bias", *pooling_warnings(sample, FAMILIES[settings.family], fit))

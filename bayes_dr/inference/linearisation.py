@@ -19,7 +19,7 @@ from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import MANY_ROWS, blocks
 from bayes_dr.inference.averaging import floors, odds
 from bayes_dr.inference.sums import FEW_DRAWS
-from bayes_dr.models.bayes.participation import through_selection
+from bayes_dr.models.bayes.participation import through_participation
 from bayes_dr.progress import track
 
 _LARGEST_LEVERAGE = 0.5
@@ -172,7 +172,7 @@ def linearise(
                 * odds(estimand, groups, responds, floors(sample, posterior)[arm])
             )
             pull = lacking * w / w.sum() * (residual - w @ residual / w.sum())
-            fitted[:, j] += pull + through_selection(sample, estimate, pull)
+            fitted[:, j] += pull + through_participation(sample, settings, estimate, pull)
     return Influence(as_member, fitted * leverage_factors[:, None], unexplained)
 
 

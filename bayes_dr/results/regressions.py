@@ -19,7 +19,7 @@ from bayes_dr.output import printable
 from bayes_dr.results import text
 
 if TYPE_CHECKING:
-    from bayes_dr.models.bayes.propensity import ChoiceDraws
+    from bayes_dr.models.bayes.propensity import StepDraws
 
 
 class Propensity:
@@ -31,7 +31,7 @@ class Propensity:
         What to know before trusting the fit.
     """
 
-    def __init__(self, sample: Sample, settings: Settings, fitted: "ChoiceDraws") -> None:
+    def __init__(self, sample: Sample, settings: Settings, fitted: "StepDraws") -> None:
         self._sample, self._settings, self._fitted = sample, settings, fitted
         self.warnings = [*sample.warnings, *fitted.warnings]
         own = self._probabilities[np.arange(sample.n), sample.group]
@@ -65,9 +65,9 @@ class Propensity:
     @cached_property
     def models(self) -> dict[str, Any]:
         """The `pymc.Model`, under ``"propensity"``."""
-        from bayes_dr.models.bayes.inference_data import selection_models
+        from bayes_dr.models.bayes.inference_data import step_models
 
-        return selection_models(self._sample, self._settings)
+        return step_models(self._sample, self._settings)
 
     def sample_prior(self, draws: int = 500, random_seed: Any = None) -> Any:
         """Add the group ``prior`` to `idata`, and return it, as `Result.sample_prior` does."""

@@ -92,10 +92,11 @@ SCHEMA = {
     "variable": Record("core.posterior:Variable", "values dims"),
     "selection": Record("models.bayes.propensity:PropensityDraws", "fitted clip arms"),
     "choice-draws": Record(
-        "models.bayes.propensity:ChoiceDraws", "coefficients link nu stage findings intercepts"
+        "models.bayes.propensity:StepDraws", "coefficients link nu stage findings intercepts"
     ),
     "regression": Record(
-        "models.bayes.regression:Regression", "family origin unit guess bases selection weights"
+        "models.bayes.regression:Regression",
+        "family origin unit guess bases selection=propensities weights",
     ),
     "regression-surface": Record(
         "models.bayes.regression_surface:RegressionSurface",
@@ -111,8 +112,8 @@ SCHEMA = {
     ),
     "flex-terms": Record(
         "models.bayes.flex.terms:FlexTerms",
-        "linear stated shift covariates scorers selection paired eta_scores floor inverse_center "
-        "inverse_scale steps shared",
+        "linear stated shift covariates scorers selection=propensities paired eta_scores floor "
+        "inverse_center inverse_scale steps shared",
     ),
     "flex-scores": Record("models.bayes.flex.scores:Scores", "values scores"),
     "format-1-surface": Record("storage.format1:CorrectedSurface", "flex correction ceiling"),

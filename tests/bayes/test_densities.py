@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from bayes_dr.models.bayes.graphs.choice import log_odds
+from bayes_dr.models.bayes.graphs.step_regression import log_odds
 
 ETA = np.array(
     [-1e9, -1e4, -40, -6, -1.8, -1.5, -0.3, -0.01, 0, 1e-9, 1e-4, 0.05, 0.7, 1.7, 3, 25, 1e9]

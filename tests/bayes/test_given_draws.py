@@ -239,8 +239,9 @@ def test_a_model_may_have_been_fitted_with_the_survey_weights_or_without():
 def test_chains_that_disagree_are_told_of():
     apart = np.array([0, 0.02])[:, None, None]
     fit = mean(outcome_draws=M + 5 * apart, propensity_draws=P * (1 - 2 * apart))
-    told = (*fit.warnings, *fit.notes)
-    assert sum("disagree" in said and "_average" in said for said in told) == 2
+    told = [finding for finding in fit.findings if finding.code == "high-r-hat"]
+    assert sum("_average" in finding.text for finding in told) == 2
+    assert len({finding.severity for finding in told}) == 1
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -11,10 +11,10 @@ from bayes_dr.core import links
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.models.bayes import modes
-from bayes_dr.models.bayes.choices import choices
 from bayes_dr.models.bayes.convergence import statistic
-from bayes_dr.models.bayes.graphs.choice import choice_model
+from bayes_dr.models.bayes.graphs.step_regression import step_model
 from bayes_dr.models.bayes.samplers import laplace
+from bayes_dr.models.bayes.step_regression import step_regressions
 from tests.bayes.grid import QUIET
 
 
@@ -42,9 +42,9 @@ def slope(fit):
 
 def start(data, **settings):
     sample = prepare(data, "y ~ x")
-    choice = choices(sample, Settings(link="robit", **settings))["propensity"]
-    found = modes.nuts_start(choice, choice_model(choice))
-    return choice, *found
+    regression = step_regressions(sample, Settings(link="robit", **settings))["propensity"]
+    found = modes.nuts_start(regression, step_model(regression))
+    return regression, *found
 
 
 EVEN = {"far": 4, "n": 400}  # fitting the far rows and giving them up are about as likely
@@ -77,8 +77,8 @@ def test_chains_that_cannot_cross_between_modes_say_so(monkeypatch):
     ids=["default", "free ν", "bounded", "tight"],
 )
 def test_nuts_begins_at_the_highest_mode_under_its_own_prior(settings, low, high):
-    choice, best, _ = start(table(5), **settings)
-    model = choice_model(choice, start=best)
+    regression, best, _ = start(table(5), **settings)
+    model = step_model(regression, start=best)
     point = model.initial_point()
     assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(point))
     alpha = model.replace_rvs_by_values([model["alpha"]])[0]

@@ -9,7 +9,7 @@ from scipy import stats
 from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import family_of
 from bayes_dr.models.bayes import regression_draws
-from bayes_dr.models.bayes.inference_data import selection_models
+from bayes_dr.models.bayes.inference_data import step_models
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.samplers import conjugate, laplace
 from tests.bayes import grid
@@ -54,7 +54,7 @@ def test_laplace_for_the_selection_model(heights, question, link, options):
     sample, settings, _ = parts(fit)
     heights.clear()
     fitted = sample_steps(sample, settings, Cache()).fitted
-    models = selection_models(sample, settings)
+    models = step_models(sample, settings)
     assert len(fitted) == 1 + (question == "gaps")
     for (role, draws), own in zip(fitted.items(), heights, strict=True):
         assert np.ptp(grid.log_density(models[role], drawn(draws.stage)) - own) < 1e-6 < np.ptp(own)
@@ -134,10 +134,10 @@ def test_conjugate_draws(monkeypatch, basis, question, options):
     regression, values = posterior.surface.regression, {}
     if basis:  # every draw gets the first of π, so that all have one normalising constant
         first, same = np.zeros(50, dtype=int), {}
-        for role, draws in regression.selection.fitted.items():
+        for role, draws in regression.propensities.fitted.items():
             same[role] = replace(draws, coefficients=draws.coefficients[first])
             values |= {name: each[first] for name, each in drawn(draws.stage).items()}
-        regression = replace(regression, selection=replace(regression.selection, fitted=same))
+        regression = replace(regression, propensities=replace(regression.propensities, fitted=same))
     found = conjugate_with_density(monkeypatch)
     values |= drawn(regression_draws.fit_outcome(regression, sample, settings, Cache())[1])
     few, own = {name: each[:6] for name, each in values.items()}, sum(found)[:6]

@@ -13,7 +13,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.prior_draws import draw_prior
-from bayes_dr.models.bayes.propensity import ChoiceDraws
+from bayes_dr.models.bayes.propensity import StepDraws
 from bayes_dr.models.bayes.regression_surface import RegressionSurface
 
 FEWEST_DRAWS_FOR_LOO = 25  # ArviZ fits a Pareto tail to a fifth of them, and wants five
@@ -45,9 +45,7 @@ def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: 
     return _loo(density, posterior.stages["outcome"].likelihood_weights(sample), settings, rows)
 
 
-def propensity_loo(
-    sample: Sample, settings: Settings, fitted: ChoiceDraws, rows: np.ndarray
-) -> Loo:
+def propensity_loo(sample: Sample, settings: Settings, fitted: StepDraws, rows: np.ndarray) -> Loo:
     """Cross-validate the π-model in these rows."""
     weights = fitted.stage.likelihood_weights(sample)
     return _loo(partial(fitted.log_likelihood, sample), weights, settings, rows)

@@ -12,12 +12,12 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
-from bayes_dr.models.bayes.choices import choices
 from bayes_dr.models.bayes.convergence import by_level
 from bayes_dr.models.bayes.given import modelled
 from bayes_dr.models.bayes.prior_draws import draw_prior
-from bayes_dr.models.bayes.propensity import ChoiceDraws
+from bayes_dr.models.bayes.propensity import StepDraws
 from bayes_dr.models.bayes.samplers.nuts import quietly
+from bayes_dr.models.bayes.step_regression import step_regressions
 
 # Above this many draws × rows (400 MB a group), the pointwise groups are left out.
 MOST_POINTWISE_VALUES = 50_000_000
@@ -63,7 +63,7 @@ def outcome_inference_data(
     return _assemble(stages, sample, settings, "y", y, rows, pointwise, others)
 
 
-def propensity_inference_data(sample: Sample, settings: Settings, fitted: ChoiceDraws) -> Any:
+def propensity_inference_data(sample: Sample, settings: Settings, fitted: StepDraws) -> Any:
     """Return the propensity model's draws, with its pointwise log-likelihood."""
     every = np.arange(len(fitted.coefficients))
 
@@ -77,13 +77,15 @@ def propensity_inference_data(sample: Sample, settings: Settings, fitted: Choice
     return _assemble(stages, sample, settings, "t", sample.group, rows, pointwise, {})
 
 
-def selection_models(sample: Sample, settings: Settings) -> dict[str, Any]:
+def step_models(sample: Sample, settings: Settings) -> dict[str, Any]:
     """Return the PyMC model of each step's regression, by role."""
     with quietly():
-        from bayes_dr.models.bayes.graphs.choice import choice_model
+        from bayes_dr.models.bayes.graphs.step_regression import step_model
 
-        steps = choices(modelled(sample, settings), settings).items()
-        return {role: choice_model(choice, sample.rows[choice.rows]) for role, choice in steps}
+        steps = step_regressions(modelled(sample, settings), settings).items()
+        return {
+            role: step_model(regression, sample.rows[regression.rows]) for role, regression in steps
+        }
 
 
 class _WithoutOutcome(dict[str, Any]):
@@ -97,7 +99,7 @@ class _WithoutOutcome(dict[str, Any]):
 
 def pymc_models(sample: Sample, settings: Settings, posterior: Posterior) -> dict[str, Any]:
     """Return the PyMC model of each stage that has one, by role."""
-    others = selection_models(sample, settings) if posterior.selection else {}
+    others = step_models(sample, settings) if posterior.selection else {}
     try:
         return {"outcome": posterior.surface.model(sample, settings), **others}
     except InputError as error:

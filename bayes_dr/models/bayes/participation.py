@@ -37,18 +37,21 @@ def pseudo_rows(sample: Sample, settings: Settings) -> tuple[np.ndarray, np.ndar
     return np.r_[own, rows], event.astype(int), np.r_[weights[own], absent]
 
 
-def through_selection(sample: Sample, estimate: Estimate, pull: np.ndarray) -> Any:
+def through_participation(
+    sample: Sample, settings: Settings, estimate: Estimate, pull: np.ndarray
+) -> Any:
     """Return each row's influence, through the fit of p, on a sum of residuals weighted by 1 / p.
 
     `pull` holds the terms of that sum. In one sample, to leave this out errs on the safe side. With
     two it would lose the reference survey's error in whatever the outcome model misses.
     """
-    if not sample.population or sample.population.margins:
+    step = participation.step_of(sample)
+    if not step or participation.equations_of(sample, settings) != participation.PSEUDO_LIKELIHOOD:
         return 0.0
     design, inside = participation.model_of(sample)
     x, weights, fitted = design.matrix, sample.weights, estimate.sampled.selection
     assert fitted
-    drawn = fitted.fitted["selection" if sample.treatment else "propensity"]
+    drawn = fitted.fitted[step.role]
     p = expit(x @ drawn.coefficients.mean(axis=0)[0])
     expected = weights * p * ~sample.in_sample
     information = (x.T * (expected * (1 - p))) @ x

@@ -24,24 +24,24 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes import intercepts, modes
-from bayes_dr.models.bayes.choices import (
-    NU_NAMES,
-    SYMBOLS,
-    Choice,
-    choices,
-    log_likelihood,
-    posterior,
-    with_reference,
-)
 from bayes_dr.models.bayes.convergence import check_stage, describe_sampler
 from bayes_dr.models.bayes.priors import describe_coefficients, prior_factor
 from bayes_dr.models.bayes.samplers import laplace
 from bayes_dr.models.bayes.samplers.nuts import Chains, quietly, sample_nuts
+from bayes_dr.models.bayes.step_regression import (
+    NU_NAMES,
+    SYMBOLS,
+    StepRegression,
+    log_likelihood,
+    posterior,
+    step_regressions,
+    with_reference,
+)
 from bayes_dr.models.participation import step_of
 
 
 @dataclass(frozen=True, eq=False)
-class ChoiceDraws(Reported):
+class StepDraws(Reported):
     """Posterior draws of such a regression."""
 
     coefficients: np.ndarray  # (draws, categories - 1, p), on standardised columns
@@ -89,12 +89,12 @@ class ChoiceDraws(Reported):
 class PropensityDraws:
     """Draws of the probability of showing an arm's outcome. `draws` and `rows` are positions."""
 
-    fitted: dict[str, ChoiceDraws]  # the model of each step that has one, by role
+    fitted: dict[str, StepDraws]  # the model of each step that has one, by role
     clip: tuple[float, float] | None
     arms: dict[str, tuple[int, ...]]  # for each step but that of the groups, where it applies
 
     @property
-    def propensity(self) -> ChoiceDraws | None:
+    def propensity(self) -> StepDraws | None:
         """The model of the groups; None if the propensities are known."""
         return self.fitted.get("propensity")
 
@@ -143,79 +143,90 @@ def sample_steps(sample: Sample, settings: Settings, cache: Cache) -> Propensity
     """Sample the regression of each step whose probabilities are not known."""
     sampling = (settings.link, settings.nu, settings.sampling)
     fitted = {}
-    for role, choice in choices(sample, settings).items():
-        key = ("selection", role, choice.design, tuple(choice.priors.items()), sampling)
-        fitted[role] = cache.get(key, partial(_sample, choice, settings, cache))
+    for role, regression in step_regressions(sample, settings).items():
+        key = ("selection", role, regression.design, tuple(regression.priors.items()), sampling)
+        fitted[role] = cache.get(key, partial(_sample, regression, settings, cache))
     fitted = {role: fitted[role] for role in STAGES if role in fitted}  # the groups' model first
     others = (step for step in sample.steps if step.role in fitted.keys() - {"propensity"})
     return PropensityDraws(fitted, settings.clip, {step.role: step.arms(sample) for step in others})
 
 
 def _laplace(
-    choice: Choice, settings: Settings, rng: np.random.Generator
+    regression: StepRegression, settings: Settings, rng: np.random.Generator
 ) -> tuple[Chains, list[str]] | None:
-    factor = prior_factor(choice.design)
-    peaks = modes.default_modes(choice, factor)
+    factor = prior_factor(regression.design)
+    peaks = modes.default_modes(regression, factor)
     drawn = laplace.sample_laplace(
-        posterior(choice, factor), settings.chains, settings.draws, rng, settings.progressbar, peaks
+        posterior(regression, factor),
+        settings.chains,
+        settings.draws,
+        rng,
+        settings.progressbar,
+        peaks,
     )
     if drawn is None:
         return None
     values = {"standardised": drawn.theta.reshape(len(drawn.theta), -1, len(factor)) @ factor.T}
-    missed = [] if drawn.sampler == laplace.METROPOLIS else modes.unvisited(choice, peaks)
+    # Hamiltonian paths, which alone can diverge, stay at the mode where they began.
+    missed = modes.unvisited(regression, peaks) if "diverging" in drawn.stats else []
     return Chains(drawn.sampler, values, drawn.stats), missed
 
 
 def _nuts(
-    choice: Choice, settings: Settings, cache: Cache, rng: np.random.Generator
+    regression: StepRegression, settings: Settings, cache: Cache, rng: np.random.Generator
 ) -> tuple[Chains, list[str]]:
-    intercepts.check_size(choice.design, settings.chains * settings.draws)
+    intercepts.check_size(regression.design, settings.chains * settings.draws)
     with quietly():
-        from bayes_dr.models.bayes.graphs.choice import choice_model
+        from bayes_dr.models.bayes.graphs.step_regression import step_model
 
-        model = choice_model(choice)
-        start, peaks = modes.nuts_start(choice, model)
-        model = choice_model(choice, start=start) if start else model
+        model = step_model(regression)
+        start, peaks = modes.nuts_start(regression, model)
+        model = step_model(regression, start=start) if start else model
     key = (
-        choice.role, choice.link, choice.nu, len(choice.labels), choice.design.names,
-        *choice.priors.items(), start and (start.nu, *start.coefficients),
-        *choice.design.levels.values(),
-    )  # fmt: skip
+        regression.role,
+        regression.link,
+        regression.nu,
+        len(regression.labels),
+        regression.design.names,
+        *regression.priors.items(),
+        start and (start.nu, *start.coefficients),
+        *regression.design.levels.values(),
+    )
     chains = sample_nuts(model, settings, rng, programs=cache.programs, key=key)
-    return chains, modes.unvisited(choice, peaks)
+    return chains, modes.unvisited(regression, peaks)
 
 
-def _sample(choice: Choice, settings: Settings, cache: Cache) -> ChoiceDraws:
-    symbol, design, rng = SYMBOLS[choice.role], choice.design, settings.rng(choice.role)
-    priors = describe_coefficients(symbol, choice.priors, "the link's units")
-    nu_name, nu = NU_NAMES[choice.role], cast(Any, choice.nu)
-    tried = settings.sampler == "auto" and not choice.priors and not isinstance(nu, Prior)
+def _sample(regression: StepRegression, settings: Settings, cache: Cache) -> StepDraws:
+    symbol, design, rng = SYMBOLS[regression.role], regression.design, settings.rng(regression.role)
+    priors = describe_coefficients(symbol, regression.priors, "the link's units")
+    nu_name, nu = NU_NAMES[regression.role], cast(Any, regression.nu)
+    tried = settings.sampler == "auto" and not regression.priors and not isinstance(nu, Prior)
     tried &= not design.groupings
-    quick = _laplace(choice, settings, rng) if tried else None
-    chains, missed = quick or _nuts(choice, settings, cache, rng)
+    quick = _laplace(regression, settings, rng) if tried else None
+    chains, missed = quick or _nuts(regression, settings, cache, rng)
     coefficients, stats = chains.variables["standardised"], chains.stats
     sampler = describe_sampler(chains.sampler, stats, fell_back=tried and not quick)
     if isinstance(nu, Prior):
         priors[nu_name], nu = repr(nu), chains.variables[nu_name]
 
-    term = f"{choice.role}_term"
+    term = f"{regression.role}_term"
     raw, coords = design.in_data_units(coefficients), {term: design.names}
-    if len(choice.labels) == 2:
+    if len(regression.labels) == 2:
         variables = {symbol: Variable(raw[:, 0], (term,))}
     else:
         variables = {symbol: Variable(raw, ("level", term))}
-        coords["level"] = choice.labels[1:]
+        coords["level"] = regression.labels[1:]
     if isinstance(nu, np.ndarray):
         variables[nu_name] = Variable(nu)
     dims, called = variables[symbol].dims[:-1], intercepts.names(design, symbol)
     for each in called.values():
         variables[each.sd] = Variable(chains.variables[each.sd], dims)
-        priors[each.sd] = repr(choice.priors.get(each.sd, intercepts.SD_PRIOR))
+        priors[each.sd] = repr(regression.priors.get(each.sd, intercepts.SD_PRIOR))
     varying = {column: chains.variables[each.intercepts] for column, each in called.items()}
     shown, levels = intercepts.shown(varying, design, symbol, dims)
     variables, coords = variables | shown, coords | levels
-    stage = Stage(sampler, variables, coords, stats, priors, weights=choice.scaled)
-    findings = check_stage(stage, settings.chains, STAGES[choice.role])
+    stage = Stage(sampler, variables, coords, stats, priors, weights=regression.scaled)
+    findings = check_stage(stage, settings.chains, STAGES[regression.role])
     findings.warn("several-modes", *missed)
-    findings += intercepts.weight_notes(stage, design, STAGES[choice.role])
-    return ChoiceDraws(coefficients, choice.link, nu, stage, tuple(findings), varying)
+    findings += intercepts.weight_notes(stage, design, STAGES[regression.role])
+    return StepDraws(coefficients, regression.link, nu, stage, tuple(findings), varying)

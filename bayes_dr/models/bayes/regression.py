@@ -28,7 +28,7 @@ class Regression:
     unit: float
     guess: np.ndarray  # (parts,) residual SD by least squares, in `unit`; it scales the priors
     bases: tuple[Basis, ...]  # one for each arm; none without a spline
-    selection: PropensityDraws | None  # what the bases are evaluated at
+    propensities: PropensityDraws | None  # what the bases are evaluated at
     weights: np.ndarray | None = None  # as in `Stage`
 
     def likelihood_weights(self, sample: Sample) -> np.ndarray:
@@ -37,8 +37,8 @@ class Regression:
 
     def argument(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return what an arm's basis is evaluated at under these draws of the propensity model."""
-        assert self.selection
-        return _argument(self.bases[0].kind, self.selection, sample, arm, draws, rows)
+        assert self.propensities
+        return _argument(self.bases[0].kind, self.propensities, sample, arm, draws, rows)
 
     def basis(self, sample: Sample, arm: int) -> tuple[Basis, slice]:
         """Return an arm's basis, and its place among the coefficients of all arms' splines."""
@@ -72,7 +72,7 @@ class Regression:
     @property
     def varies(self) -> bool:
         """Whether there is a spline whose columns differ between draws of the propensity model."""
-        return bool(self.penalised.size and self.selection and self.selection.fitted)
+        return bool(self.penalised.size and self.propensities and self.propensities.fitted)
 
     def spline_design(self, sample: Sample, draw: int) -> np.ndarray:
         """Return the splines' columns on the observed rows, under one draw of the propensities."""
@@ -103,7 +103,7 @@ def part_rows(sample: Sample) -> list[np.ndarray]:
 
 
 def specify(
-    sample: Sample, settings: Settings, kind: str | None, selection: PropensityDraws | None
+    sample: Sample, settings: Settings, kind: str | None, propensities: PropensityDraws | None
 ) -> Regression:
     """Standardise the outcome and, if `kind` names a basis, lay it over each arm's propensity."""
     y, family = sample.y[sample.observed], settings.family
@@ -115,30 +115,33 @@ def specify(
     elif not FAMILIES[family].binary:
         origin = float(np.log((y.sum() + 0.5) / len(y)))
     weights = rescaled(sample, sample.outcome)
-    if kind is None or selection is None:
+    if kind is None or propensities is None:
         return Regression(family, origin, unit, guess, (), None, weights)
 
     total = settings.chains * settings.draws
     some = np.arange(0, total, max(total // 100, 1))
     bases, every = [], np.arange(sample.n)
     for arm in sample.arms:
-        at, tiles = partial(_argument, kind, selection, sample, arm, some), blocks(every, len(some))
+        at, tiles = (
+            partial(_argument, kind, propensities, sample, arm, some),
+            blocks(every, len(some)),
+        )
         eta = np.concatenate([values.mean(axis=0) for values in each(at, list(tiles))])
         bases.append(make_basis(kind, eta, sample.seen(arm), sample.outcome.at(arm)))
-    return Regression(family, origin, unit, guess, tuple(bases), selection, weights)
+    return Regression(family, origin, unit, guess, tuple(bases), propensities, weights)
 
 
 def _argument(
     kind: str,
-    selection: PropensityDraws,
+    propensities: PropensityDraws,
     sample: Sample,
     arm: int,
     draws: np.ndarray,
     rows: np.ndarray,
 ) -> np.ndarray:
     if kind == "inverse":  # the bound only keeps the squares of this column finite
-        return 1 / np.maximum(selection.probability(sample, arm, draws, rows), 1e-100)
-    return selection.eta(sample, arm, draws, rows)
+        return 1 / np.maximum(propensities.probability(sample, arm, draws, rows), 1e-100)
+    return propensities.eta(sample, arm, draws, rows)
 
 
 def _residual_sd(sample: Sample, rows: np.ndarray, origin: float, unit: float) -> float:

@@ -71,12 +71,12 @@ class RegressionSurface:
         self, sample: Sample, settings: Settings, stage: Stage
     ) -> dict[str, Variable]:
         """Return the draws of those free variables of `model` that no stage has."""
-        selection = self.regression.selection
-        if not (selection and self.regression.varies and self._prefix):
+        propensities = self.regression.propensities
+        if not (propensities and self.regression.varies and self._prefix):
             return {}
         return {
             self._prefix + name: Variable(variable.values[self.paired], variable.dims)
-            for fitted in selection.fitted.values()
+            for fitted in propensities.fitted.values()
             for name, variable in fitted.stage.variables.items()
         }
 

@@ -106,7 +106,7 @@ class Conditional:
     def _make_columns(self, tile: slice) -> tuple[Columns, np.ndarray]:
         terms, rows = self.terms, self.rows[tile]
         arm = self.sample.arms[self.outcomes.arm[tile.start]]
-        eta = log_odds(terms.selection, self.sample, terms.paired, rows)
+        eta = log_odds(terms.propensities, self.sample, terms.paired, rows)
         return terms.of_covariates(self.sample, arm, rows), eta
 
     @cached_property

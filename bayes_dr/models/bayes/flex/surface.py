@@ -46,7 +46,7 @@ class FlexSurface:
         """Return the linear predictor, (draws, rows)."""
         terms, column, unit = self.terms, sample.arms.index(arm), self.base.unit
         own = terms.of_covariates(sample, arm, rows)
-        eta = log_odds(terms.selection, sample, terms.paired, rows)
+        eta = log_odds(terms.propensities, sample, terms.paired, rows)
         central = terms.of_propensity(column, eta.mean(axis=0))
         selected = terms.of_propensity(column, eta) if self.carried else None
         fixed = self.base.origin + unit * (sample.outcome.at(arm)[rows] @ terms.shift)

@@ -75,7 +75,7 @@ class FlexTerms:
     shift: np.ndarray  # (p,) prior means of the coefficients of the design
     covariates: tuple[int, ...]  # positions in `Sample.covariates`
     scorers: tuple[Scores, ...]  # of each; unused for a factor
-    selection: PropensityDraws
+    propensities: PropensityDraws
     paired: np.ndarray  # the draws of the propensity model that are carried through
     eta_scores: tuple[Scores, ...]  # of the last arms' log-odds: all that differ by more than sign
     floor: np.ndarray  # (arms,) added to π before it is inverted
@@ -125,12 +125,12 @@ class FlexTerms:
 
     def scores(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
         """Return the normal scores of the posterior mean log-odds, (rows, log-odds)."""
-        eta = mean_log_odds(self.selection, sample, self.paired, rows).T[-len(self.eta_scores) :]
+        eta = mean_log_odds(self.propensities, sample, self.paired, rows).T[-len(self.eta_scores) :]
         return np.column_stack([scorer(v) for scorer, v in zip(self.eta_scores, eta, strict=True)])
 
     def central(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
         """Return all the columns, at the posterior mean of the log-odds."""
-        eta = mean_log_odds(self.selection, sample, self.paired, rows)
+        eta = mean_log_odds(self.propensities, sample, self.paired, rows)
         return join(
             self.of_covariates(sample, arm, rows), self.of_propensity(sample.arms.index(arm), eta)
         )
@@ -143,7 +143,7 @@ class FlexTerms:
 
     def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
         """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
-        eta = log_odds(self.selection, sample, self.paired, rows)
+        eta = log_odds(self.propensities, sample, self.paired, rows)
         own = sample.group[rows] - sample.arms[0]
         parts = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
         features = sum(part.features * (own == j)[:, None] for j, part in enumerate(parts))
@@ -191,26 +191,29 @@ def join(first: Columns, second: Columns) -> Columns:
 
 
 def log_odds(
-    selection: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
+    propensities: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the log-odds of showing each arm's outcome, (draws, rows, arms)."""
-    groups = selection.clipped(selection.groups(sample, draws, rows))
-    shows = [groups[arm] * selection.responds(sample, arm, draws, rows) for arm in sample.arms]
+    groups = propensities.clipped(propensities.groups(sample, draws, rows))
+    shows = [groups[arm] * propensities.responds(sample, arm, draws, rows) for arm in sample.arms]
     probabilities = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
     return np.moveaxis(np.log(probabilities / (1 - probabilities)), 0, -1)
 
 
 def mean_log_odds(
-    selection: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
+    propensities: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the mean of `log_odds` over the draws, (rows, arms)."""
     tiles = list(blocks(rows, len(draws)))
-    means = each(lambda tile: log_odds(selection, sample, draws, tile).mean(axis=0), tiles)
+    means = each(lambda tile: log_odds(propensities, sample, draws, tile).mean(axis=0), tiles)
     return np.vstack([np.empty((0, len(sample.arms))), *means])
 
 
 def make_terms(
-    sample: Sample, selection: PropensityDraws, paired: np.ndarray, linear: tuple[np.ndarray, ...]
+    sample: Sample,
+    propensities: PropensityDraws,
+    paired: np.ndarray,
+    linear: tuple[np.ndarray, ...],
 ) -> FlexTerms:
     """Lay the terms over a sample's covariates and these draws of its propensity model."""
     used = [
@@ -219,8 +222,8 @@ def make_terms(
         if covariate.in_outcome and np.ptp(covariate.values) > 0
     ]
     scorers = tuple(each(score, [sample.covariates[position].values for position in used]))
-    eta = mean_log_odds(selection, sample, paired, np.arange(sample.n))
-    mirrored = len(sample.arms) == 2 and not selection.arms
+    eta = mean_log_odds(propensities, sample, paired, np.arange(sample.n))
+    mirrored = len(sample.arms) == 2 and not propensities.arms
     eta_scores = tuple(score(column.round(9)) for column in eta.T[int(mirrored) :])
 
     seen = np.array([sample.seen(arm).sum() for arm in sample.arms])
@@ -230,6 +233,6 @@ def make_terms(
     scale = np.divide(1, spread, out=np.zeros(len(seen)), where=spread > 1e-9)
     factor, stated, shift = linear
     return FlexTerms(
-        factor, stated, shift, tuple(used), scorers, selection, paired,
+        factor, stated, shift, tuple(used), scorers, propensities, paired,
         eta_scores, floor, inverse.mean(axis=0), scale, np.empty((0, DEPTH, 3)),
     )  # fmt: skip

@@ -12,18 +12,18 @@ import pytensor.tensor as pt
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.sample import Sample
-from bayes_dr.models.bayes.choices import NU_NAMES, SYMBOLS
-from bayes_dr.models.bayes.graphs.choice import log_odds
+from bayes_dr.models.bayes.graphs.step_regression import log_odds
 from bayes_dr.models.bayes.intercepts import names
-from bayes_dr.models.bayes.propensity import ChoiceDraws, PropensityDraws
+from bayes_dr.models.bayes.propensity import PropensityDraws, StepDraws
 from bayes_dr.models.bayes.regression import Regression
 from bayes_dr.models.bayes.spline import Basis, raw_columns
+from bayes_dr.models.bayes.step_regression import NU_NAMES, SYMBOLS
 
 
 class _Fitted:
     """One step's regression, at the values of its parameters."""
 
-    def __init__(self, role: str, draws: ChoiceDraws, design: Design, prefix: str) -> None:
+    def __init__(self, role: str, draws: StepDraws, design: Design, prefix: str) -> None:
         self.design, self.link, self.nu = design, draws.link, draws.nu
         shown, model = draws.stage.variables[SYMBOLS[role]], pm.modelcontext(None)
         model.add_coords({dim: draws.stage.coords[dim] for dim in shown.dims})
@@ -62,44 +62,44 @@ class _Fitted:
 
 def spline_design(regression: Regression, sample: Sample, prefix: str) -> Any:
     """Return `Regression.spline_design` as a graph, and declare the parameters that it reads."""
-    selection, rows = regression.selection, np.flatnonzero(sample.observed)
-    assert selection
-    if not selection.fitted:
+    propensities, rows = regression.propensities, np.flatnonzero(sample.observed)
+    assert propensities
+    if not propensities.fitted:
         return pt.constant(regression.spline_design(sample, 0))
     fitted = {
         role: _Fitted(role, draws, getattr(sample, role), prefix)
-        for role, draws in selection.fitted.items()
+        for role, draws in propensities.fitted.items()
     }
     blocks = []
     for arm, basis in zip(sample.arms, regression.bases, strict=True):
         if len(basis.penalised):
-            argument = _argument(basis.kind, selection, fitted, sample, arm, rows)
+            argument = _argument(basis.kind, propensities, fitted, sample, arm, rows)
             blocks.append(_columns(basis, argument) * (sample.group[rows] == arm)[:, None])
     return pt.concatenate(blocks, axis=1)
 
 
 def _argument(
     kind: str,
-    selection: PropensityDraws,
+    propensities: PropensityDraws,
     fitted: dict[str, _Fitted],
     sample: Sample,
     arm: int,
     rows: np.ndarray,
 ) -> Any:
     if pi := fitted.get("propensity"):
-        if kind != "inverse" and selection.is_linear(sample):
+        if kind != "inverse" and propensities.is_linear(sample):
             return (2 * arm - 1) * pi.linear(arm, rows)
         groups = pi.probabilities(arm, rows)
     else:
-        groups = pt.constant(selection.groups(sample, np.arange(1), rows)[:, 0])
+        groups = pt.constant(propensities.groups(sample, np.arange(1), rows)[:, 0])
     probability = groups[arm]
-    if selection.clip:
-        low, high = selection.clip
+    if propensities.clip:
+        low, high = propensities.clip
         mirrored = len(sample.labels) == 2 and arm == 0  # the bounds are group 1's
         probability = pt.clip(
             probability, *np.array((1 - high, 1 - low) if mirrored else (low, high))
         )
-    if (response := fitted.get("response")) and arm in selection.arms["response"]:
+    if (response := fitted.get("response")) and arm in propensities.arms["response"]:
         probability *= response.probabilities(arm, rows)[1]
     if kind == "inverse":
         return 1 / pt.maximum(probability, 1e-100)

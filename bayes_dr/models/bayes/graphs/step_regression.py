@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dr.core.priors import Prior
-from bayes_dr.models.bayes.choices import NU_NAMES, SYMBOLS, Choice
 from bayes_dr.models.bayes.graphs import graph
 from bayes_dr.models.bayes.graphs.coefficients import coefficients
 from bayes_dr.models.bayes.graphs.intercepts import group_sds, intercepts
 from bayes_dr.models.bayes.modes import Start
 from bayes_dr.models.bayes.priors import declare
+from bayes_dr.models.bayes.step_regression import NU_NAMES, SYMBOLS, StepRegression
 
 # A double-exponential rule for the integral of exp(-u) g(u) over u > 0.
 _STEPS = np.arange(-19, 21) * 0.165
@@ -65,37 +65,39 @@ def log_odds(eta: Any, link: str, nu: Any) -> Any:
     return pt.switch(eta < 0, odds, -odds)
 
 
-def choice_model(choice: Choice, rows: np.ndarray | None = None, start: Start | None = None) -> Any:
+def step_model(
+    regression: StepRegression, rows: np.ndarray | None = None, start: Start | None = None
+) -> Any:
     """Return the PyMC model of one step's regression.
 
     It is reusable, unless it is given the `rows` that label its observations.
     """
-    term, data = f"{choice.role}_term", pm.Data if rows is None else graph.constant
-    coords = {"level": choice.labels[1:]} if len(choice.labels) > 2 else {}
-    coords[term] = choice.design.names
+    term, data = f"{regression.role}_term", pm.Data if rows is None else graph.constant
+    coords = {"level": regression.labels[1:]} if len(regression.labels) > 2 else {}
+    coords[term] = regression.design.names
     with pm.Model(coords=coords) as model:
-        x = pm.Data("x", choice.design.matrix[choice.rows])
+        x = pm.Data("x", regression.design.matrix[regression.rows])
         matrix = coefficients(
-            SYMBOLS[choice.role], choice.design, choice.priors, tuple(coords), data,
+            SYMBOLS[regression.role], regression.design, regression.priors, tuple(coords), data,
             start=start[:2] if start else None,
         )  # fmt: skip
         if rows is None:
             pm.Deterministic("standardised", pt.atleast_2d(matrix))
         eta = x @ matrix.T
-        if (design := choice.design).groupings:
-            symbol, dims = SYMBOLS[choice.role], tuple(coords)[:-1]
-            sds = group_sds(design, symbol, choice.priors, dims)
-            eta += intercepts(design, symbol, sds, dims, choice.rows, _INFORMATION, data).T
-        if len(choice.labels) == 2:
-            nu = choice.nu
+        if (design := regression.design).groupings:
+            symbol, dims = SYMBOLS[regression.role], tuple(coords)[:-1]
+            sds = group_sds(design, symbol, regression.priors, dims)
+            eta += intercepts(design, symbol, sds, dims, regression.rows, _INFORMATION, data).T
+        if len(regression.labels) == 2:
+            nu = regression.nu
             if isinstance(nu, Prior):
-                nu = declare(nu, NU_NAMES[choice.role], positive=True)
+                nu = declare(nu, NU_NAMES[regression.role], positive=True)
                 if start and pm.logp(nu, start.nu).eval(mode="FAST_COMPILE") > -np.inf:
                     model.set_initval(nu, start.nu)
-            likelihood = pm.Bernoulli, {"logit_p": log_odds(eta, choice.link, nu)}
+            likelihood = pm.Bernoulli, {"logit_p": log_odds(eta, regression.link, nu)}
         else:
             eta = pt.concatenate([pt.zeros((x.shape[0], 1)), eta], axis=1)
             likelihood = pm.Categorical, {"logit_p": eta}
-        name = "t" if choice.role == "propensity" else "observed"
-        graph.observe(name, likelihood, choice.category, choice.weights, rows)
+        name = "t" if regression.role == "propensity" else "observed"
+        graph.observe(name, likelihood, regression.category, regression.weights, rows)
     return model

@@ -24,7 +24,7 @@ NU_NAMES = {"propensity": "nu", "response": "response_nu", "selection": "selecti
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class StepRegression:
     """A regression of a category on covariates, ready to sample."""
 
     role: str  # "propensity", "response" or "selection"
@@ -39,12 +39,12 @@ class Choice:
     scaled: np.ndarray | None = None  # (n,) every row's weight, if it is not the survey's
 
 
-def choices(sample: Sample, settings: Settings) -> dict[str, Choice]:
+def step_regressions(sample: Sample, settings: Settings) -> dict[str, StepRegression]:
     """Return the regression of each step whose probabilities are not known, by role."""
-    return {step.role: _choice(step, sample, settings) for step in sample.steps if step.design}
+    return {step.role: _regression(step, sample, settings) for step in sample.steps if step.design}
 
 
-def _choice(step: Step, sample: Sample, settings: Settings) -> Choice:
+def _regression(step: Step, sample: Sample, settings: Settings) -> StepRegression:
     assert step.design
     keys = _keys(step.role, step.design)
     priors = {key: prior for key, prior in settings.priors.items() if key in keys}
@@ -58,10 +58,12 @@ def _choice(step: Step, sample: Sample, settings: Settings) -> Choice:
         weights = (sample.weights if scaled is None else scaled)[rows]
         link, nu = settings.link, settings.nu
     labels = step.labels(sample)
-    return Choice(step.role, step.design, rows, category, weights, labels, link, nu, priors, scaled)
+    return StepRegression(
+        step.role, step.design, rows, category, weights, labels, link, nu, priors, scaled
+    )
 
 
-def selection_keys(sample: Sample, settings: Settings) -> list[str]:
+def step_keys(sample: Sample, settings: Settings) -> list[str]:
     """Return the keys of `priors` that belong to the steps' regressions."""
     return [key for step in sample.steps if step.design for key in _keys(step.role, step.design)]
 
@@ -83,14 +85,14 @@ def log_likelihood(eta: np.ndarray, category: np.ndarray, link: str, nu: Any) ->
     return np.take_along_axis(logs, category[None, None], axis=0)[0]
 
 
-def posterior(choice: Choice, factor: np.ndarray) -> Likelihood:
+def posterior(regression: StepRegression, factor: np.ndarray) -> Likelihood:
     """Return the posterior under a fixed ν and the default prior, whose factor is given."""
-    k, link, nu = len(choice.labels) - 1, choice.link, cast(float, choice.nu)
-    category = choice.category
+    k, link, nu = len(regression.labels) - 1, regression.link, cast(float, regression.nu)
+    category = regression.category
     terms = binary(category * 1.0, link, nu) if k == 1 else multinomial(category, k + 1)
 
     def value(eta: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return log_likelihood(eta, category[rows], link, nu)
 
-    x = choice.design.matrix[choice.rows] @ factor
-    return Likelihood(x, choice.weights, value, terms, k)
+    x = regression.design.matrix[regression.rows] @ factor
+    return Likelihood(x, regression.weights, value, terms, k)
