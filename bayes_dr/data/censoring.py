@@ -45,9 +45,10 @@ def censoring(glance: Glance, y: np.ndarray, outcome: Atom) -> list[Finding]:
     numeric = dict(glance.numbers)
     indicators = list(_indicators(glance))
     times = {name: numeric.pop(name) for name in outcome.columns if name in numeric}
+    other_times = [values for name, values in numeric.items() if _is_time(name)]
     for name, time in (times or {outcome.text: y}).items():
         time = np.where(np.isnan(y), np.nan, time)
-        if event := _event_of(name, time, y, indicators, any(map(_is_time, numeric))):
+        if event := _event_of(name, time, y, indicators, other_times):
             text = (
                 f"Column {name!r} looks like a follow-up time, and {event!r} like its event "
                 "indicator. If so, a censored time is only a lower bound, and an estimate that "
@@ -97,7 +98,11 @@ def _indicators(glance: Glance) -> Iterator[_Indicator]:
 
 
 def _event_of(
-    name: str, time: np.ndarray, y: np.ndarray, indicators: list[_Indicator], other_times: bool
+    name: str,
+    time: np.ndarray,
+    y: np.ndarray,
+    indicators: list[_Indicator],
+    other_times: list[np.ndarray],
 ) -> str | None:
     """Return the column that is most like the event indicator of `time`, if any is enough so."""
     if not indicators:
@@ -111,7 +116,7 @@ def _event_of(
     if len(np.unique(y)) < distinct:  # the outcome stops at a horizon, after which all is known
         early = time < time[y != y[time.argmax()]].max(initial=0)
     time = np.exp(time - time.max()) if time.min() < 0 else time
-    ranks = pd.Series(time).rank(pct=True).to_numpy()
+    ranks = _ranks(time)
     timed = _is_time(name)
     candidates = []
     for column, codes, named in indicators:
@@ -120,9 +125,23 @@ def _event_of(
         signs, evidence = censoring_pattern(time, ranks, codes[known])
         # An event's name says nothing of this outcome if another column may be the event's time.
         signs += timed + (named and (timed or not other_times))
-        if signs >= 2 or (evidence > 3 and _FOLLOW_UP.search(words(name))):
+        if signs < 2 and not (evidence > 3 and _FOLLOW_UP.search(words(name))):
+            continue
+        if timed or not any(_ends(codes, other) for other in other_times):
             candidates.append((named, evidence, column))
     return max(candidates)[2] if candidates else None
+
+
+def _ends(codes: np.ndarray, time: np.ndarray) -> bool:
+    """Return whether an indicator seems to say how a time, which may have gaps, ended."""
+    known = time >= 0
+    return bool(
+        known.any() and censoring_pattern(time[known], _ranks(time[known]), codes[known])[0]
+    )
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return pd.Series(values).rank(pct=True).to_numpy()
 
 
 def censoring_pattern(time: np.ndarray, ranks: np.ndarray, codes: np.ndarray) -> tuple[int, float]:

@@ -18,7 +18,7 @@ def outcome_copies(y: np.ndarray, name: str, covariates: Iterable[Covariate]) ->
     lag = max(len(few) // 4, 1)
     rises = y[few[lag:]] > y[few[:-lag]]
     lower, upper = few[:-lag][rises], few[lag:][rises]
-    found = []
+    warnings = []
     for covariate in covariates:
         x = covariate.values
         x = np.where(x < 0, np.nan, x) if covariate.levels else x
@@ -27,12 +27,12 @@ def outcome_copies(y: np.ndarray, name: str, covariates: Iterable[Covariate]) ->
             continue
         both = seen[~np.isnan(x[seen])]
         if is_copy(x[both], y[both]):
-            found.append(
+            warnings.append(
                 f"Column {covariate.name!r} all but equals the outcome {name!r}, up to units, "
                 "rounding or a transformation. Adjusting for it hides any effect and understates "
                 "the uncertainty. If it was derived from the outcome, remove it from the formulas."
             )
-    return found
+    return warnings
 
 
 def is_copy(x: np.ndarray, y: np.ndarray) -> bool:

@@ -28,6 +28,7 @@ _FEWEST_CLUSTERS = 6
 _SMALL = 25  # rows to a cluster
 _LEAST_EFFECT = 1.25  # on the variance
 _LEVEL = 0.005
+_STRICT_LEVEL = 0.0001  # for what may be any of a table's numeric covariates
 _ROWS_TO_FIT = 20_000
 
 
@@ -55,7 +56,9 @@ def dependence(
             if rough.var() < 0.5 * influence.var():
                 continue
             p_value = design_effect(rough, codes[observed])[1]
-        if effect > _LEAST_EFFECT and p_value < _LEVEL:
+        if effect > _LEAST_EFFECT and p_value < (
+            _STRICT_LEVEL if ordinal and not named else _LEVEL
+        ):
             clear.append((named, assigned, -p_value, effect, name, codes.max() + 1))
     if not clear:
         return []

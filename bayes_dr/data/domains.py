@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.findings import (
-    distinct,
-)
+from bayes_dr.core.findings import distinct
 from bayes_dr.core.sample import Domains, Sample
 from bayes_dr.data.stacked import compare_columns, stacked_for_domains
 from bayes_dr.errors import InputError

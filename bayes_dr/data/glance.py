@@ -25,7 +25,7 @@ class Glance:
     """
 
     def __init__(self, table: pd.DataFrame, sample: Sample, skipped: Collection[str]) -> None:
-        n = np.count_nonzero(sample.in_sample)
+        n = int(sample.in_sample.sum())
         self.rows = np.linspace(0, n - 1, min(n, _MOST_ROWS)).round().astype(int)
         cells = table.iloc[sample.rows[self.rows]].items()
         self.columns = {str(name): x for name, x in cells if str(name) not in skipped}

@@ -42,15 +42,15 @@ def _positions(own: Column, new: Column) -> np.ndarray:
     exact = {level: j for j, level in enumerate(own.levels)}
     truths = [*map(meaning, own.levels)]
     numbers = [meaning(own.codes.get(level, level)) for level in own.levels]
-    found = []
+    positions = []
     for level, number in zip(new.levels, level_numbers(new), strict=True):
         if level in exact:
-            found.append(exact[level])
+            positions.append(exact[level])
             continue
         if level.strip().casefold() in TRUTH and {"0", "1"} <= set(truths):
             key, keys = meaning(level), truths
         else:
             number = number if own.codes else new.codes.get(level, number)
             key, keys = meaning(number), [] if np.isnan(number) else numbers
-        found.append(keys.index(key) if keys.count(key) == 1 else -1)
-    return np.array(found)
+        positions.append(keys.index(key) if keys.count(key) == 1 else -1)
+    return np.array(positions)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from bayes_dr.core.families import FAMILIES, Family
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Findings
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import count_rows, label
@@ -40,7 +38,8 @@ def _check_range(sample: Sample, family: Family) -> None:
 
 def _cure(name: str, y: np.ndarray, family: Family) -> str:
     plain = "(" in name or name.replace(".", "_").isidentifier()
-    spelt, values = name if plain else f"`{name}`", np.unique(y)
+    spelt = name if plain else f"`{name}`"
+    values = np.unique(y)
     if not family.binary:
         return "Correct it, or use family='gaussian'."
     if len(values) == 2:
@@ -49,6 +48,6 @@ def _cure(name: str, y: np.ndarray, family: Family) -> str:
         return "For the mean of a proportion, use family='gaussian'."
     cut = label(values[(len(values) - 1) // 2])
     return (
-        f"For its mean, use family='gaussian'. For the chance of an event, write one such as "
-        f"'I({spelt} > {cut}) ~ ...'. If a value means missing, list it in na_values."
+        f"For its mean, use family='gaussian'. For the probability of an event, write one such "
+        f"as 'I({spelt} > {cut}) ~ ...'. If a value means missing, list it in na_values."
     )

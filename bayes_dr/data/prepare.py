@@ -124,7 +124,8 @@ def prepare(
         table, columns, treatment, missing_covariates, missing_treatment
     )
     own = rows < whole.length
-    own_rows, added = rows[own], np.count_nonzero(~own)
+    own_rows = rows[own]
+    added = len(rows) - len(own_rows)
     if described:
         recount_dropped(sampled, len(own_rows))
     y = np.pad(y[own_rows], (0, added), constant_values=np.nan)
@@ -184,7 +185,7 @@ def prepare(
         )
         check_reference(sample, population, columns, left.columns, table.findings)
     sample = replace(sample, **covariates_and_findings(table, columns, built, treatment))
-    return replace(sample, findings=(*_unsaid(sample, specification, left), *sample.findings))
+    return replace(sample, findings=(*sample.findings, *_unsaid(sample, specification, left)))
 
 
 def _unsaid(sample: Sample, given: Specification, outcome: Atom) -> list[Finding]:
@@ -245,7 +246,7 @@ def _check_counts(
     if not (arms or own.all()) and (lacking := (own & ~observed).sum()):
         table.findings.note(
             "participation-includes-response",
-            f"{lacking:,} rows of the sample lack {name!r}, so π is a member's probability of "
+            f"{lacking:,} rows of the sample lack {name!r}, so the participation model is of "
             "being in the sample and having it too.",
         )
 

@@ -182,7 +182,7 @@ def check_reference(
     """Refuse totals that the models need and lack. Note the outcome or arms of reference rows."""
     if population.data is None:
         _check_margins(sample, columns, population.totals or {})
-    elif unused := [x for x in (*outcome, sample.treatment) if x in map(str, population.data)]:
+    elif unused := [x for x in (*outcome, sample.treatment) if x in [*map(str, population.data)]]:
         findings.note(
             "population-columns-unused",
             f"The population's own values of {listing(unused)} were not used.",

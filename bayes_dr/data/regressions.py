@@ -88,9 +88,9 @@ def target_design(data: Any, formula: str, sample: Sample, *, na_values: Any = N
             f"{formula!r} must be complete in the rows analysed."
         )
     built = build(model, columns, sample.rows, shift=False)
-    if model.warnings:
-        raise InputError(model.warnings[0])
-    if redundant := texts(built.findings):
+    if idle := texts(each for each in built.findings if each.code == "term-without-effect"):
+        raise InputError(idle[0])
+    if redundant := texts(each for each in built.findings if each.code == "redundant-terms"):
         raise InputError(
             f"Not every coefficient of {formula!r} is defined. {' '.join(redundant)} "
             "Remove those terms."

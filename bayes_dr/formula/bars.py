@@ -39,15 +39,15 @@ def take_bars(text: str) -> tuple[str, tuple[str, ...]]:
     names = set()
     while span := next(_spans(text), None):
         before, term, after = text[: span[0]].strip(), text[slice(*span)], text[span[1] :].strip()
-        found = _INTERCEPT.fullmatch(term)
-        if not found or before[-1:] not in "+" or after[:1] not in "+-":
+        match = _INTERCEPT.fullmatch(term)
+        if not match or before[-1:] not in "+" or after[:1] not in "+-":
             raise InputError(
-                f"Cannot fit {text if found else term!r}. A bar gives varying intercepts only, "
+                f"Cannot fit {text if match else term!r}. A bar gives varying intercepts only, "
                 "as a term of its own with one column: 'x + (1 | school)'. There are no varying "
                 "slopes. For nested or combined groups, make a column that names each one, and "
                 "write (1 | school) + (1 | classroom). For 'or', write I((a > 0) | (b > 0))."
             )
-        names.add(found[1].strip("`"))
+        names.add(match[1].strip("`"))
         rest = f"{before[:-1].strip() or '1'} {after}".strip()
         text = after[1:].strip() if not before and after[:1] == "+" else rest
     return text, tuple(sorted(names))
@@ -73,10 +73,10 @@ def grouping_notes(
     source = {"propensity": "outcome", "response": "propensity"}
     for role in defaults:
         if names := groupings.get(source[role]) or groupings["outcome"]:
-            model = "π-model" if role == "propensity" else "model for being observed"
+            model = "propensity model" if role == "propensity" else "model for being observed"
             notes.append(
                 f"The default {model} leaves out {bars(names)}, since a small group's own rows "
-                f"would decide its chances. To include it, write it in `{role}`."
+                f"would decide its probabilities. To include it, write it in `{role}`."
             )
     if cluster is None and (every := sorted(set().union(*groupings.values()))):
         notes.append(

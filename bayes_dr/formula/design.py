@@ -228,15 +228,15 @@ def _products(formula: Formula, blocks: Mapping[Atom, Block]) -> list[Product]:
 
     A categorical factor spans the constant, so ``x:g`` gives ``x`` and ``x`` times g's contrasts.
     """
-    found: set[Term] = set()
+    spanning: set[Term] = set()
     for term in formula.terms:
         coded = [atom for atom in term if blocks[atom].levels]
         limits.check_design(formula.text, 0, math.prod(len(blocks[a].levels) for a in coded))
         for size in range(len(coded) + 1):
-            found.update(term.difference(absent) for absent in combinations(coded, size))
-        limits.check_design(formula.text, 0, len(found))
+            spanning.update(term.difference(absent) for absent in combinations(coded, size))
+        limits.check_design(formula.text, 0, len(spanning))
     keys = {atom: _simplicity(atom) for atom in blocks}
-    products = [tuple(sorted(term, key=keys.__getitem__)) for term in found]
+    products = [tuple(sorted(term, key=keys.__getitem__)) for term in spanning]
     return sorted(products, key=lambda atoms: (len(atoms), [keys[atom] for atom in atoms]))
 
 

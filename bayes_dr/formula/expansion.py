@@ -87,9 +87,10 @@ def vanishing(
         elif symbol not in _POWERS and len(sides) == 2 and 1 in map(len, sides):
             left, right = ({f for term in side for f in term.factors} for side in sides)
             for name in sorted(map(shown, left & right)):
-                warnings.append(_no_power(f"{name}{symbol.replace('in', ' %in% ')}{name}", name, 2))
+                text = _no_power(f"{name}{symbol.replace('in', ' %in% ')}{name}", name, 2)
                 if len(sides[0]) == len(sides[1]):
-                    raise InputError(warnings[-1])
+                    raise InputError(text)
+                warnings.append(text)
     return warnings
 
 

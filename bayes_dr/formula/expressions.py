@@ -1,5 +1,6 @@
 """The values of one factor of a formula, through formulaic's transforms and contrasts."""
 
+import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -88,7 +89,7 @@ def evaluate(
         raise
     except Exception as error:
         reason = f"{str(error).rstrip('.')}{'' if str(error).endswith('?') else '.'}"
-        hint = "" if isinstance(error, operators.Mismatch) else _hint(atom, columns, reason)
+        hint = "" if isinstance(error, operators.Mismatch) else _hint(atom, columns)
         raise InputError(f"Cannot compute {atom.text!r}: {reason}{hint}") from error
     value = getattr(value, "__wrapped__", value)
     if np.ndim(value) == 1 and any(columns[name].dated for name in atom.columns):
@@ -102,9 +103,15 @@ def _is_text(value: Any) -> bool:
     return pd.api.types.infer_dtype(value) == "string"
 
 
-def _hint(atom: Atom, columns: Mapping[str, Column], reason: str) -> str:
+def _needs_one_truth(node: ast.AST) -> bool:
+    """Return whether Python would ask here if a whole column is true."""
+    chained = isinstance(node, ast.Compare) and len(node.ops) > 1
+    return chained or isinstance(node, ast.BoolOp | ast.Not | ast.IfExp | ast.In | ast.NotIn)
+
+
+def _hint(atom: Atom, columns: Mapping[str, Column]) -> str:
     """Return what most often cures an expression that pandas or NumPy refused."""
-    if "truth value" in reason:
+    if any(map(_needs_one_truth, ast.walk(ast.parse(str(atom.code))))):
         return (
             " Write (a > 1) & (a < 5) for 'and', | for 'or', ~ for 'not', and a.isin([1, 2]) for "
             "'in', with each comparison in parentheses."

@@ -219,15 +219,15 @@ def _decode(code: str, names: tuple[str, ...]) -> str:
 
 def _atom(code: str, method: str, names: tuple[str, ...]) -> Atom:
     text = _decode(code, names)
-    found = {match[0]: names[int(match[1])] for match in _PLACEHOLDER.finditer(code)}
-    if code in found:
+    used = {match[0]: names[int(match[1])] for match in _PLACEHOLDER.finditer(code)}
+    if code in used:
         return Atom(text, (text,))
     if method == "lookup":
         raise _unknown(text, names)
     nodes = list(ast.walk(ast.parse(code, mode="eval")))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     for node in nodes:
-        if isinstance(node, ast.Name) and node.id not in found and node.id not in _FUNCTIONS:
+        if isinstance(node, ast.Name) and node.id not in used and node.id not in _FUNCTIONS:
             if node in called:
                 cure = r_spellings.in_numpy(node.id) or (
                     "NumPy's functions are there as np.sqrt(x) and so on. "
@@ -236,9 +236,9 @@ def _atom(code: str, method: str, names: tuple[str, ...]) -> Atom:
                 raise InputError(f"The formula calls {node.id}(), which is unknown. {cure}")
             dotted = re.search(rf"\b{re.escape(node.id)}[\w.]*", text)
             raise _unknown(dotted[0] if dotted else node.id, names)
-    if not found:
+    if not used:
         raise InputError(f"The term {text!r} uses no column of the table. Check its spelling.")
     power = _POWER.fullmatch(code)
     is_factor = re.fullmatch(r"C\(_column\d+_(,.*)?\)", code) is not None
-    columns = tuple(found.values())
-    return Atom(text, columns, code, tuple(found), int(power[1]) if power else 0, is_factor)
+    columns = tuple(used.values())
+    return Atom(text, columns, code, tuple(used), int(power[1]) if power else 0, is_factor)

@@ -19,8 +19,13 @@ from bayes_dr.io.columns import all_single, label, listing, natural
 SCOPE = "_operators_"
 
 _COMPARISONS = {
-    ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge",
-}  # fmt: skip
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 _LOGIC = {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.Invert: "invert"}
 _NUMPY = {"equal": "eq", "not_equal": "ne", "isin": "isin"}
@@ -195,18 +200,20 @@ class Operators:
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         levels = column.cat.categories if categorical else column.dropna().unique()
         codes = self._labels(column)
-        found = {label(level): level for level in levels}
+        by_label = {label(level): level for level in levels}
         if not isinstance(value, str):
             if not categorical and name not in ("eq", "ne", "isin"):
                 return value  # which pandas refuses, where the digits would compare as text
             if codes:
-                found = {label(codes[text]): text for text in found if text in codes}
+                by_label = {label(codes[text]): text for text in by_label if text in codes}
             elif value in [*levels]:
                 return value
-        if label(value) in found or not self.strict:
-            return found.get(label(value), value)
-        known = [f"{label(c)} = {text}" for text, c in codes.items()] or sorted(found, key=natural)
-        near = suggestion(value, found)
+        if label(value) in by_label or not self.strict:
+            return by_label.get(label(value), value)
+        known = [f"{label(c)} = {text}" for text, c in codes.items()] or sorted(
+            by_label, key=natural
+        )
+        near = suggestion(value, by_label)
         near = near if near.startswith("Did") else "Choose one of them."
         whose = "the values" if column.name is None else f"the levels of {column.name!r}"
         raise Mismatch(f"{value!r} is not among {whose} ({listing(known)}). {near}")

@@ -40,12 +40,13 @@ _ATTRIBUTES = _words(
 )
 _LOOKUPS = _words("isin map replace digitize interp C")  # of the first argument, in the others
 _OPTIONS = _words("axis out method limit inplace")
-_SYNTAX = (
-    ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Slice,
-    ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr,
-    ast.BitXor, ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE,
-    ast.Load,
-)  # fmt: skip
+_SYNTAX = tuple(
+    getattr(ast, name)
+    for name in _words(
+        "BinOp UnaryOp Compare List Tuple Set Dict Slice Add Sub Mult Div FloorDiv Mod Pow BitAnd "
+        "BitOr BitXor UAdd USub Invert Eq NotEq Lt LtE Gt GtE Load"
+    )
+)
 
 
 def pinned(atom: Atom, n: int) -> Atom:
@@ -113,5 +114,6 @@ def pinned(atom: Atom, n: int) -> Atom:
 
     check(tree)
     for column in summarised:
-        column.id += f".iloc[:{n}]" * (column.id in atom.placeholders)
+        if column.id in atom.placeholders:
+            column.id += f".iloc[:{n}]"
     return replace(atom, code=ast.unparse(tree)) if summarised else atom

@@ -96,8 +96,11 @@ class Variable:
             x = (x - x.mean()) / x.std()
             skewed = np.mean(x * scores) < 0.95 * scores.std()
             heap = len(counts) > 10 and counts.max() > max(0.1 * len(x), 2 * np.sort(counts)[-2])
-            extra = [scores] * int(skewed) + [codes == counts.argmax()] * int(heap)
-            extra += [(scores if skewed else x) ** 2] * squared
+            extra = [scores] if skewed else []
+            if heap:
+                extra.append(codes == counts.argmax())
+            if squared:
+                extra.append((scores if skewed else x) ** 2)
             columns = _orthonormal([x, *self.terms, *extra])
         whole = np.zeros((len(self.values), columns.shape[1]))
         whole[self.known] = columns - columns.mean(axis=0)
@@ -171,9 +174,14 @@ class _Equation:
     """One variable's regression on some of the others, fitted to rows that can be donors."""
 
     def __init__(
-        self, problem: Problem, target: int, given: Sequence[int], donors: np.ndarray,
-        gaps: np.ndarray, units: np.ndarray | None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        target: int,
+        given: Sequence[int],
+        donors: np.ndarray,
+        gaps: np.ndarray,
+        units: np.ndarray | None,
+    ) -> None:
         self._problem, self._target, self._given, self._units = problem, target, given, units
         self.gaps, own, seen = gaps, problem.variables[target], problem.outcome.known
         self._classes = np.unique(own.classes[donors], return_inverse=True)[1]
@@ -197,10 +205,8 @@ class _Equation:
         if self._tight is None:
             self._tight = self._is_tight(state)
         if self._tight:
-            z, own = (
-                self._predict_from(self._covariates(state)),
-                self._problem.variables[self._target],
-            )
+            z = self._predict_from(self._covariates(state))
+            own = self._problem.variables[self._target]
             chosen, shifts = residual_draws.draw(z, own.values[self._donors], self._new, rng)
             return Filling(self._donors[chosen], shifts)
         if self._model is None:
@@ -220,9 +226,8 @@ class _Equation:
         variables, own = self._problem.variables, self._problem.variables[self._target]
         if not own.smooth or self._units is not None:
             return False
-        whole = np.all([own.known, *(variables[j].known for j in self._given)], axis=0)[
-            self._donors
-        ]
+        whole = np.all([own.known, *(variables[j].known for j in self._given)], axis=0)
+        whole = whole[self._donors]
         z = self._predict_from(self._covariates(state))
         return residual_draws.is_tight(z[whole], own.values[self._donors][whole])
 
@@ -245,7 +250,8 @@ class _Equation:
             others = [j for j in term if j != self._target]
             if coded.keys() >= set(others):
                 parts = [coded[j][:, : None if variables[j].factor else 1] for j in others]
-                parts += [self._y[:, :1]] * (self._target in term)
+                if self._target in term:
+                    parts.append(self._y[:, :1])
                 if np.prod([part.shape[1] for part in parts]) < _MOST_DUMMIES:
                     columns.append(reduce(_products, parts))
         return np.hstack(columns)
@@ -329,7 +335,8 @@ def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[dict[
     a row's several gaps afresh, every one from the columns that are filled before it.
     """
     gaps = np.array([~variable.known for variable in problem.variables])
-    every, several = np.argsort(gaps.sum(axis=1), kind="stable").tolist(), gaps.sum(axis=0) > 1
+    every = np.argsort(gaps.sum(axis=1), kind="stable").tolist()
+    several = gaps.sum(axis=0) > 1
     order = [j for j in every if gaps[j].any()]
     state = [Filling(np.arange(gaps.shape[1]), np.zeros(gaps.shape[1])) for _ in every]
     for j in order:
@@ -341,9 +348,10 @@ def donors(problem: Problem, m: int, rng: np.random.Generator) -> Iterator[dict[
         for column in columns:
             column.fill(state, work, rng)
 
-    chained = len(order) > 1
-    fill((afresh + sweep * _WARM_UP) * chained, "learn")
+    if chained := len(order) > 1:
+        fill(afresh + sweep * _WARM_UP, "learn")
     for _ in range(m):
         fill(sweep + afresh, "follow")
-        fill(sweep * _SWEEPS * chained, "keep")
+        if chained:
+            fill(sweep * _SWEEPS, "keep")
         yield {j: Filling(*(part[gaps[j]] for part in state[j])) for j in order}

@@ -2,8 +2,8 @@
 
 Each row borrows from the observed rows whose means are nearest its own. A donor's outcome is moved
 by the gap between the two means (Schenker and Taylor's 1996 local residual draws), so it keeps the
-data's zeros, skew and local spread, whatever the family. The donors' chances are then tilted until
-the outcomes have the mean that is asked for.
+data's zeros, skew and local spread, whatever the family. The donors' probabilities are then tilted
+until the outcomes have the mean that is asked for.
 """
 
 from dataclasses import dataclass

@@ -30,7 +30,7 @@ _KIND_WORTH = 3  # and how much a kind's scale counts, beside a slope's own size
 
 class _Point(NamedTuple):
     theta: np.ndarray  # the a_k, and then B row after row
-    chances: np.ndarray  # (classes, rows)
+    probabilities: np.ndarray  # (classes, rows)
     height: float  # the log posterior
 
 
@@ -79,9 +79,9 @@ class OddsRatio:
         wanted = self._counts * np.exp(
             (moved - self._information.diagonal()[:k] / 2 / self._counts) / self._counts
         )
-        chances, factors = self._at(theta, self._z).chances, np.ones(k)
+        probabilities, factors = self._at(theta, self._z).probabilities, np.ones(k)
         for _ in range(4):
-            factors = wanted / (chances @ (1 / (factors @ chances)) + 1e-100)
+            factors = wanted / (probabilities @ (1 / (factors @ probabilities)) + 1e-100)
         theta[:k] += np.log(factors)
         return theta
 
@@ -99,11 +99,11 @@ class OddsRatio:
         logits = self._logits(theta, z)
         logits -= logits.max(axis=0)
         height = logits[self._classes, np.arange(len(z))].sum()
-        chances = np.exp(np.maximum(logits, -100, out=logits), out=logits)
-        totals = chances.sum(axis=0)
-        chances /= totals
+        probabilities = np.exp(np.maximum(logits, -100, out=logits), out=logits)
+        totals = probabilities.sum(axis=0)
+        probabilities /= totals
         penalty = theta[len(self._counts) :] ** 2 @ (1 / self._variance) / 2
-        return _Point(theta, chances, height - np.log(totals).sum() - penalty)
+        return _Point(theta, probabilities, height - np.log(totals).sum() - penalty)
 
     def _climb(self, z: np.ndarray, *, like_before: bool = False) -> None:
         """Take Newton's steps. With `like_before`, the first few use the curvature in hand."""
@@ -112,10 +112,10 @@ class OddsRatio:
         def step_at(point: _Point) -> np.ndarray | None:
             nonlocal stale
             if (stale := stale - 1) < 0:
-                self._set_curvature(point.chances, z)
-            residuals = self._features[self._classes].T - self._features.T @ point.chances
+                self._set_curvature(point.probabilities, z)
+            residuals = self._features[self._classes].T - self._features.T @ point.probabilities
             slopes = (residuals @ z).ravel() - point.theta[k:] / self._variance
-            gradient = np.concatenate([self._counts - point.chances.sum(axis=1), slopes])
+            gradient = np.concatenate([self._counts - point.probabilities.sum(axis=1), slopes])
             step = cho_solve((self._root, False), gradient, check_finite=False)
             if gradient @ step / 2 > _SMALLEST_GAIN * (1 + 9 * like_before):
                 return step
@@ -129,16 +129,16 @@ class OddsRatio:
         top, _ = damped_newton(self._at(self._theta, z), step_at, moved)
         self._theta, self._z = top.theta + last, z
 
-    def _set_curvature(self, chances: np.ndarray, z: np.ndarray) -> None:
+    def _set_curvature(self, probabilities: np.ndarray, z: np.ndarray) -> None:
         s, (k, r), p = self._features, self._features.shape, z.shape[1]
-        expected, blocks = s.T @ chances, [slice(k + j * p, k + j * p + p) for j in range(r)]
+        expected, blocks = s.T @ probabilities, [slice(k + j * p, k + j * p + p) for j in range(r)]
         upper = np.zeros((len(self._theta), len(self._theta)))
-        upper[:k, :k] = np.diag(chances.sum(axis=1)) - chances @ chances.T
-        sums = chances @ z
+        upper[:k, :k] = np.diag(probabilities.sum(axis=1)) - probabilities @ probabilities.T
+        sums = probabilities @ z
         for i in range(r):
-            upper[:k, blocks[i]] = s[:, i, None] * sums - (chances * expected[i]) @ z
+            upper[:k, blocks[i]] = s[:, i, None] * sums - (probabilities * expected[i]) @ z
             for j in range(i, r):
-                covariance = (s[:, i] * s[:, j]) @ chances - expected[i] * expected[j]
+                covariance = (s[:, i] * s[:, j]) @ probabilities - expected[i] * expected[j]
                 upper[blocks[i], blocks[j]] = (z.T * covariance) @ z
         self._information = np.triu(upper) + np.triu(upper, 1).T
         self._root, self._drawing_root = (

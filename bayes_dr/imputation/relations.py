@@ -125,7 +125,7 @@ class Relations:
         self.columns = {j for each in linear for j in each.columns.tolist()}
         self.columns |= {j for each in nested for j in (each.fine, *each.coarse)}
         self.deduced, left = values.copy(), -1
-        while left != (left := np.count_nonzero(np.isnan(self.deduced))):
+        while left != (left := int(np.isnan(self.deduced).sum())):
             for relation in self._relations:
                 relation.deduce(self.deduced)
 
@@ -180,7 +180,8 @@ def _linear(values: np.ndarray, numeric: np.ndarray) -> Iterator[_Linear]:
     known, center, scale = ~np.isnan(x), np.nanmean(x, axis=1), np.nanstd(x, axis=1)
     x = (x - center[:, None]) / scale[:, None]
     closeness = np.abs(np.nan_to_num(x) @ np.nan_to_num(x).T) / (known @ known.T.astype(float) + 1)
-    sets = {_seen_together(known, j, closeness[j]) for j in np.flatnonzero(~known.all(axis=1))}
+    gappy = np.flatnonzero(~known.all(axis=1)).tolist()
+    sets = {_seen_together(known, j, closeness[j]) for j in gappy}
     equations = [each for chosen in sorted(sets) for each in _equations(x, np.array(chosen))]
     if not equations:
         return

@@ -121,3 +121,7 @@ def test_real_cohorts(shared_data, name, time, event):
     assert named(table, f"{time} ~ age") == named(table, f"np.log({time}) ~ age") == [event]
     assert named(table.rename(columns={event: "v"}), f"{time} ~ age") == ["v"]
     assert named(table, "age ~ 1") == []
+
+
+def test_a_marker_that_predicts_the_event_is_not_its_time(shared_data):
+    assert named(pd.read_csv(shared_data / "actg175.csv"), "cd496 ~ age", treatment="treat") == []

@@ -86,4 +86,5 @@ def test_real_trials_and_a_cluster_sample(shared_data):
     assert named(lungs, "FEV1 ~ AVISIT", treatment="ARMCD", treated="TRT") == ["USUBJID"]
     assert named(lungs, "FEV1 ~ AVISIT") == ["USUBJID"]
     assert named(schools, "api00 ~ 1", weights="pw") == ["dnum"]
+    assert named(pd.read_csv(shared_data / "apistrat.csv"), "api00 ~ 1") == []
     assert named(pd.read_csv(shared_data / "nhefs.csv"), "wt82_71 ~ age", treatment="qsmk") == []

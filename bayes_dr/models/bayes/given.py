@@ -24,7 +24,7 @@ _VALUES_FOR_NOISE = 20_000
 
 @dataclass(frozen=True, eq=False)
 class GivenSurface:
-    """Draws of the y-model in every row, as a `Surface`."""
+    """Draws of the outcome model in every row, as a `Surface`."""
 
     eta: np.ndarray  # (arms, draws, n)
     parameters: dict[str, np.ndarray]  # the family's, each broadcastable to that
@@ -40,23 +40,23 @@ class GivenSurface:
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Return the family's other parameters."""
-        found = {
+        parameters = {
             name: np.broadcast_to(v, self.eta.shape)[sample.arms.index(arm)][np.ix_(draws, rows)]
             for name, v in self.parameters.items()
         }
-        return with_variance(found, sample, rows)
+        return with_variance(parameters, sample, rows)
 
     def model(self, sample: Sample, settings: Settings) -> Any:
         """Return the PyMC model, or say why there is none."""
         if self.graph is None:
             raise InputError(
-                "The y-model was given as `outcome_draws`, so this fit has neither its PyMC model "
-                "nor its prior. Examine them where the draws were made."
+                "The outcome model was given as `outcome_draws`, so this fit has neither its PyMC "
+                "model nor its prior. Examine them where the draws were made."
             )
         if self.graph.value is None:
             raise InputError(
-                f"The PyMC y-model and its prior need the function `{self.graph.name}`, and a "
-                "saved fit holds no code, only the draws. Fit again with `model` to have them."
+                f"The PyMC outcome model and its prior need the function `{self.graph.name}`, and "
+                "a saved fit holds no code, only the draws. Fit again with `model` to have them."
             )
         return self.graph.value
 
@@ -69,7 +69,7 @@ class GivenSurface:
 
 @dataclass(frozen=True, eq=False)
 class GivenPropensity:
-    """Draws of π in every row, as a `WeightModel`."""
+    """Draws of the propensity in every row, as a `WeightModel`."""
 
     chances: np.ndarray  # (groups, draws, n); of two groups, only the second
     stage: Stage
@@ -82,20 +82,20 @@ class GivenPropensity:
 
     def groups(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return each group's probability before any clipping, (groups, draws, rows)."""
-        found = self.chances[:, draws[:, None], rows]
-        return np.concatenate([1 - found, found]) if len(found) == 1 else found
+        given = self.chances[:, draws[:, None], rows]
+        return np.concatenate([1 - given, given]) if len(given) == 1 else given
 
     def clipped(self, groups: np.ndarray) -> np.ndarray:
         """Apply the user's bounds."""
         return self.rest.clipped(groups)
 
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
-        """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
+        """Return the probability that a row of this arm responds: (draws, rows), or just 1."""
         return self.rest.responds(sample, arm, draws, rows)
 
 
 def modelled(sample: Sample, settings: Settings) -> Sample:
-    """Return the sample as our selection model sees it: with no π-model, if π is given."""
+    """Return the sample without its propensity model, if draws are given in place of that."""
     return sample.with_designs(propensity=None) if settings.propensity_draws else sample
 
 
@@ -124,7 +124,7 @@ def linked(means: np.ndarray, family: Family) -> np.ndarray:
 
 
 def check_arms(what: str, means: np.ndarray, sample: Sample, cure: str) -> None:
-    """Refuse a y-model, (arms, ...), that cannot tell two arms apart."""
+    """Refuse an outcome model, (arms, ...), that cannot tell two arms apart."""
     for a, b in combinations(range(len(means)), 2):
         if np.array_equal(means[a], means[b]):
             raise InputError(
@@ -134,7 +134,7 @@ def check_arms(what: str, means: np.ndarray, sample: Sample, cure: str) -> None:
 
 
 def given_outcome(sample: Sample, settings: Settings) -> tuple[GivenSurface, Stage, list[str]]:
-    """Return `outcome_draws` as a y-model, with the warnings about them."""
+    """Return `outcome_draws` as an outcome model, with the warnings about them."""
     assert settings.outcome_draws
     name, family = "outcome_draws", family_of(settings.family, sample)
     count = next(iter(settings.outcome_draws.value.values())).values.shape[2]
@@ -149,49 +149,52 @@ def given_outcome(sample: Sample, settings: Settings) -> tuple[GivenSurface, Sta
         )
     means = np.stack([given.pop(arm if sample.treatment else None) for arm in sample.arms])
     check_arms(f"`{name}`", means, sample, cure)
-    found = []
+    warnings = []
     for arm, draws in zip(sample.arms, means, strict=True):
         y = np.where(sample.seen(arm), sample.y, np.nan)
-        found += check_means(_named(name, sample, arm), draws, y, sample.weights, family)
+        warnings += check_means(_named(name, sample, arm), draws, y, sample.weights, family)
     means = means.reshape(len(means), -1, sample.n)
     eta = linked(means, family)
     each = [_noise(eta[k], sample, arm, family) for k, arm in enumerate(sample.arms)]
     noise = {key: np.array([one[key] for one in each])[:, None, None] for key in family.names}
-    return GivenSurface(eta, noise), _stage("outcome", means, sample), found
+    return GivenSurface(eta, noise), _stage("outcome", means, sample), warnings
 
 
 def given_propensity(
     sample: Sample, settings: Settings, rest: PropensityDraws
 ) -> tuple[GivenPropensity, list[str]]:
-    """Return `propensity_draws` as a π-model, with the warnings about them."""
+    """Return `propensity_draws` as a propensity model, with the warnings about them."""
     assert settings.propensity_draws
     name, groups = "propensity_draws", range(len(sample.labels))
     arrays = by_group(name, settings.propensity_draws, sample, settings.draws)
     given = {1 if group is None else group: draws for group, draws in arrays.items()}
     if len(groups) > max(len(given), 2):
         raise InputError(
-            f"`{name}` needs the chance of each of the arms {listing(sample.labels)}, in a dict "
-            "by level or along a dimension 'arm'."
+            f"`{name}` needs the probability of each of the arms {listing(sample.labels)}, in a "
+            "dict by level or along a dimension 'arm'."
         )
-    found = []
+    warnings = []
     for group, draws in given.items():
         y = (sample.group == group) * 1.0
-        found += check_means(_named(name, sample, group), draws, y, sample.weights, BERNOULLI)
+        warnings += check_means(_named(name, sample, group), draws, y, sample.weights, BERNOULLI)
     if len(given) > 1 and not np.allclose(sum(given.values()), 1, rtol=0, atol=1e-4):
         raise InputError(f"The arms of `{name}` do not add up to 1. Give each arm's probability.")
     every = [given[group] if group in given else 1 - given[1 - group] for group in groups]
     never = np.choose(sample.group, [each.min(axis=(0, 1)) for each in every]) <= 0
     if not settings.clip and (never := never & sample.observed).any():
         raise InputError(
-            f"`{name}` gives no chance to what happened in {count_rows(sample.rows[never])}, "
+            f"`{name}` gives probability 0 to what happened in {count_rows(sample.rows[never])}, "
             "whose weight would be infinite. Correct the draws, or bound them with `clip`."
         )
-    chances = np.stack(every[len(groups) == 2 :]).reshape(-1, every[0][..., 0].size, sample.n)
-    return GivenPropensity(chances, _stage("propensity", chances, sample), rest), found
+    kept = every[1:] if len(groups) == 2 else every
+    probabilities = np.stack(kept).reshape(len(kept), -1, sample.n)
+    return GivenPropensity(
+        probabilities, _stage("propensity", probabilities, sample), rest
+    ), warnings
 
 
 def _named(name: str, sample: Sample, group: int) -> str:
-    return f"`{name}`" + f" for the arm {sample.labels[group]!r}" * bool(sample.treatment)
+    return f"`{name}` for the arm {sample.labels[group]!r}" if sample.treatment else f"`{name}`"
 
 
 def _stage(role: str, draws: np.ndarray, sample: Sample) -> Stage:

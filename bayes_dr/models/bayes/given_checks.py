@@ -31,7 +31,8 @@ def check_means(
     """Refuse what cannot be draws of the mean of y, and return warnings of what hardly can."""
     check_range(what, draws, family)
     seen = ~np.isnan(y)
-    y, mean, varies = y[seen], draws.mean(axis=(0, 1))[seen], np.ptp(draws, axis=(0, 1)).any()
+    y, mean = y[seen], draws.mean(axis=(0, 1))[seen]
+    varies = np.ptp(draws, axis=(0, 1)).any()
     if varies and not (draws[:, 0] % 1).any() and not (draws % 1).any():
         raise InputError(
             f"{what} has only whole numbers, as draws from a posterior predictive distribution "
@@ -42,12 +43,14 @@ def check_means(
             f"{what} repeats the observed values, as completed data sets do. Give draws of the "
             "model's mean, also in the rows that are observed."
         )
-    found = [
-        f"{what} is the same in every draw, so the interval leaves out that model's uncertainty. "
-        "Give posterior draws."
-    ] * (not varies)
+    warnings = []
+    if not varies:
+        warnings.append(
+            f"{what} is the same in every draw, so the interval leaves out that model's "
+            "uncertainty. Give posterior draws."
+        )
     if len(y) < _FEWEST_ROWS or not np.ptp(y):
-        return found
+        return warnings
     if draws.shape[1] == draws.shape[2]:
         across = _evidence(draws.mean(axis=(0, 2))[seen], y)
         if across > _CLEAR and across > 2 * _evidence(mean, y):
@@ -57,13 +60,13 @@ def check_means(
             )
     residual = y - mean
     if not family.binary and draws.var(axis=1)[:, seen].mean() > _NOISY * residual.var() > 0:
-        found.append(
+        warnings.append(
             f"{what} varies between draws as much as the outcomes do around it, as posterior "
             "predictive draws would. Those make the interval too wide. Give draws of the mean."
         )
     # The model may have been fitted with the survey weights or without.
     plain, weighted = (_miscalibrated(what, mean, y, w) for w in (np.ones_like(y), weights[seen]))
-    return found + (weighted and plain)
+    return warnings + plain if weighted else warnings
 
 
 def _evidence(x: np.ndarray, y: np.ndarray) -> float:
