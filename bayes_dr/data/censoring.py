@@ -122,12 +122,12 @@ def _event_of(
     for column, codes, named in indicators:
         if column == name or (early is not None and len(np.unique(codes[known][early])) < 2):
             continue
-        signs, evidence = censoring_pattern(time, ranks, codes[known])
+        pattern, evidence = censoring_pattern(time, ranks, codes[known])
         # An event's name says nothing of this outcome if another column may be the event's time.
-        signs += timed + (named and (timed or not other_times))
+        signs = pattern + timed + (named and (timed or not other_times))
         if signs < 2 and not (evidence > 3 and _FOLLOW_UP.search(words(name))):
             continue
-        if timed or not any(_ends(codes, other) for other in other_times):
+        if (timed and pattern) or not any(_ends(codes, other) for other in other_times):
             candidates.append((named, evidence, column))
     return max(candidates)[2] if candidates else None
 

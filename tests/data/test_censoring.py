@@ -125,3 +125,4 @@ def test_real_cohorts(shared_data, name, time, event):
 
 def test_a_marker_that_predicts_the_event_is_not_its_time(shared_data):
     assert named(pd.read_csv(shared_data / "actg175.csv"), "cd496 ~ age", treatment="treat") == []
+    assert named(pd.read_csv(shared_data / "pbc.csv"), "protime ~ age") == []
