@@ -54,8 +54,8 @@ def bootstrap(
         )
     if sample.survey and sample.survey.samples and not sample.survey.plain:
         raise InputError(
-            "Two samples cannot be resampled if one has `replicates` or `lonely`. Leave out "
-            "se='bootstrap'."
+            "Two samples cannot be resampled if one has `replicates`, `calibrate` or `lonely`. "
+            "Leave out se='bootstrap'."
         )
     rng, total = settings.rng("bootstrap"), settings.resamples
     draws, failures = [], []

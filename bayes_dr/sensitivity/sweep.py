@@ -236,9 +236,11 @@ def arm_multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
         arms = dict.fromkeys(arms if isinstance(arms, list | tuple) else [arms], 1.0)
     multipliers = [0.0] * len(sample.labels)
     for name, multiplier in arms.items():
-        if label(name) not in sample.labels:
+        if label(name).strip() not in sample.labels:
             raise InputError(f"{name!r} is not an arm. Choose from {listing(sample.labels, 20)}.")
-        multipliers[sample.labels.index(label(name))] = finite("An arm's multiplier", multiplier)
+        multipliers[sample.labels.index(label(name).strip())] = finite(
+            "An arm's multiplier", multiplier
+        )
     if not any(multipliers[arm] for arm in open_arms):
         raise InputError(
             f"The estimate uses no {on} outcome in those arms, so there is nothing to move. "

@@ -142,3 +142,20 @@ def test_gaps_in_the_populations_own_column_are_refused():
     assert domains(gappy, by="region", subset="region.notna()").levels == (("north",),)
     with pytest.raises(bd.InputError, match=r"no column 'regoin'.*'region'"):
         domains(by="regoin")
+
+
+@pytest.mark.parametrize("method", ["ols", "aipw(correction=normalized)"])
+def test_a_regions_mean_is_that_of_its_predictions_plus_the_correction_of_the_whole(method):
+    table, options = volunteers(), {"population": SURVEY, "method": method}
+    line = np.polyfit(table.x, table.y, 1)
+    correction = bd.mean(table, "y ~ x", **options).estimate - regression_mean(table, np.ones(300))
+    wanted = {
+        region: np.average(np.polyval(line, rows.x), weights=rows.pw) + correction
+        for region, rows in survey().groupby("region")
+    }
+    groups = bd.mean(table, "y ~ x", by="region", **options).groups()
+    assert groups["estimate"].to_dict() == pytest.approx(wanted)
+    north = bd.mean(table, "y ~ x", subset="region == 'north'", **options)
+    assert (north.estimate, north.se) == pytest.approx(
+        tuple(groups.loc["north", ["estimate", "se"]])
+    )

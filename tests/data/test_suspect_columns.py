@@ -165,3 +165,6 @@ def test_padding_is_not_printed_with_a_level():
     fit = bd.effect(frame, "y ~ x", treatment="t", reference="No ", method="ols", by="g")
     assert not re.search(r"No [.):,]|=  Yes|g=north  [.,:]", str(fit))
     assert "t = No." in " ".join(str(fit).split())
+    whole = bd.effect(frame, "y ~ x", treatment="t", method="ols")
+    padded, bare = (whole.sensitivity([1], arms={level: 1}).tidy() for level in ("No ", "No"))
+    pd.testing.assert_frame_equal(padded, bare)
