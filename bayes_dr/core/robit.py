@@ -37,6 +37,7 @@ def robit_starts(
     choices = [frozenset[int](), *(frozenset({g}) for g in far), *(far - {g} for g in far)]
     unit = links.quantile(np.array(0.75), "robit", nu) / np.log(3)  # of η, for one of log odds
     kept = [np.isin(group, [0, *choice]) for choice in dict.fromkeys(choices) if choice != far]
+    kept = [rows for rows in kept if rows.any()]  # in a wide table, every row may be far off
     return [flat, *(unit * _logit(x[rows].T, event[rows], weights[rows]) for rows in kept)]
 
 

@@ -96,19 +96,24 @@ def _one_sided(context: Context, kind: str, arm: int, over: int | str) -> Node:
     if over == arm and arm not in responses(context):
         return Node(np.ones(context.sample.n))
     if isinstance(over, int):
-        return _matched(context, arm, start, _case_weights(context, over), context.who(over))
+        # A mean for the nonrespondents that is only shown beside the estimand has a fallback.
+        exact = over != POPULATIONS[context.settings.estimand]
+        goal = _case_weights(context, over)
+        return _matched(context, arm, start, goal, context.who(over), exact=exact)
     if kind == "entropy":
         return _matched(context, arm, start, context.weights, "whole sample")
     rest = "other rows" if context.sample.treatment else context.who(0)
     return _matched(context, arm, start, context.weights - start, rest)
 
 
-def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> Node:
+def _matched(
+    context: Context, arm: int, start: Node, goal: Node, whom: str, *, exact: bool = False
+) -> Node:
     """Return the ratios by which `start` comes to have the totals of `goal`."""
     design = context.sample.propensity
     assert design
     x, rows, who = context.conditioned(design).matrix, start.value > 0, context.who(arm)
-    ratios = raked(x, start, x.T @ goal) or _pooled(context, arm, start, goal)
+    ratios = raked(x, start, x.T @ goal) or _pooled(context, arm, start, goal, exact)
     if ratios is None:
         x = design.matrix
         why = _out_of_range(context, x[rows], start.value[rows], goal.value @ x, who, whom)
@@ -124,7 +129,7 @@ def _matched(context: Context, arm: int, start: Node, goal: Node, whom: str) -> 
     return ratios
 
 
-def _pooled(context: Context, arm: int, start: Node, goal: Node) -> Node | None:
+def _pooled(context: Context, arm: int, start: Node, goal: Node, exact: bool) -> Node | None:
     """Return `_matched`'s ratios without what the arm's rows lack; failing that, under a ridge."""
     design, rows = context.sample.propensity, start.value > 0
     assert design
@@ -137,8 +142,8 @@ def _pooled(context: Context, arm: int, start: Node, goal: Node) -> Node | None:
         return None
     if (basis := context.pooled(design, x[rows], None)) is not None:
         x = x @ basis
-        if ratios := raked(x, start, x.T @ goal):
-            return ratios
+    if (ratios := raked(x, start, x.T @ goal)) or exact:
+        return ratios
     context.findings.warn(
         "approximate-balance",
         "No weights balance every term exactly. Under sparse='pool' their coefficients were shrunk "
@@ -158,9 +163,9 @@ def _mutual(context: Context) -> dict[int, Node]:
     z = context.conditioned(design).matrix * sign
     own, overlapping = raked(z, start, 0 - z.T @ start), np.ones(len(z), dtype=bool)
     if own is None:  # the equations have a root just where the logit's likelihood has one
-        fitted = fit_step(context, context.sample.step("propensity"))
-        overlapping[:] = fitted.possible(context).all(axis=1)
-        z, start = fitted.terms(context) * sign, start * overlapping
+        fitted = fit_step(context, context.sample.step("propensity"))[None]
+        overlapping[:] = fitted.possible.all(axis=1)
+        z, start = fitted.x * sign, start * overlapping
         own = raked(z, start, 0 - z.T @ start)
     if own is None:
         rows, z = start.value > 0, design.matrix * sign

@@ -76,26 +76,25 @@ def _clipped(context: Context) -> Propensities:
 
 def fit_groups(context: Context) -> tuple[list[Node], Node | None]:
     """Return each group's fitted probability, and the linear predictor if there are two groups."""
-    fitted = fit_step(context, context.sample.step("propensity"))
-    limit, x, settings = fitted.limit, fitted.terms(context), context.settings
-    beta = fitted_coefficients(limit.fit, context.weights[fitted.rows])
-    if limit.categories == 2:
-        eta = _binary_predictor(fitted, x, beta)
+    fitted, settings = fit_step(context, context.sample.step("propensity"))[None], context.settings
+    beta = fitted_coefficients(fitted.fit, context.weights[fitted.rows])
+    if len(context.sample.labels) == 2:
+        eta = _binary_predictor(fitted, beta)
         return [fitted_mean(side, settings.link, settings.nu) for side in (0 - eta, eta)], eta
-    slopes = np.arange(len(beta.value)).reshape(limit.categories - 1, -1)
-    etas = [Node(np.zeros(len(x))), *(x @ beta[own] for own in slopes)]
-    etas = [eta - links.CERTAIN * out for eta, out in zip(etas, ~limit.possible(x).T, strict=True)]
+    slopes = np.arange(len(beta.value)).reshape(-1, fitted.x.shape[1])
+    etas = [Node(np.zeros(len(fitted.x))), *(fitted.x @ beta[own] for own in slopes)]
+    etas = [eta - links.CERTAIN * out for eta, out in zip(etas, ~fitted.possible.T, strict=True)]
     top = np.max([eta.value for eta in etas], axis=0)
     odds = [(eta - top).exp() for eta in etas]
     total = reduce(add, odds)
     return [part / total for part in odds], None
 
 
-def _binary_predictor(fitted: StepFit, x: np.ndarray, beta: Node) -> Node:
-    """Return η in the rows `x`, (n, terms). It is ± `links.CERTAIN` where they are separated."""
-    if not fitted.limit.directions:
-        return x @ beta
-    return x @ beta + fitted.limit.possible(x) @ [-links.CERTAIN, links.CERTAIN]
+def _binary_predictor(fitted: StepFit, beta: Node) -> Node:
+    """Return each row's η, which is ± `links.CERTAIN` where it is separated."""
+    if fitted.possible.all():
+        return fitted.x @ beta
+    return fitted.x @ beta + fitted.possible @ [-links.CERTAIN, links.CERTAIN]
 
 
 def responses(context: Context) -> dict[int, Node]:
@@ -127,10 +126,11 @@ _FITS = {Participation: participation.in_arms, Response: _binary_step}
 def _fit_response(context: Context, step: Step) -> dict[int, Node]:
     if not can_fail(context, step):
         return {}
-    fitted, settings = fit_step(context, step), context.settings
-    beta = fitted_coefficients(fitted.limit.fit, context.weights[fitted.rows])
-    arms = np.unique(context.sample.group[fitted.rows]).tolist()
-    etas = {arm: _binary_predictor(fitted, fitted.terms(context, arm), beta) for arm in arms}
+    by_arm, settings = fit_step(context, step), context.settings
+    own = by_arm[None]
+    beta = fitted_coefficients(own.fit, context.weights[own.rows])
+    arms = np.unique(context.sample.group[own.rows]).tolist()
+    etas = {arm: _binary_predictor(by_arm.get(arm, own), beta) for arm in arms}
     return {
         arm: fitted_mean(eta, settings.link, settings.nu).clip(_TINY, 1)
         for arm, eta in etas.items()

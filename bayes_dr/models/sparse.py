@@ -5,8 +5,9 @@ Separation that only gives rows a weight of 0 or 1 needs neither, and is fitted 
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from bayes_dr.core.process import Participation, Step
 from bayes_dr.errors import InputError
 from bayes_dr.formula.support import Gap, explain, find_gap
 from bayes_dr.io.columns import listing
+from bayes_dr.models import glm
 from bayes_dr.models.context import Context
 from bayes_dr.models.regression import culprits
 from bayes_dr.models.separation import Limit, fit_to_limit
@@ -28,7 +30,8 @@ def pool_or_refuse(context: Context, gap: Gap) -> None:
     if context.settings.sparse == "pool":
         context.record_pooled(gap)
         return
-    causes = dict.fromkeys(cause for each in (gap, *_gaps(context)) for cause in each.causes)
+    gaps = filter(None, [gap, *_gaps(context)])
+    causes = dict.fromkeys(cause for each in gaps for cause in each.causes)
     raise InputError(
         f"{_opening(context)}The data cannot estimate some levels or directions. "
         f"{' '.join(causes)} Use sparse='pool' (--sparse pool), which gives these no coefficient "
@@ -41,17 +44,15 @@ def _opening(context: Context) -> str:
     return "Balance cannot be reached. " if context.settings.weighting else ""
 
 
-def _gaps(context: Context) -> Iterator[Gap]:
-    """Yield the gaps of the outcome model in each arm, and of each step."""
+def _gaps(context: Context) -> Iterator[Gap | None]:
+    """Yield what the outcome model lacks in each arm, and what each step does."""
     sample = context.sample
     for arms in [sample.arms] if sample.pooled else [(arm,) for arm in sample.arms]:
         rows = context.present & sample.observed & np.isin(sample.group, arms)
-        if gap := outcome_gap(context, arms, rows):
-            yield gap
+        yield outcome_gap(context, arms, rows) if rows.any() else None
     for step in sample.steps:
-        modelled = step.design and not isinstance(step, Participation) and can_fail(context, step)
-        if modelled and (gap := _separation(context, _unpooled(context, step))):
-            yield gap
+        if step.design and not isinstance(step, Participation) and can_fail(context, step):
+            yield _separation(context, step)
 
 
 def unseen(context: Context, arm: int) -> np.ndarray:
@@ -75,40 +76,10 @@ def outcome_gap(context: Context, arms: Sequence[int], rows: np.ndarray) -> Gap 
 class StepFit(NamedTuple):
     """A step's regression."""
 
-    step: Step
+    fit: glm.LikelihoodFit
     rows: np.ndarray  # the positions of those that it is fitted to
-    basis: np.ndarray | None  # (p, terms) of what pooling leaves of the conditioned design
-    limit: Limit
-
-    def terms(self, context: Context, arm: int | None = None) -> np.ndarray:
-        """Return every row's terms, (n, terms), in its own arm or in a given one."""
-        return _terms(context, self.step, self.basis, arm)
-
-    def possible(self, context: Context) -> np.ndarray:
-        """Return which categories each row can fall in, (n, categories) bool."""
-        return self.limit.possible(self.terms(context))
-
-
-def fit_step(context: Context, step: Step) -> StepFit:
-    """Fit a step's regression, less any separation that the estimand minds."""
-    assert step.design
-    fitted = _unpooled(context, step)
-    while gap := _separation(context, fitted):
-        x = fitted.terms(context)[fitted.rows]
-        overlapping = fitted.possible(context)[fitted.rows].all(axis=1)
-        if not overlapping.any():
-            _refuse_disjoint(context, fitted)
-        pool_or_refuse(context, gap)
-        basis = context.pooled(step.design, x[~gap.rows[fitted.rows]], fitted.basis)
-        if basis is None:  # the direction that loses these rows also makes others certain
-            basis = context.pooled(step.design, x[overlapping], fitted.basis)
-        if basis is None:
-            _refuse_disjoint(context, fitted)
-        fitted = _fit(context, step, basis)
-    context.check_convergence(fitted.limit.fit, MODELS[step.role])
-    if fitted.limit.directions:
-        _note_certain(context, fitted)
-    return fitted
+    x: np.ndarray  # (n, terms)
+    possible: np.ndarray  # (n, categories) bool: those that separation does not rule out
 
 
 def can_fail(context: Context, step: Step) -> bool:
@@ -117,125 +88,157 @@ def can_fail(context: Context, step: Step) -> bool:
     return len(np.unique(step.passed(context.sample)[rows])) == len(step.labels(context.sample))
 
 
-def _terms(context: Context, step: Step, basis: np.ndarray | None, arm: int | None) -> np.ndarray:
+def fit_step(context: Context, step: Step) -> dict[int | None, StepFit]:
+    """Fit a step's regression. Return it with the rows in each arm, and under None in their own.
+
+    Separation that the estimand minds is pooled or refused. Any other rows stay at their limit.
+    """
     assert step.design
-    design = context.conditioned(step.design)
-    x = design.matrix if arm is None else design.at(arm)
-    return x if basis is None else x @ basis
+    limit, rows = _limit(context, step)
+    design, settings = context.conditioned(step.design), context.settings
+    terms: dict[int | None, np.ndarray] = {None: design.matrix, **dict(enumerate(design.by_arm))}
+    possible, fit = {arm: limit.possible(x) for arm, x in terms.items()}, limit.fit
+    if gap := _separation(context, step):
+        overlapping = rows[possible[None][rows].all(axis=1)]
+        if not len(overlapping):
+            raise _disjoint(context, step)
+        pool_or_refuse(context, gap)
+        basis = context.pooled(step.design, design.matrix[overlapping], None)
+        terms = {arm: x @ basis for arm, x in terms.items()}
+        possible = {arm: x | _lost(context, step, x)[:, None] for arm, x in possible.items()}
+        fit = glm.fit_choice(
+            terms_in(terms[None], rows),
+            step.passed(context.sample)[rows],
+            limit.categories,
+            fit.weights,
+            settings.link,
+            settings.nu,
+            possible[None][rows],
+        )
+        fit = replace(fit, escape=None, converged=fit.converged and fit.escape is None)
+    context.check_convergence(fit, MODELS[step.role])
+    _note_certain(context, step, _mask(context, rows) & ~possible[None].all(axis=1))
+    return {arm: StepFit(fit, rows, terms[arm], possible[arm]) for arm in terms}
 
 
-def _unpooled(context: Context, step: Step) -> StepFit:
-    key = ("unpooled", step.role, step.design, context.settings.link, context.settings.nu)
-    return context.shared(key, lambda: _fit(context, step, None))
+def _mask(context: Context, rows: np.ndarray) -> np.ndarray:
+    return np.bincount(rows, minlength=context.sample.n) > 0
 
 
-def _fit(context: Context, step: Step, basis: np.ndarray | None) -> StepFit:
+def _limit(context: Context, step: Step) -> tuple[Limit, np.ndarray]:
+    """Return a step's regression with nothing pooled, and the positions of its rows."""
+    sample, design = context.sample, step.design
+    link = context.settings.link, context.settings.nu
+    assert design
+
+    def compute() -> tuple[Limit, np.ndarray]:
+        at_risk, category = context.present & step.at_risk(sample), step.passed(sample)
+        if step.role != "propensity":  # a resample may leave an arm in which no row fails
+            at_risk &= np.isin(sample.group, sample.group[at_risk & (category == 0)])
+        rows, count = np.flatnonzero(at_risk), len(step.labels(sample))
+        x, weights = terms_in(context.conditioned(design).matrix, rows), context.weights.value[rows]
+        penalty = partial(context.penalty, design)
+        return fit_to_limit(x, category[rows], count, weights, link, penalty), rows
+
+    return context.shared(("limit", step.role, design, link), compute)
+
+
+def _possible(context: Context, step: Step) -> np.ndarray:
     assert step.design
-    sample, settings = context.sample, context.settings
-    at_risk, category = context.present & step.at_risk(sample), step.passed(sample)
-    if step.role != "propensity":  # a resample may leave an arm in which no row fails
-        at_risk &= np.isin(sample.group, sample.group[at_risk & (category == 0)])
-    rows = np.flatnonzero(at_risk)
-    limit = fit_to_limit(
-        terms_in(_terms(context, step, basis, None), rows),
-        category[rows],
-        len(step.labels(sample)),
-        context.weights.value[rows],
-        (settings.link, settings.nu),
-        partial(context.penalty, step.design, basis),
-    )
-    return StepFit(step, rows, basis, limit)
+    return _limit(context, step)[0].possible(context.conditioned(step.design).matrix)
 
 
-def _relevant(context: Context, groups: StepFit | None = None) -> np.ndarray:
-    """Return the rows of any kind that the estimand's population has, (n,) bool."""
+def _assigns_arms(context: Context, step: Step) -> bool:
+    return bool(context.sample.treatment) and step.role == "propensity"
+
+
+def _relevant(context: Context, possible: np.ndarray | None = None) -> np.ndarray:
+    """Return the rows of any kind that the estimand's population has, given their possible arms."""
     sample, over = context.sample, POPULATIONS[context.settings.estimand]
     if not sample.treatment or over == "all" or not sample.propensity:
         return np.ones(sample.n, dtype=bool)
-    possible = (groups or _unpooled(context, sample.step("propensity"))).possible(context)
+    if possible is None:
+        possible = _possible(context, sample.step("propensity"))
     return np.asarray(possible.all(axis=1)) if over == "overlap" else possible[:, over]
 
 
-def _separation(context: Context, fitted: StepFit) -> Gap | None:
+def _lost(context: Context, step: Step, possible: np.ndarray) -> np.ndarray:
     """Return the rows that matter to the estimand and can never show some arm's outcome."""
-    if not fitted.limit.directions:
+    if _assigns_arms(context, step):
+        return _relevant(context, possible) & ~possible.all(axis=1)
+    never = ~possible[:, 1]
+    return never & _relevant(context) if never.any() else never
+
+
+def _separation(context: Context, step: Step) -> Gap | None:
+    """Return the separation in a step that the estimand minds."""
+    limit, rows = _limit(context, step)
+    if not limit.directions:
         return None
-    sample, step, possible = context.sample, fitted.step, fitted.possible(context)
-    assert step.design
-    at_risk = np.isin(np.arange(sample.n), fitted.rows)
-    if step.role == "propensity":
-        relevant, wanted = _relevant(context, fitted), list(sample.arms)
-        sources = {context.who(arm): context.present & (sample.group == arm) for arm in wanted}
-    else:
-        relevant, wanted = _relevant(context), [1]
-        sources = {"rows with an outcome": at_risk & sample.observed}
-    lost = at_risk & relevant & ~possible[:, wanted].all(axis=1)
-    if not relevant[at_risk].any():
+    sample, at_risk, possible = context.sample, _mask(context, rows), _possible(context, step)
+    lost = at_risk & _lost(context, step, possible)
+    if not possible[rows].all(axis=1).any():  # which leaves even the ATO no population
         lost = at_risk
     if not lost.any():
         return None
-    columns, causes, others = _explain(context, fitted, lost, sources)
-    what = f"never have {sample.outcome_name!r}"
-    if sample.treatment and step.role == "propensity":
-        what = f"never have some value of {sample.treatment!r}"
-    names = listing([*columns, *others], len(columns) + len(others))
+    sources = {context.who_shows(sample.arms): at_risk & sample.observed}
+    what = repr(sample.outcome_name)
+    if _assigns_arms(context, step):
+        sources = {context.who(arm): at_risk & (sample.group == arm) for arm in sample.arms}
+        what = f"some value of {sample.treatment!r}"
+    columns, causes, others = _explain(context, step, lost, sources)
+    names = (*columns, *others)
     causes.append(
-        f"There is separation in {MODELS[step.role]}: by {names}, some kinds of row "
-        f"({lost.sum():,} in all) {what}."
+        f"There is separation in {MODELS[step.role]}: by {listing(names, len(names))}, some kinds "
+        f"of row ({lost.sum():,} in all) never have {what}."
     )
-    return Gap(lost, (*columns, *others), tuple(causes))
+    return Gap(lost, names, tuple(causes))
 
 
 def _explain(
-    context: Context, fitted: StepFit, rows: np.ndarray, sources: dict[str, np.ndarray]
+    context: Context, step: Step, separated: np.ndarray, sources: dict[str, np.ndarray]
 ) -> tuple[list[str], list[str], list[str]]:
     """Return `explain`'s account of the directions along which these rows are separated."""
-    design = fitted.step.design
+    design, rows = step.design, _limit(context, step)[1]
     assert design
-    others = design.matrix[fitted.rows[~rows[fitted.rows]]]
-    if not (null := null_space(others.T @ others)).size:
-        others = design.matrix[fitted.rows[fitted.possible(context)[fitted.rows].all(axis=1)]]
+    others = design.matrix[rows[~separated[rows]]]
+    if not (null := null_space(others.T @ others)).size:  # then they run off with other rows
+        others = design.matrix[rows[_possible(context, step)[rows].all(axis=1)]]
         null = null_space(others.T @ others)
-    distances = design.matrix[rows] @ null
+    distances = design.matrix[separated] @ null
     directions = null @ distances.T @ distances
-    return explain(context.sample, design, directions, rows, context.present, sources)
+    return explain(context.sample, design, directions, separated, context.present, sources)
 
 
-def _refuse_disjoint(context: Context, fitted: StepFit) -> NoReturn:
-    """Refuse groups that have no row in common, which no pooling could compare."""
-    sample, step = context.sample, fitted.step
-    assert step.design
-    scores = fitted.terms(context)[fitted.rows] @ fitted.limit.directions[0][:, 1:]
-    direction = np.linalg.lstsq(step.design.matrix[fitted.rows], scores)[0]
-    names = culprits(np.array(step.design.names), direction.T)
+def _disjoint(context: Context, step: Step) -> InputError:
+    """Return the error for groups that have no kind of row in common, and cannot be compared."""
+    design, (limit, rows) = step.design, _limit(context, step)
+    assert design
+    scores = context.conditioned(design).matrix[rows] @ limit.directions[0][:, 1:]
+    names = culprits(np.array(design.names), np.linalg.lstsq(design.matrix[rows], scores)[0].T)
     what = "whether the outcome is missing"
-    if sample.treatment and step.role == "propensity":
-        what = repr(sample.treatment)
-    raise InputError(
+    if _assigns_arms(context, step):
+        what = repr(context.sample.treatment)
+    return InputError(
         f"{_opening(context)}Separation in {MODELS[step.role]}: {names} can tell {what} perfectly, "
         f"so the groups do not overlap at all. Remove or coarsen these terms in `{step.role}`, or "
         "use fewer terms."
     )
 
 
-def _note_certain(context: Context, fitted: StepFit) -> None:
-    """Say which rows the separation that is left has given a weight of 0 or 1."""
-    sample, step = context.sample, fitted.step
-    certain = np.isin(np.arange(sample.n), fitted.rows) & ~fitted.possible(context).all(axis=1)
-    of_arms = sample.treatment and step.role == "propensity"
-    if not of_arms:
-        certain &= sample.observed
-    if not certain.any():
-        return
-    names = listing(_explain(context, fitted, certain, {})[2])
-    if of_arms:
+def _note_certain(context: Context, step: Step, certain: np.ndarray) -> None:
+    """Say which rows separation has given a weight of 0 or 1."""
+    code, what = "always-observed", "are always observed, and stand for themselves alone"
+    if _assigns_arms(context, step):
         code = "outside-the-target"
         what = f"lie outside the {context.settings.estimand.upper()}'s population, with weight 0"
     else:
-        code, what = "always-observed", "are always observed, and stand for themselves alone"
-    context.findings.note(
-        code,
-        f"There is separation in {MODELS[step.role]} that the estimand does not mind: by {names}, "
-        f"{certain.sum():,} of the rows {what}.",
-        rows=int(certain.sum()),
-    )
+        certain = certain & context.sample.observed
+    if certain.any():
+        names = listing(_explain(context, step, certain, {})[2])
+        context.findings.note(
+            code,
+            f"There is separation in {MODELS[step.role]} that the estimand does not mind: by "
+            f"{names}, {certain.sum():,} of the rows {what}.",
+            rows=int(certain.sum()),
+        )

@@ -382,6 +382,18 @@ def test_rows_that_are_sure_to_respond_leave_the_others_weights_alone(link):
     assert (fit.rows()["weight"][sure] == 1).all()
 
 
+@pytest.mark.parametrize("link", LINKS)
+def test_pooling_one_level_leaves_another_sure_to_respond(link):
+    table = survey()
+    sure = table.index.isin(table.index[table["t"]][:9])
+    table.loc[sure, "g"] = "sure"
+    fit = bd.mean(table, MODEL, method="ipw", link=link, sparse="pool")
+    rest = bd.mean(table[~sure], MODEL, method="ipw", link=link, sparse="pool")
+    assert (fit.rows()["weight"][sure] == 1).all()
+    np.testing.assert_allclose(fit.rows()["propensity"][~sure], rest.rows()["propensity"])
+    assert pooled(fit).values["rows"] == 12
+
+
 @pytest.mark.parametrize("method", BALANCED)
 def test_balancing_weights_allow_a_level_in_which_everyone_responds(method):
     table = nonresponse()
