@@ -75,7 +75,9 @@ CASES = [
 def sample(options):
     table = people(ROWS, 2)
     shown = table["y1"].where(table["t"] == 1, table["y0"] if "treatment" in options else np.nan)
-    jackknife = {f"jk{r}": table.w * (table.school != r) / (1 - 1 / SCHOOLS) for r in range(SCHOOLS)}
+    jackknife = {
+        f"jk{r}": table.w * (table.school != r) / (1 - 1 / SCHOOLS) for r in range(SCHOOLS)
+    }
     table = table.assign(y=shown, **jackknife)
     return table.assign(x=table["x"].mask((table.index % 10 == 0) & ("m" in options)))
 
@@ -86,7 +88,10 @@ def truths(options):
     frame = frame.query(options.get("subset", "w > 0"))
     frame = frame[frame["t"] == 1] if options.get("estimand") == "att" else frame
     found = []
-    for rows in [frame, *(rows for _, rows in (frame.groupby("region") if "by" in options else ()))]:
+    for rows in [
+        frame,
+        *(rows for _, rows in (frame.groupby("region") if "by" in options else ())),
+    ]:
         arms = rows[["y0", "y1"]]
         values = arms.quantile(options["q"]) if "q" in options else arms.mean().to_frame().T
         if "treatment" not in options:

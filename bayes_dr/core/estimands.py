@@ -14,7 +14,6 @@ import numpy as np
 
 from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.errors import InputError
 
 MEAN_ESTIMANDS = ("population", "nonrespondents", "respondents")
 EFFECT_ESTIMANDS = ("ate", "att", "atc", "ato")
@@ -105,13 +104,7 @@ class Estimand:
 
 def population_of(sample: Sample, settings: Settings) -> Any:
     """Return the population of the estimand, as `Estimand.over` names it."""
-    over = POPULATIONS[settings.estimand]
-    if sample.population and over != "all":
-        raise InputError(
-            f"estimand={settings.estimand!r} asks about some of the sample, and `population` about "
-            "other units. Leave out one or the other."
-        )
-    return REFERENCE if sample.population else over
+    return REFERENCE if sample.population else POPULATIONS[settings.estimand]
 
 
 def targets(

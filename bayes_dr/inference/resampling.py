@@ -47,16 +47,6 @@ def bootstrap(
     compute: Callable[[np.ndarray], np.ndarray], sample: Sample, settings: Settings
 ) -> tuple[np.ndarray, list[str]]:
     """Return the estimates, (resamples, k), that `compute` gives, and a warning of any failures."""
-    if sample.survey and sample.survey.replicates is not None:
-        raise InputError(
-            "The `replicates` take the place of a bootstrap: everything is fitted afresh under "
-            "each. Leave out se='bootstrap'."
-        )
-    if sample.survey and sample.survey.samples and not sample.survey.plain:
-        raise InputError(
-            "Two samples cannot be resampled if one has `replicates`, `calibrate` or `lonely`. "
-            "Leave out se='bootstrap'."
-        )
     rng, total = settings.rng("bootstrap"), settings.resamples
     draws, failures = [], []
     for _ in track(range(total), "Resampling", settings.progressbar):

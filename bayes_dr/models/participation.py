@@ -69,8 +69,6 @@ def model_of(sample: Sample) -> tuple[Design, np.ndarray]:
 def equations_of(sample: Sample, settings: Settings) -> Equations:
     """Return the equations that the settings ask for, and that the population allows."""
     assert sample.population
-    if settings.link != "logit" and not sample.treatment:
-        raise InputError("With `population`, the participation model is a logit. Leave out `link`.")
     usual = CALIBRATION if sample.population.margins else PSEUDO_LIKELIHOOD
     return _BY_WEIGHTING.get(settings.weighting or "", usual)
 

@@ -4,10 +4,11 @@ import numpy as np
 
 from bayes_dr.core.design import bars
 from bayes_dr.core.domains import observed_rows, partitions
-from bayes_dr.core.estimands import EVERYONE, targets
+from bayes_dr.core.estimands import EVERYONE, POPULATIONS, targets
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.sample import Sample
+from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.survey import Survey
 from bayes_dr.errors import InputError
 from bayes_dr.options.methods import METHODS, Method, method_options
 
@@ -35,12 +36,10 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
                 f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
                 f"and `{key}` would have no effect. Leave {'it' if key == 'model' else 'them'} out."
             )
-    if sample.population and not sample.population.counted and settings.functional == "total":
-        raise InputError(
-            "A total needs the population's size. Give the Population `weights`, or census=True."
-        )
-    if sample.only_totals:
-        _check_totals(method, settings)
+    if settings.se == "bootstrap" and sample.survey:
+        _check_bootstrap(sample.survey)
+    if sample.population:
+        _check_population(sample, sample.population, method, settings)
     if sample.domains:
         _check_domains(sample, method, settings)
 
@@ -61,6 +60,39 @@ def substitute(sample: Sample, method: Method) -> Method:
     if METHODS[method.name].chooses_family and sample.only_totals:
         return Method("bayes-dr", **method.options)
     return method
+
+
+def _check_bootstrap(survey: Survey) -> None:
+    if survey.replicates is not None:
+        raise InputError(
+            "The `replicates` take the place of a bootstrap: everything is fitted afresh under "
+            "each. Leave out se='bootstrap'."
+        )
+    if survey.samples and not survey.plain:
+        raise InputError(
+            "Two samples cannot be resampled if one has `replicates`, `lonely` or `calibrate`. "
+            "Leave out se='bootstrap'."
+        )
+
+
+def _check_population(
+    sample: Sample, population: Reference, method: Method, settings: Settings
+) -> None:
+    if POPULATIONS[settings.estimand] != "all":
+        raise InputError(
+            f"estimand={settings.estimand!r} asks about some of the sample, and `population` about "
+            "other units. Leave out one or the other."
+        )
+    if settings.functional == "total" and not population.counted:
+        raise InputError(
+            "A total needs the population's size. Give the Population `weights`, or census=True."
+        )
+    if settings.link != "logit" and not sample.treatment and METHODS[method.name].uses_propensity:
+        raise InputError(
+            "With `population`, the probability of being in the sample is a logit. Leave out `link`."
+        )
+    if population.margins:
+        _check_totals(method, settings)
 
 
 def _check_totals(method: Method, settings: Settings) -> None:
