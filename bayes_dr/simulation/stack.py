@@ -40,7 +40,11 @@ def suits_sample(sample: Sample) -> bool:
     if extras or sample.warnings or not sample.propensity or len(sample.labels) != 2:
         return False
     narrow = max(len(sample.outcome.names), len(sample.propensity.names)) <= _WIDEST
-    return narrow and not any(covariate.levels for covariate in sample.covariates)
+    return (
+        narrow
+        and not sample.groupings
+        and not any(covariate.levels for covariate in sample.covariates)
+    )
 
 
 def stacked(joined: Sample, count: int, cache: Cache) -> tuple[Sample, np.ndarray]:
