@@ -13,7 +13,7 @@ from bayes_dr.estimators.cells import cell_means, check_ties, class_weights, per
 from bayes_dr.estimators.strata import Quantiles
 from bayes_dr.estimators.targeting import targeted
 from bayes_dr.models.outcome import Variant, canonical, predict
-from bayes_dr.models.propensity import selection_key
+from bayes_dr.models.propensity import weights_key
 from bayes_dr.models.target import TargetRows
 
 
@@ -148,7 +148,7 @@ def wls(p: TargetRows, form: str = "pop", classes: int = 5) -> Parts:
             return class_weights(arm, classes, arm.members)
         return arm.cases * (arm.odds if form == "nr" else arm.inverse)
 
-    key = ("wls", form, classes, p.over, selection_key(p.context))
+    key = ("wls", form, classes, p.over, weights_key(p.context))
     prediction = predict(p, Variant(key, weights=weights))
     total = _completed(p, prediction) if form == "nr" else p.members * prediction
     if not canonical(p.context):  # these add up to 0, but not so when times a covariate
@@ -177,7 +177,7 @@ def inv_pi_cov(p: TargetRows) -> Parts:
         return [] if arm.complete else [inverse / (inverse.value * arm.seen).max(axis=0)]
 
     # For a mean, the POP and the NR weight differ by a constant, and so give the same fit.
-    key = ("inv-pi-cov", selection_key(p.context), p.over == "overlap")
+    key = ("inv-pi-cov", weights_key(p.context), p.over == "overlap")
     return _averaged(p, predict(p, Variant(key, terms=terms)))
 
 

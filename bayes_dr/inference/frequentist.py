@@ -202,8 +202,8 @@ def evaluate(
     )
     return Estimate(
         estimates,
-        propensity=context.chances.get("propensity"),
-        response=context.chances.get("response"),
+        propensity=context.probabilities.get("propensity"),
+        response=context.probabilities.get("response"),
         prediction=prediction,
         findings=distinct(context.findings),
     )

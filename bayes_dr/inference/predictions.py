@@ -46,7 +46,7 @@ class Refit:
     def propensity(self) -> np.ndarray:
         """Return each row's unclipped chance of each group, (rows, groups)."""
         with np.errstate(all="ignore"):
-            used = self.context.chances.get("propensity")
+            used = self.context.probabilities.get("propensity")
             return propensities(self.context).fitted if used is None else used
 
     def prediction(self, column: int, rows: np.ndarray, errors: bool) -> np.ndarray:

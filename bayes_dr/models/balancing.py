@@ -23,7 +23,7 @@ from bayes_dr.formula.support import find_gap
 from bayes_dr.io.columns import listing
 from bayes_dr.models.context import Context
 from bayes_dr.models.penalty import weak_ridge
-from bayes_dr.models.propensity import propensities, responses, selection_key
+from bayes_dr.models.propensity import propensities, responses, weights_key
 from bayes_dr.models.raking import raked
 from bayes_dr.models.sparse import fit_step, pool_or_refuse
 
@@ -74,7 +74,7 @@ def _ratios(context: Context, kind: str, over: int | str) -> dict[int, Node]:
             return _mutual(context)
         return {arm: _one_sided(context, kind, arm, over) for arm in context.sample.arms}
 
-    return context.shared(("balanced", selection_key(context), kind, over), compute)
+    return context.shared(("balanced", weights_key(context), kind, over), compute)
 
 
 def _case_weights(context: Context, group: int) -> Node:
@@ -216,4 +216,4 @@ def _record_probabilities(
         shares = [odds[1], np.ones_like(odds[1])]
     else:
         shares = [1 / (each + (over == "all")) for each in odds.values()]
-    context.chances["propensity"] = (np.array(shares) / np.sum(shares, axis=0)).T
+    context.probabilities["propensity"] = (np.array(shares) / np.sum(shares, axis=0)).T

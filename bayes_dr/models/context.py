@@ -42,7 +42,7 @@ class Context:
         self.sample, self.settings, self._cache, self._own = sample, settings, cache, own
         self.findings = Findings()
         # The fitted values that the estimator has used so far
-        self.chances: dict[str, np.ndarray] = {}  # under "propensity", "response", "participation"
+        self.probabilities: dict[str, np.ndarray] = {}  # by the step's name
         self.predictions: dict[int, Node] = {}
         self._pooled: list[Gap] = []
 
@@ -60,18 +60,18 @@ class Context:
         """Compute something once for all methods, and repeat to each what was said meanwhile."""
 
         def recorded() -> tuple[T, list[Finding], dict[str, np.ndarray], list[Gap]]:
-            before = self.findings, self.chances, self._pooled
-            self.findings, self.chances, self._pooled = Findings(), {}, []
+            before = self.findings, self.probabilities, self._pooled
+            self.findings, self.probabilities, self._pooled = Findings(), {}, []
             try:
                 value = compute()
                 others = [finding for finding in self.findings if finding.code != POOLED]
-                return value, others, self.chances, self._pooled
+                return value, others, self.probabilities, self._pooled
             finally:
-                self.findings, self.chances, self._pooled = before
+                self.findings, self.probabilities, self._pooled = before
 
         key = ("ml", self.sample.survey, self.settings.sparse == "pool", key)
-        value, findings, chances, gaps = self._cache.get(key, recorded)
-        self.chances |= chances
+        value, findings, probabilities, gaps = self._cache.get(key, recorded)
+        self.probabilities |= probabilities
         self.findings += findings
         for gap in gaps:
             self.record_pooled(gap)

@@ -24,7 +24,7 @@ def fitted_response(sample: Sample, settings: Settings, cache: Cache) -> np.ndar
     """Return each row's probability of being observed in each arm, (n, groups), if modelled."""
     context = Context(sample, settings, cache)
     responses(context)
-    return context.chances.get("response")
+    return context.probabilities.get("response")
 
 
 def fitted_outcome(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray:

@@ -113,7 +113,7 @@ def probability(context: Context) -> tuple[Node, Node]:
         return fitted_mean(eta, equations.link), eta
 
     p, eta = context.shared(("participation", design, equations), compute)
-    context.chances["participation"] = p.value
+    context.probabilities["participation"] = p.value
     return p, eta
 
 
@@ -182,7 +182,7 @@ def unsampled_part(context: Context, influence: np.ndarray) -> np.ndarray:
     Units that join one by one add Σ (1 - p) u² (Chen, Li and Wu 2020). An effect would be unknown
     even if all had joined, and a method without p cannot say how many did.
     """
-    sample, p = context.sample, context.chances.get("participation")
+    sample, p = context.sample, context.probabilities.get("participation")
     if p is None or sample.treatment or not (sample.population and sample.population.independent):
         return influence
     if equations_of(sample, context.settings) is RAKING:  # whose p is no probability

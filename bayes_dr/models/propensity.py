@@ -27,7 +27,7 @@ class Propensities:
     fitted: np.ndarray  # (n, groups), unclipped
 
 
-def selection_key(context: Context) -> Hashable:
+def weights_key(context: Context) -> Hashable:
     """Return everything that the propensities and the probabilities of being observed depend on."""
     sample, settings = context.sample, context.settings
     known = sample.known_propensity is not None
@@ -37,8 +37,8 @@ def selection_key(context: Context) -> Hashable:
 
 def propensities(context: Context) -> Propensities:
     """Return the known or the fitted propensities."""
-    clipped = context.shared(("clipped", selection_key(context)), lambda: _clipped(context))
-    context.chances["propensity"] = clipped.fitted
+    clipped = context.shared(("clipped", weights_key(context)), lambda: _clipped(context))
+    context.probabilities["propensity"] = clipped.fitted
     return clipped
 
 
@@ -108,9 +108,9 @@ def responses(context: Context) -> dict[int, Node]:
         for arm, passes in _FITS[type(step)](context, step).items():
             product[arm] = product[arm] * passes if arm in product else passes
     if others:
-        context.chances["response"] = np.ones((sample.n, len(sample.labels)))
+        context.probabilities["response"] = np.ones((sample.n, len(sample.labels)))
         for arm, passes in product.items():
-            context.chances["response"][:, arm] = passes.value
+            context.probabilities["response"][:, arm] = passes.value
     return product
 
 

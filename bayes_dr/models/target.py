@@ -14,7 +14,7 @@ from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.tape import Node
 from bayes_dr.models.balancing import balancing_weight
 from bayes_dr.models.context import Context
-from bayes_dr.models.propensity import propensities, responses, selection_key
+from bayes_dr.models.propensity import propensities, responses, weights_key
 
 
 class TargetRows:
@@ -110,7 +110,7 @@ class TargetRows:
     @property
     def score_key(self) -> Hashable:
         """What `score` depends on."""
-        return selection_key(self.context), None if self._eta else (self.arm, self.over)
+        return weights_key(self.context), None if self._eta else (self.arm, self.over)
 
 
 def _finite(score: Node, limit: float) -> Node:

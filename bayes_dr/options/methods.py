@@ -27,9 +27,7 @@ class Entry:
     uses_outcome: bool
     uses_propensity: bool
     options: Mapping[str, Check] = field(default_factory=dict)
-    sampled_by: str = (
-        ""  # "module:function" under estimators/; frequentist methods share one engine
-    )
+    sampled_by: str = ""  # "module:function" under estimators/, for a Bayesian method
     corrects_draws: bool = False  # whether each draw adds its weighted residuals to the imputations
     weighting: str | None = None  # in its usual form: "pop" if by 1/π̂ itself, "nr" if by the odds
     alters_predictions: bool = False  # whether they already use π̂, and so hide the formula's misfit
@@ -251,7 +249,7 @@ def as_method(method: "str | Method") -> Method:
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):
-        several = " To fit several, use `compare`." * isinstance(method, list | tuple)
+        several = " To fit several, use `compare`." if isinstance(method, list | tuple) else ""
         raise InputError(f"A method is a name or a bayes_dr.Method, not {method!r}.{several}")
     if "," in method.partition("(")[0]:
         raise InputError(
@@ -297,12 +295,13 @@ def not_taken(key: str, names: Sequence[str]) -> InputError:
         if key == "weighting":
             if entry.bayesian:
                 return f"{name!r} is Bayesian, and balancing weights have no likelihood"
-            return f"{name!r} {'in this form ' * bool(entry.weighting)}does not weight by 1/π̂"
+            form = "in this form " if entry.weighting else ""
+            return f"{name!r} {form}does not weight by 1/π̂"
         if not entry.bayesian:
             return f"{name!r} is frequentist, and uses no posterior"
         if not entry.uses_propensity:
             return f"{name!r} does not weight by π"
-        return f"{name!r} builds its y-model around a π-model of its own"
+        return f"{name!r} builds its outcome model around a propensity model of its own"
 
     takers = " or ".join(f"method={name!r}" for name in METHODS if key in METHODS[name].settings)
     reasons = "; ".join(map(reason, dict.fromkeys(names)))

@@ -10,6 +10,7 @@ from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
+from bayes_dr.options.combinations import substitute
 from bayes_dr.options.configuration import check_sample
 from bayes_dr.options.methods import COMPARED_BY_DEFAULT, METHODS, Method
 from bayes_dr.output import as_path, write_atomically
@@ -69,11 +70,10 @@ def _usual(analysis: Analysis) -> list[Method]:
     """Return the methods that are compared by default, but for those that would add nothing."""
     sample, own, kept = analysis.sample, analysis.method, []
     for method in refit.listed(COMPARED_BY_DEFAULT):
-        entry = METHODS[method.name]
         alias = method.name == own.name and not (own.options or analysis.settings.weighting)
-        refused = sample.groupings and not entry.bayesian
-        replaced = sample.only_totals and entry.chooses_family
-        kept += [] if alias or refused or replaced else [method]
+        refused = sample.groupings and not METHODS[method.name].bayesian
+        if not (alias or refused) and substitute(sample, method) is method:
+            kept.append(method)
     return kept
 
 
@@ -91,8 +91,8 @@ def _answers(analysis: Analysis, others: list[Method]) -> tuple[Answer, ...]:
     each = [refit.settings_for(method, sample, settings) for method in others]
     check_sample(sample, [analysis.method, *others], [settings, *each])
     parts = {row.name for row in subgroup_rows(sample, settings, analysis.estimate)}
-    kept = answers_of(analysis) + fit_each(sample, others, each)
-    return tuple(answer for answer in kept if answer.quantity.name not in parts)
+    answers = answers_of(analysis) + fit_each(sample, others, each)
+    return tuple(answer for answer in answers if answer.quantity.name not in parts)
 
 
 def _render(template: str, analysis: Analysis, **values: Any) -> str:

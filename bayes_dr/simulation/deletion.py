@@ -24,13 +24,13 @@ class Resampler:
 
     table: pd.DataFrame
     y: str
-    chance: np.ndarray  # that each row's outcome is observed
+    probability: np.ndarray  # that each row's outcome is observed
     weights: np.ndarray
 
     def __call__(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         rows = rng.integers(len(self.table), size=n)
         drawn = self.table.take(rows).reset_index(drop=True)
-        seen, full = rng.random(n) < self.chance[rows], drawn[self.y]
+        seen, full = rng.random(n) < self.probability[rows], drawn[self.y]
         return drawn.assign(**{self.y: full.where(seen), f"{self.y}_full": full})
 
     @property
@@ -40,7 +40,7 @@ class Resampler:
 
     def mean(self, estimand: str) -> float:
         """Return the true value of an estimand."""
-        counts = self.weights * share(estimand, self.chance)
+        counts = self.weights * share(estimand, self.probability)
         if not counts.any():
             raise InputError(f"Under the rule `observe` there are no {estimand}. Change the rule.")
         return float(np.average(self.table[self.y], weights=counts))
@@ -49,7 +49,9 @@ class Resampler:
 def resampler(data: Any, y: str, outcome: str, rule: Any, columns: Mapping[str, Any]) -> Resampler:
     """Check a table and its rule. `columns` holds the options that describe the data."""
     if rule is None:
-        raise InputError(f"Give `observe`: the chance that a row's outcome is seen, {_EXAMPLE}.")
+        raise InputError(
+            f"Give `observe`: the probability that a row's outcome is seen, {_EXAMPLE}."
+        )
     for key in columns.keys() & {
         "cluster",
         "strata",
@@ -74,13 +76,13 @@ def resampler(data: Any, y: str, outcome: str, rule: Any, columns: Mapping[str, 
             "unknown. Give a complete table, such as the rows that have it."
         )
     table = table.take(sample.rows).assign(**{y: sample.y})
-    return Resampler(table, y, chances(table, rule), sample.weights)
+    return Resampler(table, y, probabilities(table, rule), sample.weights)
 
 
-def chances(table: pd.DataFrame, rule: Any) -> np.ndarray:
+def probabilities(table: pd.DataFrame, rule: Any) -> np.ndarray:
     """Evaluate a rule: a number, a function of the table, or an expression in its columns.
 
-    >>> chances(pd.DataFrame({"age": [30, 60]}), "where(age > 50, 0.3, 0.9)")
+    >>> probabilities(pd.DataFrame({"age": [30, 60]}), "where(age > 50, 0.3, 0.9)")
     array([0.9, 0.3])
     """
     try:
@@ -91,18 +93,18 @@ def chances(table: pd.DataFrame, rule: Any) -> np.ndarray:
             ).squeeze(axis=1)
         else:
             values = rule if isinstance(rule, Real) else rule(table.copy())
-        chance = np.broadcast_to(np.asarray(values, dtype=float), len(table)).copy()
+        probability = np.broadcast_to(np.asarray(values, dtype=float), len(table)).copy()
     except Exception as error:
         cause = error.__cause__ or error
         raise InputError(
-            f"Cannot evaluate `observe`: {str(cause).partition(chr(10))[0]}. Give one chance for "
-            f"each row, {_EXAMPLE}."
+            f"Cannot evaluate `observe`: {str(cause).partition(chr(10))[0]}. Give one "
+            f"probability for each row, {_EXAMPLE}."
         ) from error
-    if outside := int((~((chance >= 0) & (chance <= 1))).sum()):
+    if outside := int((~((probability >= 0) & (probability <= 1))).sum()):
         raise InputError(
             f"`observe` is missing or outside 0 to 1 in {outside} of {len(table)} rows. It is a "
             "probability: wrap log-odds in expit(...)."
         )
-    if not chance.any():
+    if not probability.any():
         raise InputError("`observe` is 0 in every row, so no outcome would be seen. Raise it.")
-    return chance
+    return probability

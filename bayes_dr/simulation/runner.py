@@ -236,7 +236,7 @@ def _batches(plan: Plan, keys: Sequence[Key], workers: int) -> list[Sequence[Key
 def _resume(plan: Plan, store: Checkpoint) -> tuple[dict[Key, Replicate], list[str]]:
     identity, pool = _identity(plan), plan.scenario.draw
     if isinstance(pool, Resampler) and store.scenario not in (None, identity["scenario"]):
-        earlier = (describe([[t, pool.chance], None]) for t in with_dates_as_text(pool.table))
+        earlier = (describe([[t, pool.probability], None]) for t in with_dates_as_text(pool.table))
         identity |= {"scenario": store.scenario} if store.scenario in earlier else {}
     done, damaged = store.open(identity, len(plan.fits))
     notes = [f"The checkpoint's {name} was damaged, and has been run again." for name in damaged]

@@ -184,7 +184,7 @@ def build(
         )
         pool = resampler(scenario, y, cells[0].outcome, given.get("observe"), own)
         name = "a table" if isinstance(scenario, pd.DataFrame) else Path(scenario).name
-        source = [pool.table, pool.chance]
+        source = [pool.table, pool.probability]
         return Scenario(
             name, pool, pool.mean(settings.estimand), cells, y, None, source, pool.sizes
         )

@@ -72,17 +72,17 @@ def _population(
     """Return its rows, each arm's complete outcomes, and each row's weight in the estimand."""
     draw, y, treatment = scenario.draw, scenario.y, scenario.treatment
     if isinstance(draw, Resampler):
-        table, complete, chance = draw.table, [y], draw.chance
+        table, complete, probability = draw.table, [y], draw.probability
     else:
         table = pd.DataFrame(draw(LARGE, np.random.default_rng(0)))
         complete = [f"{y}_0", f"{y}_1"] if treatment else [f"{y}_full"]
-        chance = np.asarray(
+        probability = np.asarray(
             table[f"{treatment}_propensity"] if treatment else table[y].notna(), float
         )
     kept = {key: columns[key] for key in _KEPT if key in columns}
     sample = assemble(table, f"`{y}` ~ 1", settings, treatment=treatment, **kept)
     outcomes = [table[name].to_numpy(float)[sample.rows] for name in complete]
-    return sample, outcomes, sample.weights * share(settings.estimand, chance[sample.rows])
+    return sample, outcomes, sample.weights * share(settings.estimand, probability[sample.rows])
 
 
 def _value(y: np.ndarray, weights: np.ndarray, q: float | None, settings: Settings) -> float:
