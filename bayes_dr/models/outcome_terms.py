@@ -5,18 +5,21 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+from scipy.linalg import eigh
 
 from bayes_dr.core.linear_algebra import independent, terms_in
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
-from bayes_dr.formula.support import confounded_treatment
+from bayes_dr.formula.support import Gap, confounded_treatment
 from bayes_dr.io.columns import listing
 from bayes_dr.models.context import Context
 from bayes_dr.models.glm import LikelihoodFit
+from bayes_dr.models.penalty import complement
 from bayes_dr.models.regression import fitted_coefficients
 from bayes_dr.models.sparse import outcome_gap, pool_or_refuse, unseen
 
 _LARGEST_LEVERAGE = 0.75  # at 1, a row's residual is 0 and its correction is not defined
+_LEAST_LEVERAGE = 1000  # of a direction that is pooled although the rows do span it
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +68,10 @@ class OutcomeTerms:
     def identified(self, context: Context) -> "OutcomeTerms":
         """Pool the directions of the formula that the rows leave open, if there are any."""
         basis = context.pooled(context.sample.outcome, self.fixed.T, self.basis)
-        if basis is None:
-            return self
+        return self if basis is None else self.in_basis(context, basis)
+
+    def in_basis(self, context: Context, basis: np.ndarray) -> "OutcomeTerms":
+        """Return the terms with these combinations, (columns, p), of the conditioned design."""
         design = context.conditioned(context.sample.outcome)
         everywhere = {arm: design.at(arm) @ basis for arm in self.everywhere}
         fixed = (design.matrix[self.rows] @ basis).T
@@ -125,25 +130,49 @@ def formula_terms(
             f"The outcome model has {len(design.names)} coefficients, but there are only "
             f"{len(rows)} {context.who_shows(arms)} to estimate them. Use fewer terms."
         )
-    if len(terms.x) == len(design.names):
-        return terms
-    if gap := outcome_gap(context, arms, used):
+    gap = outcome_gap(context, arms, used) if len(terms.x) < len(design.names) else None
+    if gap:
         if reason := confounded_treatment(sample, sample.outcome, used, context.who_shows(arms)):
             raise InputError(reason)
         pool_or_refuse(context, gap)
-        if context.settings.se == "sandwich":
-            context.findings.note(
-                "leverage-corrected",
-                "Among rare levels a row can all but fit itself, so the sandwich corrects for each "
-                "row's leverage in an outcome model that was pooled (HC3).",
-            )
-        return replace(terms, case_weights=context.weights)
-    x = design.matrix[rows]
-    absent = listing(compress(design.names, ~independent(x.T @ x)))
-    context.findings.note(
-        "collinear-in-arm", f"Left out of {model}, being collinear in its rows: {absent}."
-    )
-    return terms
+    elif len(terms.x) < len(design.names):
+        x = design.matrix[rows]
+        absent = listing(compress(design.names, ~independent(x.T @ x)))
+        context.findings.note(
+            "collinear-in-arm", f"Left out of {model}, being collinear in its rows: {absent}."
+        )
+    left = _without_weak(context, terms) if context.settings.sparse == "pool" else terms
+    if not gap and left is terms:
+        return terms
+    if context.settings.se == "sandwich":
+        context.findings.note(
+            "leverage-corrected",
+            "Among rare levels a row can all but fit itself, so the sandwich corrects for each "
+            "row's leverage in an outcome model that was pooled (HC3).",
+        )
+    return replace(left, case_weights=context.weights)
+
+
+def _without_weak(context: Context, terms: OutcomeTerms) -> OutcomeTerms:
+    """Pool the directions in which a few rows to be predicted lie far beyond the fitted ones.
+
+    If their leverage in a direction is above n, its coefficient adds more to a mean's variance
+    than all the residuals do. Where over √n rows are that far, the fault is one of overlap.
+    """
+    design, n = context.sample.outcome, context.present.sum()
+    wanted = [x * unseen(context, arm)[:, None] for arm, x in terms.everywhere.items()]
+    leverage, directions = eigh(sum(x.T @ x for x in wanted), terms.fixed @ terms.fixed.T)
+    weak = directions[:, leverage > max(n, _LEAST_LEVERAGE)]
+    far = np.any([np.abs(x @ weak) > 1 for x in wanted], axis=0)
+    if not (few := far.sum(axis=0) ** 2 <= n).any():
+        return terms
+    basis = np.eye(len(design.names)) if terms.basis is None else terms.basis
+    scores = context.conditioned(design).matrix @ (basis @ weak[:, few])
+    size = np.abs(np.linalg.lstsq(design.matrix, scores)[0][1:])
+    chief = compress(design.names[1:], (size > 0.1 * size.max(axis=0)).any(axis=1))
+    columns = tuple(":".join(design.factors(name)) for name in chief)
+    context.record_pooled(Gap(np.asarray(far[:, few].any(axis=1)), columns, ()))
+    return terms.in_basis(context, basis @ complement(weak[:, few], context.penalty(design, basis)))
 
 
 def without_collinear(context: Context, terms: OutcomeTerms, model: str) -> OutcomeTerms:

@@ -129,6 +129,16 @@ def test_a_column_that_is_constant_where_y_is_seen_takes_no_slope():
     assert numbers(fit) == pytest.approx(numbers(bd.mean(table, "y ~ x1", method="ols")))
 
 
+def test_a_slope_that_one_far_row_would_magnify_is_pooled():
+    table = nonresponse().assign(debt=0.0)
+    table.loc[[table["t"].idxmax(), table["t"].idxmin()], "debt"] = 1, 5000
+    fit = bd.mean(table, "y ~ x1 + debt", method="ols", sparse="pool")
+    expected = bd.mean(table, "y ~ x1", method="ols")
+    assert fit.estimate == pytest.approx(expected.estimate, abs=expected.se / 100)
+    assert pooled(fit).values == {"rows": 1, "columns": ("debt",)}
+    assert abs(bd.mean(table, "y ~ x1 + debt", method="ols").estimate - fit.estimate) > 1
+
+
 @pytest.mark.parametrize(
     "options",
     [
