@@ -1,6 +1,6 @@
 """Several methods on one sample, side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -74,14 +74,18 @@ def answers(table: Comparison) -> str:
 
 def all_warnings(table: Comparison) -> list[str]:
     """Return the disagreements, then each other warning once, with the methods that gave it."""
-    sources: dict[str, dict[str, None]] = {}
-    for method, sentences in zip(table["method"], table["warnings"], strict=True):
-        for sentence in sentences.splitlines():
-            sources.setdefault(sentence, {})[method] = None
-    own = [
-        f"{', '.join(names)}: {s}" for s, names in sources.items() if s not in table.disagreements
-    ]
+    pairs = zip(table["method"], table["warnings"], strict=True)
+    own = _by_sentence(((method, each.splitlines()) for method, each in pairs), table.disagreements)
     return table.disagreements + own
+
+
+def _by_sentence(said: Iterable[tuple[str, Iterable[str]]], skipped: Collection[str]) -> list[str]:
+    """Return each sentence once, after the methods that gave it."""
+    sources: dict[str, dict[str, None]] = {}
+    for method, sentences in said:
+        for sentence in sentences:
+            sources.setdefault(sentence, {})[method] = None
+    return [f"{', '.join(names)}: {s}" for s, names in sources.items() if s not in skipped]
 
 
 def tabulate(
@@ -90,9 +94,8 @@ def tabulate(
     """Return the answers as a table. If `judged`, methods that disagree are warned of that."""
     pairs = apart(results) if judged else []
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
-    notes = [f"{a.method.label}: {n}" for a in results for n in a.notes if n not in sample.notes]
-    technical = list(dict.fromkeys(notes))
-    notes += pooling_notes(results)
+    technical = _by_sentence(((a.method.label, a.notes) for a in results), sample.notes)
+    notes = [*technical, *pooling_notes(results)]
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
     if names := ", ".join(dict.fromkeys(moved)):
         notes.append(f"Adjusting matters: the unadjusted estimate is far from that of {names}.")
