@@ -11,15 +11,9 @@ import numpy as np
 
 from bayes_dr import __version__
 from bayes_dr.core.estimands import Estimand
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.estimates import Estimates
-from bayes_dr.core.findings import (
-    Finding,
-    Findings,
-    Reported,
-    across_tables,
-    note,
-)
+from bayes_dr.core.findings import Finding, Findings, Reported, across_tables, note
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -40,7 +34,7 @@ from bayes_dr.progress import track
 
 _ABOUT_DRAWS = {"high-r-hat", "few-effective-draws", "low-bfmi", "few-hyperparameter-draws"}
 
-Fit = Callable[[Sample, Method, Settings, Cache], Estimate]
+Estimator = Callable[[Sample, Method, Settings, Cache], Fit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +44,7 @@ class Analysis(Reported):
     sample: Sample
     method: Method
     settings: Settings
-    estimate: Estimate
+    fit: Fit
     findings: tuple[Finding, ...]
     versions: dict[str, str]  # of the software that made it
     call: str = ""  # Python that repeats the fit; only `mean` and `effect` record it
@@ -68,21 +62,21 @@ class Analysis(Reported):
                 self,
                 sample=replace(table, table=filled(self.sample.table, table.donors, table.shifts)),
                 settings=table_settings(self.settings, j, len(tables)),
-                estimate=estimate,
+                fit=fit,
             )
-            for j, (table, estimate) in enumerate(zip(tables, self.estimate.each, strict=True))
+            for j, (table, fit) in enumerate(zip(tables, self.fit.each, strict=True))
         ]
 
     def models(self) -> Models:
         """Return the fit as the diagnostics and the plots see it: in the first imputed table."""
-        each = self.estimate.each
-        estimate = replace(each[0], each=each) if each else self.estimate
-        return Models(self.sample, self.method, self.settings, estimate, Cache())
+        each = self.fit.each
+        fit = replace(each[0], each=each) if each else self.fit
+        return Models(self.sample, self.method, self.settings, fit, Cache())
 
 
 def with_influence(analysis: Analysis, estimands: Sequence[Estimand]) -> Estimates:
     """Return these estimates with their influence function, which is NaN where there is none."""
-    sample, fit = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     estimates = fit.estimates.select(estimands)
     if estimates.influence is not None:
         return estimates
@@ -99,11 +93,12 @@ def run(
     cache: Cache,
     *,
     screen: bool = True,
-    fit: Fit | None = None,
+    estimator: Estimator | None = None,
 ) -> Analysis:
     """Fit a method, to each table if covariates were imputed, and gather its warnings.
 
-    `screen` adds the checks of overlap and misfit. `fit` estimates something other than means.
+    `screen` adds the checks of overlap and misfit. `estimator` estimates something other than
+    means.
     """
     found = [*sample.findings, *check_outcome(sample, settings.family)]
     if settings.functional == "total" and sample.observed.all():  # a constant then counts members
@@ -122,9 +117,9 @@ def run(
 
         settings, chosen = choose_family(sample, settings)
     compute = _fit_tables if sample.completed else _fit_one
-    bayesian, fit = METHODS[method.name].bayesian, fit or evaluation.estimate
+    bayesian, estimator = METHODS[method.name].bayesian, estimator or evaluation.estimate
     with working(settings.cores, settings.progressbar) if bayesian else nullcontext():
-        estimate, doubts = compute(sample, method, settings, cache, screen, fit)
+        estimate, doubts = compute(sample, method, settings, cache, screen, estimator)
     estimate = replace(estimate, findings=(*chosen, *estimate.findings))
     versions = dict(_versions(estimate.posterior is not None))
     findings = graded([*found, *chosen, *doubts], Models(sample, method, settings, estimate, cache))
@@ -132,20 +127,30 @@ def run(
 
 
 def _fit_one(
-    sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
-) -> tuple[Estimate, list[Finding]]:
-    estimate = fit(sample, method, settings, cache)
-    found = Findings(estimate.findings)
-    found.warn("unstable-ratio", *contrast_warnings(sample, settings, estimate))
-    found += interval_warnings(sample, settings, estimate)
+    sample: Sample,
+    method: Method,
+    settings: Settings,
+    cache: Cache,
+    screen: bool,
+    estimator: Estimator,
+) -> tuple[Fit, list[Finding]]:
+    fit = estimator(sample, method, settings, cache)
+    found = Findings(fit.findings)
+    found.warn("unstable-ratio", *contrast_warnings(sample, settings, fit))
+    found += interval_warnings(sample, settings, fit)
     if screen:
-        found += screen_fit(sample, method, settings, estimate, cache)
-    return estimate, found
+        found += screen_fit(sample, method, settings, fit, cache)
+    return fit, found
 
 
 def _fit_tables(
-    sample: Sample, method: Method, settings: Settings, cache: Cache, screen: bool, fit: Fit
-) -> tuple[Estimate, list[Finding]]:
+    sample: Sample,
+    method: Method,
+    settings: Settings,
+    cache: Cache,
+    screen: bool,
+    estimator: Estimator,
+) -> tuple[Fit, list[Finding]]:
     """Fit each completed table, and pool the fits. The first is the one that is screened."""
     from bayes_dr.diagnostics.between_tables import findings
 
@@ -155,7 +160,7 @@ def _fit_tables(
         own = cache.get(table, partial(TableCache, cache, j, m))
         try:
             estimate, found = _fit_one(
-                table, method, table_settings(settings, j, m), own, screen and not j, fit
+                table, method, table_settings(settings, j, m), own, screen and not j, estimator
             )
         except InputError as error:
             raise InputError(f"In imputed table {j + 1} of {m}: {error}") if j else error from None

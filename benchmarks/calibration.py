@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import bayes_dr as bd
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.models.bayes.propensity import sample_steps

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import family_of
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
@@ -46,7 +46,7 @@ def draw_sample(case: str, n: int) -> Sample:
     return prepare(table.assign(y=table.y.where(selected)), "y ~ x")
 
 
-def predicted(sample: Sample, settings: Settings, fit: Estimate) -> np.ndarray:
+def predicted(sample: Sample, settings: Settings, fit: Fit) -> np.ndarray:
     """Return draws of the average prediction, as a column."""
     rows = np.flatnonzero(~sample.observed | bool(sample.treatment))
     draws, family = np.arange(CHAINS * settings.draws), family_of(settings.family, sample)

@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError

@@ -70,6 +70,6 @@ def test_draws_come_into_range_in_order_and_with_their_moments(mean, high):
 def test_a_posterior_unlike_wls_says_so(shift, factor, words):
     options = {"method": "bayes-dr", "draws": 100, "random_seed": 1}
     models = bd.mean(nonresponse(), FORMULA, **options)._analysis.models()
-    moved = models.estimate.estimates.rescaled(models.estimate.means + shift, np.full(3, factor))
-    found = second_opinion(replace(models, estimate=replace(models.estimate, estimates=moved)))
+    moved = models.fit.estimates.rescaled(models.fit.means + shift, np.full(3, factor))
+    found = second_opinion(replace(models, fit=replace(models.fit, estimates=moved)))
     assert len(found) == bool(words) and words in " ".join(map(str, found))

@@ -54,7 +54,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(monkeypatch, many_ro
         for cores in (1, 3)
     )
     for name in ("draws", "influence", "prediction"):
-        assert np.array_equal(*(getattr(fit._analysis.estimate, name) for fit in (one, three)))
+        assert np.array_equal(*(getattr(fit._analysis.fit, name) for fit in (one, three)))
 
 
 def test_a_fit_has_one_bar_which_only_advances(monkeypatch, capsys):

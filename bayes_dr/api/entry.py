@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.api.questions import DATA_OPTIONS, assemble, configure_question
-from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.priors import Prior, check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -109,9 +109,9 @@ def mean(
     data
         A DataFrame, or the path of a file. A missing outcome marks a nonrespondent.
     outcome
-        The y-model as a formula, such as ``"y ~ x1 + x2"`` or ``"y ~ ."``.
+        The outcome model as a formula, such as ``"y ~ x1 + x2"`` or ``"y ~ ."``.
     propensity
-        The right-hand side of the π-model. By default, that of `outcome`.
+        The right-hand side of the propensity model. By default, that of `outcome`.
     method
         A name, a name with options such as ``"wls(form=nr)"``, or a `Method`.
     estimand
@@ -142,7 +142,7 @@ def mean(
         as ``"age >= 65"`` on the rows that are asked about. The models are fitted to all rows.
     weighting
         Frequentist methods: ``"entropy"``, ``"cbps"`` or ``"tilting"`` finds weights that balance
-        the π-model's terms, instead of those of maximum likelihood.
+        the propensity model's terms, instead of those of maximum likelihood.
     sparse
         Frequentist methods: a level or direction that the data cannot estimate is an ``"error"``
         (the default), or under ``"pool"`` takes no coefficient of its own.
@@ -156,7 +156,7 @@ def mean(
         Of the equal-tailed interval; 0.95 by default.
     se, resamples, outcome_link
         Frequentist methods: ``"sandwich"`` (the default), ``"bootstrap"`` with so many resamples,
-        or ``"none"``; and the y-model's link, if not the family's usual one.
+        or ``"none"``; and the outcome model's link, if not the family's usual one.
     draws, tune, chains, cores, target_accept, priors
         Bayesian methods: as in PyMC and Bambi. By default, 4 chains of 1,000 draws.
         `cores` also counts the threads of a shortcut, and does not change the result.
@@ -166,14 +166,15 @@ def mean(
     finite_sample
         Bayesian methods: the mean of these very rows, rather than of their population.
     model
-        ``"bayes-dr"`` and ``"bayes-linear"``: your own y-model. It is a function of a table of the
-        formulas' covariates, and returns a `pymc.Model` in which ``"mu"`` is each row's mean. The
-        likelihood of `family` is added for the observed rows, with the model's ``"sigma"`` or other
-        parameters if it has them. For an effect the table has every row once in each arm.
+        ``"bayes-dr"`` and ``"bayes-linear"``: your own outcome model. It is a function of a table
+        of the formulas' covariates, and returns a `pymc.Model` in which ``"mu"`` is each row's
+        mean. The likelihood of `family` is added for the observed rows, with the model's
+        ``"sigma"`` or other parameters if it has them. For an effect the table has every row once
+        in each arm.
     outcome_draws, propensity_draws
         ``"bayes-dr"``, and the first ``"bayes-linear"`` too: posterior draws of each row's mean
-        outcome, and of its chance of responding or being treated. Each is an array shaped (chain,
-        draw, row), a DataArray, or a .npy or NetCDF file. Arms go in a dict by level.
+        outcome, and of its probability of responding or being treated. Each is an array shaped
+        (chain, draw, row), a DataArray, or a .npy or NetCDF file. Arms go in a dict by level.
     random_seed, progressbar
         Every method takes them.
 
@@ -274,7 +275,7 @@ def effect(
     Parameters
     ----------
     outcome
-        The y-model as a formula. It is fitted in each arm, or once if it names the treatment.
+        The outcome model as a formula. It is fitted in each arm, or once if it names the treatment.
     treatment
         The column of arms.
     treated, reference
@@ -282,13 +283,13 @@ def effect(
         Of several arms, `treated` leads the contrasts and is the population of the ATT.
     response
         If outcomes are missing, the right-hand side of the model for being observed. By default,
-        the treatment and the π-model's terms. Those rows stay in the population.
+        the treatment and the propensity model's terms. Those rows stay in the population.
     missing_treatment
         ``"drop"`` removes the rows that lack the treatment, with a warning. The default is
         ``"error"``.
     selection
         With a `population`, the right-hand side of the model for being in the sample. By default,
-        the y-model's terms.
+        the outcome model's terms.
     estimand
         The effect on everyone (``"ate"``), on the treated (``"att"``), on the controls (``"atc"``)
         or weighted by overlap (``"ato"``).
@@ -354,7 +355,7 @@ def compare(
 def propensity(
     data: Data, formula: str, *, treated: Any = None, **options: Unpack[_Sampling]
 ) -> Propensity:
-    """Sample a π-model alone, such as ``"t ~ x1 + x2"``.
+    """Sample a propensity model alone, such as ``"t ~ x1 + x2"``.
 
     Its `idata` has the pointwise log-likelihood, so ArviZ can compare links by LOO. The arguments
     are those of `mean` and `effect`.
@@ -390,7 +391,7 @@ def coefficients(
     formula
         The population regression, such as ``"y ~ x1"``.
     outcome
-        The y-model that stands in for the missing outcomes. By default, `formula`.
+        The outcome model that stands in for the missing outcomes. By default, `formula`.
     method
         A frequentist method: ``"ipw-pop"`` solves the weighted estimating equations, and
         ``"bc-ols"`` the augmented ones.
@@ -405,10 +406,10 @@ def coefficients(
     sample, (settings,) = _set_up(data, outcome or formula, [chosen], roles, options, None)
     target = target_design(data, formula, sample, na_values=options.get("na_values"))
 
-    def fit(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+    def estimator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
         return solve(method.name, sample, target, settings, cache, **method_options(method))
 
-    return Coefficients(run(sample, chosen, settings, Cache(), fit=fit), target)
+    return Coefficients(run(sample, chosen, settings, Cache(), estimator=estimator), target)
 
 
 def load(path: str | PathLike[str]) -> Result:
@@ -455,7 +456,7 @@ def _set_up(
     check_sample(sample, methods, each)
     linked = options.get("link") or any("link" in method.options for method in methods)
     if linked and sample.known_propensity is not None and not sample.response:
-        raise InputError("With `known_propensity` no π-model is fitted. Leave out `link`.")
+        raise InputError("With `known_propensity` no propensity model is fitted. Leave out `link`.")
     if any(settings.model for settings in each):
         named = named_columns(sample)
         each = [replace(x, model_columns=named) if x.model else x for x in each]

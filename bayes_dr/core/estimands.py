@@ -1,8 +1,8 @@
 """What is estimated: a functional of one arm's outcome, over a target population, in a domain.
 
-`groups` holds each group's probability along its first axis, and `responds` the chance that a row
-of the arm has its outcome. The formulas use arithmetic alone, so they serve point fits, posterior
-draws and the nodes of the sandwich's tape alike.
+`groups` holds each group's probability along its first axis, and `responds` the probability that a
+row of the arm has its outcome. The formulas use arithmetic alone, so they serve point fits,
+posterior draws and the nodes of the sandwich's tape alike.
 """
 
 from dataclasses import dataclass
@@ -43,10 +43,11 @@ MEAN = Functional("mean")
 class Estimand:
     """A functional of one arm's outcome, over the members of a population that are in a domain.
 
-    With h a row's weight in the population, π the chance of the arm and r that of being observed
-    in it, a row that shows the outcome stands for h / (π r) members (Li, Morgan and Zaslavsky
-    2018). h is 1 for everyone, a group's chance for that group, and 1 / Σ (1 / π) for the overlap.
-    Over the `REFERENCE` rows h is 1 too, and π r includes the chance of being in the sample.
+    With h a row's weight in the population, π the probability of the arm and r that of being
+    observed in it, a row that shows the outcome stands for h / (π r) members (Li, Morgan and
+    Zaslavsky 2018). h is 1 for everyone, a group's probability for that group, and 1 / Σ (1 / π)
+    for the overlap. Over the `REFERENCE` rows h is 1 too, and π r includes the probability of being
+    in the sample.
 
     >>> Estimand(arm=0, over=1).inverse(np.array([0.2, 0.8]))  # a control, for the ATT
     np.float64(4.0)
@@ -87,19 +88,21 @@ class Estimand:
         """Return each row's weight in the population, given its case weight."""
         return self.tilted(weights * self.inside(group), groups)
 
-    def chance(self, groups: Any, responds: Any = 1.0) -> Any:
-        """Return the chance of showing the outcome; for one group, over that group's chance."""
+    def probability(self, groups: Any, responds: Any = 1.0) -> Any:
+        """Return the probability of showing the outcome; for one group, relative to its own."""
         shows = groups[self.arm] * responds
         whole = isinstance(self.over, str) or self.over == REFERENCE
         return shows if whole else shows / groups[self.over]
 
     def inverse(self, groups: Any, responds: Any = 1.0) -> Any:
         """Return how many members a row that shows the outcome stands for: the POP weight."""
-        return self.tilted(1 / self.chance(groups, responds), groups)
+        return self.tilted(1 / self.probability(groups, responds), groups)
 
     def odds(self, groups: Any, responds: Any = 1.0) -> Any:
         """Return how many members without the outcome it stands for: the NR weight."""
-        return self.tilted(1 / self.chance(groups, responds) - float(self.includes_seen), groups)
+        return self.tilted(
+            1 / self.probability(groups, responds) - float(self.includes_seen), groups
+        )
 
 
 def population_of(sample: Sample, settings: Settings) -> Any:

@@ -53,7 +53,7 @@ def within_sets(values: np.ndarray, sets: np.ndarray | None) -> np.ndarray:
 
 
 class Surface(Protocol):
-    """Posterior draws of the y-model, evaluated on demand so that draws × rows is never held.
+    """Posterior draws of the outcome model, evaluated on demand so that draws × rows is never held.
 
     `draws` and `rows` are arrays of positions. The same draw and row always give the same value.
     Implementations are frozen dataclasses of arrays, numbers, strings, tuples, dicts and other
@@ -96,7 +96,7 @@ class Combinable(Protocol):
 
 
 class WeightModel(Protocol):
-    """Draws of each row's chance of showing an arm's outcome. `draws` and `rows` are positions."""
+    """Draws of the probability of showing an arm's outcome. `draws` and `rows` are positions."""
 
     @property
     def fitted(self) -> Mapping[str, Any]:
@@ -112,7 +112,7 @@ class WeightModel(Protocol):
         ...
 
     def responds(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Any:
-        """Return the chance that a row of this arm has its outcome: (draws, rows), or just 1."""
+        """Return the probability that a row of the arm has its outcome: (draws, rows), or 1."""
         ...
 
 
@@ -121,7 +121,7 @@ class Posterior:
     """Everything that was sampled for one fit."""
 
     surface: Surface
-    selection: WeightModel | None  # draws of the π-model, if the method has one
+    selection: WeightModel | None  # draws of the propensity model, if the method has one
     stages: dict[str, Stage]  # "outcome", and where fitted "propensity" and "response"
     missing_share: np.ndarray  # (k, k): the part of the means' covariance due to missing outcomes
     correction: str = ""  # by the residuals, under the "odds" of π or "bounded" ones; see averaging

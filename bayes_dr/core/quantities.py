@@ -15,8 +15,8 @@ from bayes_dr.core.estimands import (
     functionals,
     targets,
 )
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.estimates import Estimates, Quantity, contrast, contrast_slopes
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -118,34 +118,32 @@ def tabulated(sample: Sample, scale: str, estimates: Estimates, rows: Sequence[R
     return table.rescaled(table.values * blank, blank)
 
 
-def quantities(sample: Sample, settings: Settings, fit: Estimate) -> list[Quantity]:
+def quantities(sample: Sample, settings: Settings, fit: Fit) -> list[Quantity]:
     """Return the rows of `main_layout`."""
     return _quantities(sample, settings, fit, main_layout(sample, settings))
 
 
-def estimand_rows(sample: Sample, settings: Settings, fit: Estimate) -> list[Quantity]:
+def estimand_rows(sample: Sample, settings: Settings, fit: Fit) -> list[Quantity]:
     """Return the rows of `estimand_layout`."""
     return _quantities(sample, settings, fit, estimand_layout(sample, settings))
 
 
-def subgroup_rows(sample: Sample, settings: Settings, fit: Estimate) -> list[Quantity]:
+def subgroup_rows(sample: Sample, settings: Settings, fit: Fit) -> list[Quantity]:
     """Return the rows of `subgroup_layout`."""
     return _quantities(sample, settings, fit, subgroup_layout(sample, settings))
 
 
-def answer_rows(sample: Sample, settings: Settings, fit: Estimate) -> list[Quantity]:
+def answer_rows(sample: Sample, settings: Settings, fit: Fit) -> list[Quantity]:
     """Return the rows of `answer_layout`."""
     return _quantities(sample, settings, fit, answer_layout(sample, settings))
 
 
-def overall_rows(sample: Sample, settings: Settings, fit: Estimate) -> list[Quantity]:
+def overall_rows(sample: Sample, settings: Settings, fit: Fit) -> list[Quantity]:
     """Return the rows of `overall_layout`."""
     return _quantities(sample, settings, fit, overall_layout(sample, settings))
 
 
-def _quantities(
-    sample: Sample, settings: Settings, fit: Estimate, rows: list[Row]
-) -> list[Quantity]:
+def _quantities(sample: Sample, settings: Settings, fit: Fit, rows: list[Row]) -> list[Quantity]:
     return tabulated(sample, settings.scale, fit.estimates, rows).quantities() if rows else []
 
 
@@ -199,7 +197,7 @@ def check_events(sample: Sample, scale: str) -> None:
         )
 
 
-def contrast_warnings(sample: Sample, settings: Settings, fit: Estimate) -> list[str]:
+def contrast_warnings(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
     """Refuse a ratio of means at or beyond the edge of its range, and warn if they may be."""
     if settings.scale == "difference":
         return []

@@ -10,10 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.findings import (
-    Finding,
-    Reported,
-)
+from bayes_dr.core.findings import Finding, Reported
 from bayes_dr.core.process import Step
 from bayes_dr.core.specification import Specification
 from bayes_dr.core.survey import Survey
@@ -31,7 +28,7 @@ class Covariate:
     name: str
     values: np.ndarray  # (n,) floats, or for a factor integer positions in `levels`
     levels: tuple[str, ...] = ()  # empty unless a factor; a column inside C() is one
-    in_outcome: bool = True  # False if only the π-model or the response model uses it
+    in_outcome: bool = True  # False if only the propensity model or the response model uses it
     in_steps: bool = True  # False if only the outcome model uses it
 
 
@@ -78,10 +75,10 @@ class Reference:
 class Sample(Reported):
     """One data set, ready for any method.
 
-    The π-model explains `group`. For a mean the groups are nonrespondents (0) and respondents (1),
-    and the only arm is 1. For an effect each group is an arm, and 0 is the control or reference.
-    With a `population`, a mean's π is a member's chance of being among the respondents, and an
-    effect's chance of being observed includes that of being in the sample.
+    The propensity model explains `group`. For a mean the groups are nonrespondents (0) and
+    respondents (1), and the only arm is 1. For an effect each group is an arm, and 0 is the control
+    or reference. With a `population`, a mean's π is a member's probability of being among the
+    respondents, and an effect's probability of being observed includes that of being in the sample.
     """
 
     y: np.ndarray  # (n,) in the data's units, NaN where missing
@@ -89,7 +86,7 @@ class Sample(Reported):
     labels: tuple[str, ...]  # of the groups
     outcome_name: str
     treatment: str | None  # None for a mean
-    outcome: Design  # the y-model: pooled over arms if it has `by_arm`, else fitted in each
+    outcome: Design  # the outcome model: pooled over arms if it has `by_arm`, else fitted in each
     steps: tuple[Step, ...]  # between a unit and its outcome, in order
     rows: np.ndarray  # (n,) each row's position in the user's table
     covariates: tuple[Covariate, ...] = ()
@@ -200,7 +197,7 @@ class Sample(Reported):
 
     @property
     def pooled(self) -> bool:
-        """Whether one y-model serves all arms."""
+        """Whether one outcome model serves all arms."""
         return bool(self.outcome.by_arm)
 
     @property

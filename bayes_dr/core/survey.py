@@ -84,6 +84,11 @@ class Survey:
         return own and all(each.plain for each in self.samples)
 
     @property
+    def own(self) -> "Survey":
+        """The design of the user's own rows, which come first."""
+        return self.samples[0] if self.samples else self
+
+    @property
     def informative(self) -> bool:
         """Whether the rows are anything but an equally weighted, independent sample."""
         unequal = np.ptp(self.weights) or len(self.fraction) > 1

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 
 _FEWEST_DRAWS = 100  # in a table, whose spread is measured and adjusted

@@ -17,7 +17,7 @@ from bayes_dr.data.matching import like
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.roles import parse_models, read_covariates
 from bayes_dr.data.stacked import stacked
-from bayes_dr.data.survey import population
+from bayes_dr.data.survey import positively_weighted
 from bayes_dr.data.treatment import read_known
 from bayes_dr.errors import InputError
 from bayes_dr.formula.design import Recipe
@@ -102,7 +102,7 @@ def _as_fitted(
     """Return the models, their columns without gaps, and the indicators. No expression is run."""
     try:
         whole = open_table(sample.table, given.na_values)
-        table = population(whole, given.weights)
+        table = positively_weighted(whole, given.weights)
         _, models = parse_models(table, given)
         table = stacked(table, sample)
         columns = read_covariates(table, models.values(), sample.treatment)

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.design import Arms
-from bayes_dr.core.findings import (
-    Finding,
-    distinct,
-)
+from bayes_dr.core.findings import Finding, distinct
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import REFERENCE, Covariate, Sample
 from bayes_dr.core.specification import Specification
@@ -80,7 +77,7 @@ def prepare(
             "a mean, `propensity` is that model."
         )
     whole = open_table(data, na_values)
-    table = sampled = surveys.population(whole, weights)
+    table = sampled = surveys.positively_weighted(whole, weights)
     specification = Specification(
         outcome,
         propensity=propensity,

@@ -64,7 +64,7 @@ def _from_rows(
             f"models must be in both tables, under one name; it has {listing(whole.names, 20)}."
         )
     with in_population():
-        table = surveys.population(whole, population.weights)
+        table = surveys.positively_weighted(whole, population.weights)
         read = {name: table.column(name, words=True) for name in names}
         rows = resolve_gaps(table, {} if policy == "indicator" else read, None, policy)[1]
         if population.census:

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.design import Design, bars
-from bayes_dr.core.findings import (
-    texts,
-)
+from bayes_dr.core.findings import texts
 from bayes_dr.core.process import Step
 from bayes_dr.core.sample import Sample
 from bayes_dr.data import survey as surveys
@@ -37,7 +35,7 @@ def prepare_indicator(
 ) -> Sample:
     """Return the sample for a propensity model alone, such as ``"t ~ x"``: an effect with y = 0."""
     whole = open_table(data, na_values)
-    table = surveys.population(whole, weights)
+    table = surveys.positively_weighted(whole, weights)
     left, right = two_sides(formula, "formula", table)
     reserved = {*left.columns, *([] if weights is None else [table.names[table.position(weights)]])}
     model = parse_right(right, table.names, frozenset(reserved))

@@ -31,7 +31,7 @@ def positive(table: Table, name: str, role: str, rows: np.ndarray) -> np.ndarray
     return values
 
 
-def population(table: Table, weights: str | None) -> Table:
+def positively_weighted(table: Table, weights: str | None) -> Table:
     """Return the table with its rows of weight zero blank, so that nothing in them matters."""
     if weights is None or not (zero := table.numbers(weights).values == 0).any():
         return table

@@ -29,12 +29,12 @@ _LOO_COLUMNS = "rows elpd se p_loo max_pareto_k high_pareto_k"
 
 def posterior_of(models: Models, what: str) -> Posterior:
     """Return the fit's posterior, or refuse."""
-    if models.estimate.posterior is None:
+    if models.fit.posterior is None:
         raise InputError(
             f"{what} needs a posterior, and {models.method.label!r} is a frequentist method. "
             "Fit a Bayesian one, such as 'bayes-flex'."
         )
-    return models.estimate.posterior
+    return models.fit.posterior
 
 
 def some_rows(chosen: np.ndarray, settings: Settings) -> np.ndarray:
@@ -47,19 +47,19 @@ def some_rows(chosen: np.ndarray, settings: Settings) -> np.ndarray:
 
 def parameters(models: Models) -> dict[str, dict[str, np.ndarray]]:
     """Return the draws of every scalar, by stage and then by name."""
-    stages = models.estimate.sampled.stages.items()
+    stages = models.fit.sampled.stages.items()
     named = {role: dict(convergence.columns(stage)) for role, stage in stages}
-    assert models.estimate.draws is not None
-    return {"estimand": reported(models.sample, models.settings, models.estimate.draws), **named}
+    assert models.fit.draws is not None
+    return {"estimand": reported(models.sample, models.settings, models.fit.draws), **named}
 
 
 def missing_information(models: Models) -> pd.DataFrame:
     """Return the share of each estimand's posterior variance that is due to missing outcomes."""
-    estimate, rows = models.estimate, []
-    slopes = gradients(models.sample, models.settings, estimate.means) if estimate.posterior else {}
+    fit, rows = models.fit, []
+    slopes = gradients(models.sample, models.settings, fit.means) if fit.posterior else {}
     for name, gradient in slopes.items():
-        total = gradient @ estimate.covariance @ gradient
-        missing = gradient @ estimate.sampled.missing_share @ gradient
+        total = gradient @ fit.covariance @ gradient
+        missing = gradient @ fit.sampled.missing_share @ gradient
         # Both are Monte Carlo estimates, so their ratio can stray above 1.
         rows.append((name, min(missing / total, 1.0) if total > 0 else 0.0))
     return frame(rows, "quantity share_of_variance")
@@ -69,7 +69,7 @@ def convergence_table(models: Models) -> pd.DataFrame:
     """Return R̂, the bulk and tail effective sample sizes, and the Monte Carlo error."""
     rows: list[tuple] = []
     measures = "r_hat ess_bulk ess_tail mcse_mean"
-    for role, named in parameters(models).items() if models.estimate.posterior else ():
+    for role, named in parameters(models).items() if models.fit.posterior else ():
         for name, draws in named.items():
             statistics = [
                 convergence.statistic(measure, draws[:, None], models.settings.chains).item()
@@ -81,7 +81,7 @@ def convergence_table(models: Models) -> pd.DataFrame:
 
 def samplers(models: Models) -> pd.DataFrame:
     """Return each stage's sampler and, if it was NUTS, its divergences and its lowest BFMI."""
-    posterior, rows = models.estimate.posterior, []
+    posterior, rows = models.fit.posterior, []
     for role, stage in posterior.stages.items() if posterior else ():
         stats, chains = stage.stats, models.settings.chains
         divergences = stats["diverging"].sum() if "diverging" in stats else np.nan
@@ -92,7 +92,7 @@ def samplers(models: Models) -> pd.DataFrame:
 
 def loo(models: Models) -> pd.DataFrame:
     """Return the leave-one-out cross-validation of the outcome and propensity models."""
-    sample, settings, posterior = models.sample, models.settings, models.estimate.posterior
+    sample, settings, posterior = models.sample, models.settings, models.fit.posterior
     rows = []
     if posterior and settings.chains * settings.draws >= checks.FEWEST_DRAWS_FOR_LOO:
         used = some_rows(sample.observed, settings)
@@ -176,7 +176,7 @@ def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataF
     rows = some_rows(sample.observed, models.settings)
     for method, settings in plans.items():
         own = settings is models.settings
-        fit = models.estimate if own else estimate_means(sample, method, settings, models.cache)
+        fit = models.fit if own else estimate_means(sample, method, settings, models.cache)
         each[method.label] = checks.outcome_loo(sample, settings, fit.sampled, rows), fit.warnings
     return _ranked("method", each, sample.weights[rows])
 
@@ -219,7 +219,7 @@ def _statistics(family: Family) -> dict[str, Callable[..., np.ndarray]]:
 
 def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
     """Set statistics of the observed outcomes beside their distribution under the outcome model."""
-    rows, applies = [], prior or models.estimate.posterior
+    rows, applies = [], prior or models.fit.posterior
     each = replicates(models, 200 if prior else _REPLICATES, prior=prior) if applies else {}
     for arm, (y, drawn) in each.items():
         for name, statistic in _statistics(

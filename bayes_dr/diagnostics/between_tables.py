@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.findings import Findings, texts
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.posterior import within_sets
 from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
@@ -21,7 +21,7 @@ _LARGEST_ERROR = 0.15  # from having few tables, in standard errors
 _FEWEST_TABLES = 5
 
 
-def findings(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> Findings:
+def findings(sample: Sample, settings: Settings, each: Sequence[Fit]) -> Findings:
     """Return a note of the variance that is due to the imputations, and any warnings."""
     m, share = len(each), _share(sample, settings, each)
     remarks = Findings()
@@ -50,7 +50,7 @@ def variance_table(models: Models) -> pd.DataFrame:
 
     For a posterior, R̂ and the effective draws are those of the mixture about each table's own mean.
     """
-    sample, settings, each = models.sample, models.settings, models.estimate.each
+    sample, settings, each = models.sample, models.settings, models.fit.each
     rows = [
         (name, len(each), x.share, x.se * np.sqrt(x.share / (len(each) + 1)))
         for name, x in (of_estimand(sample, settings, each) if each else {}).items()
@@ -65,7 +65,7 @@ def variance_table(models: Models) -> pd.DataFrame:
 
 def verdicts(models: Models) -> Iterator[tuple[str, str, str]]:
     """Yield a verdict on the imputations, if there are any. Their warnings have another topic."""
-    if each := models.estimate.each:
+    if each := models.fit.each:
         remarks = findings(models.sample, models.settings, each)
         said = f"The other checks and tables describe the first of the {len(each)} imputed tables."
         yield (
@@ -75,14 +75,14 @@ def verdicts(models: Models) -> Iterator[tuple[str, str, str]]:
         )
 
 
-def _share(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> float:
+def _share(sample: Sample, settings: Settings, each: Sequence[Fit]) -> float:
     """Return the largest over the estimands; NaN without standard errors."""
     pooled = of_estimand(sample, settings, each).values()
     return float(np.fmax.reduce([x.share + 0 * x.se for x in pooled]))
 
 
 def _within_tables(
-    sample: Sample, settings: Settings, each: Sequence[Estimate]
+    sample: Sample, settings: Settings, each: Sequence[Fit]
 ) -> dict[str, np.ndarray]:
     """Return the mixture's draws of the estimand, each less the mean of its table or its set."""
     total = settings.chains * settings.draws

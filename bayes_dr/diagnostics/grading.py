@@ -95,14 +95,14 @@ def _precision(models: Models) -> float:
 
     The cap keeps a gap from seeming harmless because it has itself widened the interval.
     """
-    sample, estimate = models.sample, models.estimate
+    sample, fit = models.sample, models.fit
     sizes = sorted(sample.seen(arm).sum() for arm in sample.arms)
     plain = float(np.sqrt(sum(1 / size for size in sizes[-2:])))
     spread = np.nanstd(sample.y)
-    if estimate.covariance is None or not estimate.estimands or not spread:
+    if fit.covariance is None or not fit.estimands or not spread:
         return plain
-    first, *others = (estimate.estimands.index(estimand) for estimand in models.estimands)
-    v = estimate.covariance
+    first, *others = (fit.estimands.index(estimand) for estimand in models.estimands)
+    v = fit.covariance
     variances = [v[first, first] + v[j, j] - 2 * v[first, j] for j in others] or [v[first, first]]
     se = np.sqrt(max(min(variances), 0)) / spread
     return float(se) if 0 < se < plain else plain

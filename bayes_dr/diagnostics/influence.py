@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.quantities import gradients, reported
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
@@ -28,10 +28,10 @@ _MOST_ROWS_TO_REFIT = 20_000  # beyond it, only each arm's heaviest row is worth
 
 def influential(models: Models) -> pd.DataFrame:
     """Return the rows whose removal would change each estimand most."""
-    sample, estimate, rows = models.sample, models.estimate, []
+    sample, fit, rows = models.sample, models.fit, []
     slopes, covariance = derivatives(models)
     slopes = np.nan_to_num(slopes) * sample.in_sample[:, None]
-    if estimate.posterior and models.traits.weighting == "nr":
+    if fit.posterior and models.traits.weighting == "nr":
         # Leaving a row out of a weighted mean changes it by the derivative over the others' share.
         for arm in models.incomplete:
             odds = np.maximum(arm.weights - arm.members, 0)
@@ -39,15 +39,15 @@ def influential(models: Models) -> pd.DataFrame:
     weights = np.full(sample.n, np.nan)
     for arm in models.incomplete:
         weights[arm.seen] = arm.weights[arm.seen]
-    before = reported(sample, models.settings, estimate.means)
-    along = gradients(sample, models.settings, estimate.means)
+    before = reported(sample, models.settings, fit.means)
+    along = gradients(sample, models.settings, fit.means)
     changes = {name: -slopes @ gradient for name, gradient in along.items()}
 
     suspects = {int(arm.weights.argmax()) for arm in models.incomplete}
     if few := sample.n <= _MOST_ROWS_TO_REFIT:
         suspects |= {i for change in changes.values() for i in _largest(change, _SHOWN + 2)}
     suspects = {i for i in suspects if sample.in_sample[i]}
-    for i in () if estimate.posterior else suspects:
+    for i in () if fit.posterior else suspects:
         with suppress(InputError):  # with no estimate without the row, the derivative must do
             for name, after in reported(sample, models.settings, _without(models, i)).items():
                 if np.isfinite(after) and (after > 0 or models.settings.scale == "difference"):
@@ -70,18 +70,18 @@ def _largest(values: np.ndarray, count: int) -> list[int]:
 
 def derivatives(models: Models) -> tuple[np.ndarray, np.ndarray]:
     """Return about how far each row moves each mean, (n, k), and the means' covariance."""
-    sample, estimate, k = models.sample, models.estimate, len(models.estimate.means)
-    if estimate.influence is None and estimate.posterior is None:
+    sample, fit, k = models.sample, models.fit, len(models.fit.means)
+    if fit.influence is None and fit.posterior is None:
         with_errors = replace(models.settings, se="sandwich")
         try:
-            estimate = estimate_means(sample, models.method, with_errors, models.cache)
+            fit = estimate_means(sample, models.method, with_errors, models.cache)
         except InputError:  # the sandwich is singular, so no row has a finite derivative
             return np.full((sample.n, k), np.nan), np.zeros((k, k))
-    assert estimate.covariance is not None
-    slopes = estimate.influence
+    assert fit.covariance is not None
+    slopes = fit.influence
     if slopes is None:
-        slopes = influence_of(sample, models.settings, estimate)
-    return slopes, estimate.covariance
+        slopes = influence_of(sample, models.settings, fit)
+    return slopes, fit.covariance
 
 
 def _without(models: Models, row: int) -> np.ndarray:
@@ -91,5 +91,5 @@ def _without(models: Models, row: int) -> np.ndarray:
         raise InputError("The row is the last of its group.")
     context = Context(sample, models.settings, Cache(), weights)
     options = methods.method_options(method)
-    each = [parts(method.name, context, t, options) for t in models.estimate.estimands]
+    each = [parts(method.name, context, t, options) for t in models.fit.estimands]
     return np.array([total.value.sum() / mass.value.sum() for total, mass in each])

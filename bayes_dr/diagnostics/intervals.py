@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Findings
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.quantities import value_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -21,27 +19,27 @@ LARGEST_DISPERSION = 1.5
 LARGEST_SKEWNESS = 0.3  # of a mean; Cochran's rule for a normal interval allows 0.2
 
 
-def interval_warnings(sample: Sample, settings: Settings, estimate: Estimate) -> Findings:
+def interval_warnings(sample: Sample, settings: Settings, fit: Fit) -> Findings:
     """Return warnings of an impossible mean, and of an interval that may be too narrow."""
     findings, of_mean = Findings(), not settings.q
-    has_interval = estimate.covariance is not None
+    has_interval = fit.covariance is not None
     # A study without checks must agree with its stacked fits, which have none.
     if of_mean and (has_interval or not settings.estimand_only):
-        findings.warn("estimate-out-of-range", *_out_of_range(sample, settings, estimate))
+        findings.warn("estimate-out-of-range", *_out_of_range(sample, settings, fit))
     if not has_interval:
         return findings
     findings.warn("few-rows", *_few_rows(sample, settings))
     findings.warn("few-clusters", *_few_clusters(sample, settings))
-    findings.warn("few-design-degrees", *_few_units(sample, estimate))
-    findings.warn("large-sampling-fraction", *_large_fraction(sample, estimate))
+    findings.warn("few-design-degrees", *_few_units(sample, fit))
+    findings.warn("large-sampling-fraction", *_large_fraction(sample, fit))
     if of_mean:
-        findings.warn("overdispersion", *_overdispersion(sample, settings, estimate))
+        findings.warn("overdispersion", *_overdispersion(sample, settings, fit))
         findings.warn("heavy-tail", *_heavy_tail(sample))
-    findings.warn("residuals-off-centre", *_off_centre(sample, settings, estimate))
+    findings.warn("residuals-off-centre", *_off_centre(sample, settings, fit))
     return findings
 
 
-def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+def _out_of_range(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
     """Outcomes that are all 0 or 1, or never negative, have that range whatever the family."""
     family, y = FAMILIES[settings.family], sample.y[sample.observed]
     low, high = sample.outcome_range
@@ -49,7 +47,7 @@ def _out_of_range(sample: Sample, settings: Settings, estimate: Estimate) -> lis
     slack = 1e-9 * np.abs(y).max()
     outside = [
         f"{mean:.3g} for {value_name(sample, target)!r}"
-        for target, mean in zip(estimate.estimands, estimate.means, strict=False)
+        for target, mean in zip(fit.estimands, fit.means, strict=False)
         if mean < low - slack or mean > high + slack
     ]
     if not outside:
@@ -107,9 +105,9 @@ def _few_clusters(sample: Sample, settings: Settings) -> list[str]:
     return sentences
 
 
-def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
+def _few_units(sample: Sample, fit: Fit) -> list[str]:
     """The sandwich's interval allows for them by Student's t. Percentiles of draws do not."""
-    if estimate.draws is None or not sample.survey or not sample.survey.clustered:
+    if fit.draws is None or not sample.survey or not sample.survey.clustered:
         return []
     if (degrees := sample.survey.degrees_of_freedom) >= FEWEST_DESIGN_DEGREES:
         return []
@@ -119,15 +117,16 @@ def _few_units(sample: Sample, estimate: Estimate) -> list[str]:
     ]
 
 
-def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
+def _large_fraction(sample: Sample, fit: Fit) -> list[str]:
     """Even a census would keep the variance that comes from unseen outcomes."""
-    if not sample.survey or not sample.in_sample.all():  # reference rows have their own fraction
+    if not sample.survey:
         return []
     # A stratum of one unit is a census of itself, or has no variance for `fpc` to shrink.
-    largest = sample.survey.fraction[np.bincount(sample.survey.stratum) > 1].max(initial=0)
+    survey = sample.survey.own
+    largest = survey.fraction[np.bincount(survey.stratum) > 1].max(initial=0)
     if largest <= LARGEST_FRACTION or (sample.treatment is None and sample.observed.all()):
         return []
-    share = "that share of all" if estimate.posterior is None else "some of"
+    share = "that share of all" if fit.posterior is None else "some of"
     return [
         f"Up to {largest:.0%} of a stratum was sampled. `fpc` removes {share} the "
         "variance, even the part that comes from unseen outcomes, so the standard error is too "
@@ -135,17 +134,17 @@ def _large_fraction(sample: Sample, estimate: Estimate) -> list[str]:
     ]
 
 
-def _overdispersion(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+def _overdispersion(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
     """A posterior takes its width from the family. A sandwich does not."""
     if (
         FAMILIES[settings.family] is not POISSON
-        or estimate.posterior is None
-        or estimate.posterior.widened
-        or estimate.prediction is None
+        or fit.posterior is None
+        or fit.posterior.widened
+        or fit.prediction is None
     ):
         return []
     seen = sample.observed
-    mean = estimate.prediction[seen, sample.group[seen] - sample.arms[0]]
+    mean = fit.prediction[seen, sample.group[seen] - sample.arms[0]]
     ratio = float(((sample.y[seen] - mean) ** 2).sum() / mean.sum())
     if ratio < LARGEST_DISPERSION + 3 * np.sqrt(2 / len(mean)):
         return []
@@ -174,21 +173,16 @@ def _heavy_tail(sample: Sample) -> list[str]:
     return []
 
 
-def _off_centre(sample: Sample, settings: Settings, estimate: Estimate) -> list[str]:
+def _off_centre(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
     """A family that is not canonical may fit something other than the mean, such as the median."""
-    if estimate.posterior is None or estimate.posterior.correction or estimate.prediction is None:
+    if fit.posterior is None or fit.posterior.correction or fit.prediction is None:
         return []
-    if FAMILIES[settings.family].canonical or estimate.covariance is None:
+    if FAMILIES[settings.family].canonical or fit.covariance is None:
         return []
-    errors = {
-        e.arm: estimate.covariance[j, j] ** 0.5
-        for j, e in reversed([*enumerate(estimate.estimands)])
-    }
+    errors = {e.arm: fit.covariance[j, j] ** 0.5 for j, e in reversed([*enumerate(fit.estimands)])}
     for column, arm in enumerate(sample.arms):
         seen = sample.seen(arm)
-        gap = np.average(
-            (sample.y - estimate.prediction[:, column])[seen], weights=sample.weights[seen]
-        )
+        gap = np.average((sample.y - fit.prediction[:, column])[seen], weights=sample.weights[seen])
         if abs(gap) * np.mean(~seen) > errors[arm] / 2:
             where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
             return [

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.findings import Finding, warning
+from bayes_dr.core.fit import Cache
 from bayes_dr.diagnostics import checks
 from bayes_dr.diagnostics.grading import joined
 from bayes_dr.diagnostics.models import Models

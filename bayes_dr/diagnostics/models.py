@@ -11,8 +11,8 @@ from scipy.special import logit, softmax
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import Estimand, clipped, population_of
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.process import Step
 from bayes_dr.core.sample import Sample
@@ -76,7 +76,7 @@ class Models:
     sample: Sample
     method: Method
     settings: Settings
-    estimate: Estimate
+    fit: Fit
     cache: Cache
 
     @cached_property
@@ -120,7 +120,7 @@ class Models:
     @cached_property
     def link(self) -> tuple[str, float]:
         """The link and its degrees of freedom; where those have a prior, their posterior mean."""
-        settings, posterior = self.settings, self.estimate.posterior
+        settings, posterior = self.settings, self.fit.posterior
         if len(self.sample.labels) > 2:
             return "logit", 4.0
         if isinstance(settings.nu, int | float):
@@ -179,7 +179,7 @@ class Models:
     @cached_property
     def propensity(self) -> np.ndarray:
         """Each row's probability of each group, (n, groups), unclipped."""
-        own = self.estimate.propensity
+        own = self.fit.propensity
         return np.maximum(self._ml_propensity[0] if own is None else own, _TINY)
 
     @property
@@ -193,7 +193,7 @@ class Models:
     @cached_property
     def response(self) -> np.ndarray:
         """The probability of being observed in each group, (n, groups); 1 unless modelled."""
-        fitted = self.estimate.response
+        fitted = self.fit.response
         if fitted is None and self._observing:
             fitted = self._ml_response[0]
         return np.ones_like(self.propensity) if fitted is None else np.maximum(fitted, 1e-50)
@@ -201,7 +201,7 @@ class Models:
     @cached_property
     def prediction(self) -> np.ndarray | None:
         """The outcome model's predictions, (n, arms), without the propensity; None if unfitted."""
-        own = self.estimate.prediction
+        own = self.fit.prediction
         if own is not None and not self.traits.alters_predictions:
             return own
         try:
@@ -253,7 +253,7 @@ class Models:
         who = "respondents" if sample.treatment is None else f"rows of arm {sample.labels[arm]!r}"
         probability, unclipped = (  # a made-up row has neither
             np.where(self.target.units, x, np.median(x[seen]))
-            for x in (target.chance(groups, responds), target.inverse(groups, responds))
+            for x in (target.probability(groups, responds), target.inverse(groups, responds))
         )
         return Arm(arm, sample.labels[arm], who, seen, members, probability, unclipped, weights)
 

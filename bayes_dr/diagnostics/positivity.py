@@ -81,7 +81,7 @@ def _fitted_rows(sample: Sample, arm: Arm) -> tuple[np.ndarray, str]:
 
 def _unidentified(models: Models, arm: Arm) -> str | None:
     """Say why the data do not identify the outcome model. Maximum likelihood refuses that."""
-    if not models.estimate.posterior:
+    if not models.fit.posterior:
         return None
     sample, (rows, who) = models.sample, _fitted_rows(models.sample, arm)
     if rows.sum() < len(sample.outcome.names):
@@ -100,7 +100,7 @@ def _gap(sample: Sample, design: Design, arm: Arm, needed: np.ndarray) -> Gap | 
 def _failure(models: Models, arm: Arm) -> Failure | None:
     """Return the widest failure of positivity in one arm, with the rows that are ruled out."""
     sample, ruled_out = models.sample, models.separated(arm)
-    if models.estimate.posterior and (gap := _gap(sample, sample.outcome, arm, arm.lacking)):
+    if models.fit.posterior and (gap := _gap(sample, sample.outcome, arm, arm.lacking)):
         ruled_out |= gap.rows
     sparse, outside, limit = support(models, arm)
     thin, impossible = arm.share(sparse), arm.share(ruled_out)

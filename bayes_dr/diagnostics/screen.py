@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.findings import Finding, warning
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks
@@ -18,12 +18,12 @@ from bayes_dr.options.methods import Method
 
 
 def screen(
-    sample: Sample, method: Method, settings: Settings, estimate: Estimate, cache: Cache
+    sample: Sample, method: Method, settings: Settings, fit: Fit, cache: Cache
 ) -> list[Finding]:
     """Return warnings of poor overlap, large weights, imbalance and misfit that affect this fit."""
     try:
         with np.errstate(all="ignore"):
-            return list(concerns(Models(sample, method, settings, estimate, cache)))
+            return list(concerns(Models(sample, method, settings, fit, cache)))
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         said = f"Overlap and the models' fit could not be checked ({error}), and may be poor."
         return [warning("checks-failed", said)]
@@ -41,7 +41,7 @@ def concerns(models: Models) -> Iterator[Finding]:
             f"Try {_steadier(models)}.",
         )
     yield from linearity(models) if rests_on_linearity(models) else _misfit(models)
-    if models.estimate.posterior and models.estimate.propensity is not None:
+    if models.fit.posterior and models.fit.propensity is not None:
         yield from second_opinion(models)
 
 

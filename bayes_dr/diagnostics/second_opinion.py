@@ -30,7 +30,7 @@ def second_opinion(models: Models) -> list[Finding]:
         simple = Frequentist(sample, Method("wls"), plain, models.cache).estimate([])
     except InputError:  # as under separation, which has a warning of its own
         return []
-    pairs = (overall_rows(sample, plain, each) for each in (models.estimate, simple))
+    pairs = (overall_rows(sample, plain, each) for each in (models.fit, simple))
     spread = np.nanstd(sample.y)
     for own, other in zip(*pairs, strict=True):
         gap = abs(own.estimate - other.estimate)

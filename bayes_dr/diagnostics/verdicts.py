@@ -52,7 +52,7 @@ def judge(models: Models, tables: Tables, findings: Sequence[Finding]) -> Iterat
     placed = {code for codes in _CODES.values() for code in codes}
     if others := texts(finding for finding in findings if finding.code not in placed):
         yield "data and fitting", "warning", " ".join(others)
-    if models.estimate.posterior:
+    if models.fit.posterior:
         yield "sampling", *(_gravest(about["sampling"]) or _sampling(models, tables["convergence"]))
         yield "cross-validation", *_cross_validation(tables["loo"])
         yield "predictive check", *_predictive(models, tables["posterior_predictive"])
@@ -149,7 +149,7 @@ def _why_only_a_note(models: Models, topic: str) -> str:
 
 
 def _sampling(models: Models, table: pd.DataFrame) -> tuple[str, str]:
-    if (sets := models.estimate.sampled.stages["outcome"].sets) is not None:
+    if (sets := models.fit.sampled.stages["outcome"].sets) is not None:
         error = table.query("stage == 'estimand'").eval("mcse_mean / sd").max()
         return "ok", (
             f"Another seed would move the estimate by about {error:.2f} posterior SDs. The "

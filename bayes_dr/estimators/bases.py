@@ -1,4 +1,4 @@
-"""The functions of the propensity that section 3.3 adds to the y-model."""
+"""The functions of the propensity that section 3.3 adds to the outcome model."""
 
 import numpy as np
 

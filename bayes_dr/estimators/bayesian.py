@@ -2,13 +2,9 @@
 
 from dataclasses import replace
 
-from bayes_dr.core.design import bars
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.findings import (
-    Findings,
-    note,
-)
+from bayes_dr.core.findings import Findings, note
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.posterior import Sampled, Stage, Surface, WeightModel, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
@@ -29,7 +25,7 @@ def bayes_linear(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     correction = "bounded" if _loses_weights(sample) else ""
     needed = correction or settings.estimand == "ato"
     selection = sample_steps(sample, settings, cache) if needed else None
-    fit = _with_own if settings.user_models else _regress
+    fit = _with_user_models if settings.user_models else _regress
     return fit(sample, settings, cache, selection, correction=correction)
 
 
@@ -59,30 +55,18 @@ def bayes_spline(
 def bayes_dr(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     """Impute from a regression, and correct each draw by its residuals, as in `averaging`."""
     selection = sample_steps(modelled(sample, settings), settings, cache)
-    fit = _with_own if settings.user_models else _regress
+    fit = _with_user_models if settings.user_models else _regress
     return fit(sample, settings, cache, selection, correction="odds")
 
 
-def _with_own(
+def _with_user_models(
     sample: Sample,
     settings: Settings,
     cache: Cache,
     selection: PropensityDraws | None,
     correction: str = "",
 ) -> Sampled:
-    """Put the user's y-model, π-model or both in the place of ours."""
-    for key in settings.user_models:
-        if sample.population and key != "outcome_draws":
-            raise InputError(
-                f"`{key}` speaks for the sample's rows alone, and not for those of a `population`. "
-                "Leave it out. A model of your own can be given as `outcome_draws` for both."
-            )
-        design = sample.propensity if key == "propensity_draws" else sample.outcome
-        if design and design.groupings:
-            raise InputError(
-                f"`{key}` takes the place of the model that has {bars(design.groupings)}. Give "
-                "your own model the intercepts, and name the column in the formula with C()."
-            )
+    """Put the user's outcome model, propensity model or both in the place of ours."""
     keys = step_keys(modelled(sample, settings), settings) if selection else []
     if settings.model or settings.outcome_draws:
         for key in settings.priors.keys() - {*keys}:

@@ -105,7 +105,7 @@ def strat_pi(p: TargetRows, classes: int = 5, form: str = "pop") -> Parts:
 
 
 def ols(p: TargetRows) -> Parts:
-    """Average the y-model's predictions (7)."""
+    """Average the outcome model's predictions (7)."""
     return _averaged(p, predict(p))
 
 
@@ -136,7 +136,7 @@ def bc_ols(p: TargetRows, correction: str = "ipw", classes: int = 5) -> Parts:
 
 
 def wls(p: TargetRows, form: str = "pop", classes: int = 5) -> Parts:
-    """Average the predictions of a y-model fitted under inverse-propensity weights (10).
+    """Average the predictions of an outcome model fitted under inverse-propensity weights (10).
 
     Whatever the family and link, the predictions m satisfy Σ t (y - m) / π̂ = 0.
     """
@@ -157,7 +157,7 @@ def wls(p: TargetRows, form: str = "pop", classes: int = 5) -> Parts:
 
 
 def pi_cov(p: TargetRows, basis: str = "quintiles", classes: int = 5) -> Parts:
-    """Average the predictions of a y-model that has functions of η among its terms (11, 12).
+    """Average the predictions of an outcome model that has functions of η among its terms (11, 12).
 
     Whatever the family and link, Σ t b(η) (y - m) = 0 for each such function b, and for b = 1.
     """
@@ -167,7 +167,7 @@ def pi_cov(p: TargetRows, basis: str = "quintiles", classes: int = 5) -> Parts:
 
 
 def inv_pi_cov(p: TargetRows) -> Parts:
-    """Average the predictions of a y-model that has 1/π̂ among its terms (section 3.3).
+    """Average the predictions of an outcome model that has 1/π̂ among its terms (section 3.3).
 
     Whatever the family and link, Σ t (y - m) / π̂ = 0 and Σ t (y - m) = 0.
     """

@@ -1,4 +1,4 @@
-"""bayes-flex: the three steps, around a y-model that learns its own shape.
+"""bayes-flex: the three steps, around an outcome model that learns its own shape.
 
 With x a row's columns of the formula, s the normal scores of its covariates, a its arm, and π a
 draw of its chance of showing the outcome, whose log-odds have the normal score p::
@@ -27,8 +27,8 @@ from functools import partial
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.posterior import Sampled, posterior_of
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample

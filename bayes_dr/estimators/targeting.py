@@ -1,4 +1,4 @@
-"""The step that makes a y-model's predictions those of targeted maximum likelihood."""
+"""The step that makes an outcome model's predictions those of targeted maximum likelihood."""
 
 import numpy as np
 

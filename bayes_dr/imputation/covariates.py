@@ -274,7 +274,7 @@ def _account(holes: Mapping[str, np.ndarray], sample: Sample, m: int) -> str:
     given = ["the models' other columns"]
     if sample.treatment:
         given.append("the treatment")
-    if sample.survey and sample.in_sample.all():
+    if sample.survey and sample.survey.own.informative:
         given.append("the design")
     return (
         f"Gaps were imputed in {m} tables, and the fits pooled: {', '.join(counts[:8])}{more}. "

@@ -33,7 +33,7 @@ def completed_outcomes(
     `departure` is asked about each position in `draws`, and each arm.
     """
     sample = analysis.sample
-    means = imputed_means(sample, analysis.settings, analysis.estimate)
+    means = imputed_means(sample, analysis.settings, analysis.fit)
     for position, draw in enumerate(draws):
         y = sample.y.copy()
         for arm, mean in means.items():
@@ -54,7 +54,7 @@ def _impute(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw one arm's outcome in these rows, with the expectation `mean` before any departure."""
-    sample, surface = analysis.sample, analysis.estimate.sampled.surface
+    sample, surface = analysis.sample, analysis.fit.sampled.surface
     family, seen = FAMILIES[analysis.settings.family], np.flatnonzero(sample.seen(arm))
     y, weights, support = (
         sample.y[seen],

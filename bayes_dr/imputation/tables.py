@@ -95,7 +95,7 @@ def _caveats(sample: Sample, lacking: bool) -> Iterator[str]:
 
 def _count(analysis: Analysis, m: int | None, lacking: bool) -> int:
     """Return how many tables to make, or refuse. `lacking` says whether outcomes are missing."""
-    sample, fit = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     if fit.posterior is None and (lacking or not sample.completed):
         raise InputError(
             f"{analysis.method.label!r} has no distribution to draw outcomes from, and filling in "

@@ -1,7 +1,7 @@
 """Step 3: each draw's mean of the completed outcomes, under the Bayesian bootstrap (Rubin 1981).
 
 In one draw, let ξ be a row's bootstrap weight times its weight in the population, t mark the rows
-that show the outcome, and m be the y-model's mean. With g the family's link::
+that show the outcome, and m be the outcome model's mean. With g the family's link::
 
     μ = (Σ ξ t y  +  Σ ξ (1 - t) × g⁻¹(g(m̄) + ε)) / Σ ξ,    m̄ = Σ ξ (1 - t) m / Σ ξ (1 - t)
 
@@ -10,10 +10,10 @@ that show the outcome are weighted by w, their odds of not showing it, to resemb
 
     ε = g(Σ ξ t w y / Σ ξ t w) - g(Σ ξ t w m / Σ ξ t w)
 
-If the y-model is right, ε tends to 0. If π is right, m̄ cancels, and the weighted mean of y is left.
-Under the identity link this is Kang and Schafer's (8) in its nonrespondent form, taken draw by draw
-as in Saarela, Belzile and Stephens (2016). Under the others it cannot leave the outcome's range.
-With varying intercepts, each m in ε is the prediction from the other rows.
+If the outcome model is right, ε tends to 0. If π is right, m̄ cancels, and the weighted mean of y
+is left. Under the identity link this is Kang and Schafer's (8) in its nonrespondent form, taken
+draw by draw as in Saarela, Belzile and Stephens (2016). Under the others it cannot leave the
+outcome's range. With varying intercepts, each m in ε is the prediction from the other rows.
 
 All arms share each draw's ξ, so a contrast between them has the right variance.
 """
@@ -38,7 +38,7 @@ _FEWEST_EVENTS = 100  # outcomes of an arm that differ from its median, for sums
 
 
 class Means(NamedTuple):
-    """Draws, each (draws, estimands), and the y-model's posterior mean, (n, arms)."""
+    """Draws, each (draws, estimands), and the outcome model's posterior mean, (n, arms)."""
 
     population: np.ndarray  # μ
     expected: np.ndarray  # μ under the sample's own weights, without predictive noise
@@ -63,7 +63,7 @@ class _Completed:
     fitted: np.ndarray  # Σ ξ t w m
 
     def offset(self, family: Family) -> np.ndarray:
-        """Return ε. With no weights, or no events, the y-model alone speaks."""
+        """Return ε. With no weights, or no events, the outcome model alone speaks."""
         gap = family.linked(self.observed / self.weight) - family.linked(self.fitted / self.weight)
         return np.where(np.isfinite(gap), gap, 0)
 
@@ -92,7 +92,7 @@ def odds(estimand: Estimand, groups: np.ndarray, responds: Any, floor: float) ->
 
 
 class _Arm(NamedTuple):
-    """One arm's y-model, at some draws and rows."""
+    """One arm's outcome model, at some draws and rows."""
 
     arm: int
     draws: np.ndarray

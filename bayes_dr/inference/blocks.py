@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand, Functional
-from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.partition import Partition
 from bayes_dr.core.tape import Node
 from bayes_dr.estimators.domains import ArmRows
@@ -45,7 +45,7 @@ class Evaluator(Protocol):
         """Return an arm's rows at the fitted values, as they serve these domains."""
         ...
 
-    def estimate(self, blocks: Sequence[Block]) -> Estimate:
+    def estimate(self, blocks: Sequence[Block]) -> Fit:
         """Return the fit, whose estimates are the means over everyone and then these blocks."""
         ...
 

@@ -8,8 +8,8 @@ import numpy as np
 from bayes_dr.core.design import Design
 from bayes_dr.core.domains import everyone
 from bayes_dr.core.estimands import EVERYONE, Estimand
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.families import FAMILIES, POISSON
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.links import inverse_link
 from bayes_dr.core.partition import Partition
@@ -28,7 +28,7 @@ from bayes_dr.options.methods import Method
 
 def coefficients(
     name: str, sample: Sample, target: Design, settings: Settings, cache: Cache, **options: Any
-) -> Estimate:
+) -> Fit:
     """Return the coefficients, in the data's units, that `target` would have with no y missing.
 
     The regression is linear, logistic or log-linear as the family is. Counts and amounts take
@@ -50,7 +50,8 @@ def coefficients(
             context.findings.note(
                 "quasi-poisson-score",
                 f"The coefficients solve the Poisson quasi-score Σ z (y - exp z'β) = 0, not the "
-                f"{settings.family} score. family={settings.family!r} applies to the y-model only.",
+                f"{settings.family} score. family={settings.family!r} applies to the outcome "
+                "model only.",
             )
         total, mass = parts(name, context, Estimand(1, "all"), options)
         rows = mass.value > 0

@@ -8,12 +8,10 @@ import numpy as np
 
 from bayes_dr.core.domains import degrees
 from bayes_dr.core.estimands import Estimand, estimands_of
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.families import BERNOULLI, FAMILIES
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Findings
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.posterior import STAGES, Posterior, Sampled, WeightModel
 from bayes_dr.core.quantities import reported
@@ -37,7 +35,7 @@ _DRAWS_FOR_FITTED_PROPENSITY = 200
 _WORTH_A_NOTE = 1.1
 
 
-def fit_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+def fit_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Sample a method's models, and return the posterior of the means over everyone."""
     entry, options = METHODS[method.name], method_options(method)
     if sample.treatment is None and sample.observed.all():  # nothing to impute, and no π to model
@@ -57,7 +55,7 @@ def fit_means(sample: Sample, method: Method, settings: Settings, cache: Cache) 
     return replace(fit, findings=tuple(findings))
 
 
-def complete(sample: Sample, settings: Settings, posterior: Posterior) -> Estimate:
+def complete(sample: Sample, settings: Settings, posterior: Posterior) -> Fit:
     """Return the means of the completed data. Under a design they get their sandwich's spread."""
     posterior = replace(posterior, widened=posterior.widened or _has_design(sample))
     wanted, family = estimands_of(sample, settings), FAMILIES[settings.family]
@@ -76,7 +74,7 @@ def complete(sample: Sample, settings: Settings, posterior: Posterior) -> Estima
         influence = linearise(sample, settings, fit, means.modelled)
         total = influence.total
         if settings.finite_sample:
-            influence = influence.within_sample(covariance_of(means.noise))
+            influence = influence.finite_sample(covariance_of(means.noise))
         draws, record = _widen(sample, fit, draws, influence)
     if sample.treatment is None and sample.observed.all():  # exactly the plain mean
         draws = draws + (fit.means - draws.mean(axis=0))
@@ -94,7 +92,7 @@ def complete(sample: Sample, settings: Settings, posterior: Posterior) -> Estima
     return replace(fit, findings=tuple(_checks(sample, settings, fit, means, record)))
 
 
-def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int, np.ndarray]:
+def imputed_means(sample: Sample, settings: Settings, fit: Fit) -> dict[int, np.ndarray]:
     """Return draws of the mean of each arm's missing outcomes, less their predictive noise.
 
     They are corrected and widened as the fit's were, so that imputations can carry both. For a mean
@@ -108,7 +106,7 @@ def imputed_means(sample: Sample, settings: Settings, fit: Estimate) -> dict[int
     if posterior.widened:
         estimate = _unadjusted(sample, settings, posterior, wanted, means)
         influence = linearise(sample, settings, estimate, means.modelled)
-        draws = _widen(sample, estimate, draws, influence.within_sample(0))[0]
+        draws = _widen(sample, estimate, draws, influence.finite_sample(0))[0]
         of_this_mean = fit.estimands[0].within_sample and not (
             sample.treatment or settings.finite_sample
         )
@@ -137,7 +135,7 @@ def _unadjusted(
     posterior: Posterior,
     wanted: Sequence[Estimand],
     means: Means,
-) -> Estimate:
+) -> Fit:
     """Return the fitted values of an estimate. Each arm's predictions take its correction."""
     prediction, family = means.prediction, FAMILIES[settings.family]
     if posterior.correction:
@@ -151,7 +149,7 @@ def _unadjusted(
         total = settings.chains * settings.draws
         some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
         propensity, response = fitted_probabilities(sample, selection, some)
-    return Estimate(
+    return Fit(
         Estimates(tuple(wanted), means.expected.mean(axis=0), None, settings.level),
         propensity=propensity,
         response=response if len(sample.steps) > 1 else None,
@@ -175,13 +173,13 @@ def fitted_probabilities(sample: Sample, selection: WeightModel, some: np.ndarra
 
 
 def _widen(
-    sample: Sample, estimate: Estimate, draws: np.ndarray, influence: Influence
+    sample: Sample, fit: Fit, draws: np.ndarray, influence: Influence
 ) -> tuple[np.ndarray, Record]:
     """Widen an effect's arms together, and a mean's estimands alone if a model bears on them."""
-    posterior, together = estimate.sampled, [list(range(draws.shape[1]))]
+    posterior, together = fit.sampled, [list(range(draws.shape[1]))]
     if not sample.treatment:
         unseen = sample.group[~sample.observed] if not sample.constant_arms else np.empty(0)
-        modelled = [one.inside(unseen).any() or _has_design(sample) for one in estimate.estimands]
+        modelled = [one.inside(unseen).any() or _has_design(sample) for one in fit.estimands]
         together = [[j] for j, wanted in enumerate(modelled) if wanted]
     wider, records = draws.copy(), [Record()]
     for group in together if posterior.widened else ():
@@ -192,7 +190,7 @@ def _widen(
             unexplained,
             sample.survey,
             posterior.skewed,
-            estimate.means[group],
+            fit.means[group],
         )
         records.append(record)
     return wider, Record(*map(max, zip(*records, strict=True)))
@@ -211,9 +209,7 @@ def _how(settings: Settings, posterior: Posterior, record: Record, bent: bool) -
     return ", ".join(["posterior", *filter(done.get, done)])
 
 
-def _checks(
-    sample: Sample, settings: Settings, fit: Estimate, means: Means, record: Record
-) -> Findings:
+def _checks(sample: Sample, settings: Settings, fit: Fit, means: Means, record: Record) -> Findings:
     assert fit.draws is not None
     findings, posterior, stage = Findings(), fit.sampled, fit.sampled.stages["outcome"]
     findings.warn("propensity-clipped", *_clip_warnings(settings, fit.propensity))

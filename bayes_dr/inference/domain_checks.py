@@ -54,8 +54,8 @@ def check_domains(
                 names = np.compress(failed, domains.names).tolist()
                 findings += _about(names, code, text)
         findings += _unmodelled(sample, arms, domains)
-    size = sample.n * sample.weight_unit
-    if settings.functional == "total" and sample.in_sample.all() and size <= 1.01 * sample.n:
+    size = sample.size * sample.weight_unit
+    if settings.functional == "total" and size <= 1.01 * sample.in_sample.sum():
         findings.note(
             "total-of-the-rows",
             f"The rows' weights count only {size:,.0f} members, so this is the total of so many, "
@@ -178,7 +178,7 @@ def _biased(rows: ArmRows, domains: Partition) -> Iterator[Failure]:
             "terms for that, or use method='wls'."
         )
         yield (
-            "propensity-model-misfit",
+            "propensitoutcome model-misfit",
             _far_from_zero(excess, domains) & rows.keeps_terms(domains),
             text,
         )

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from bayes_dr.core.domains import partitions
 from bayes_dr.core.estimands import EVERYONE, MEAN, functionals, targets
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.findings import distinct
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import working
@@ -18,13 +18,13 @@ from bayes_dr.options.combinations import check_combination
 from bayes_dr.options.methods import METHODS, Method
 
 
-def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Fit a method's models, and return every estimand that the question has."""
     with _threads(method, settings):
         return _evaluate(_evaluator(sample, method, settings, cache), sample, settings)
 
 
-def estimate_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Estimate:
+def estimate_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Return a fit with only the means over everyone, as a check needs of a second method."""
     with _threads(method, settings):
         return _evaluator(sample, method, settings, cache).estimate([])
@@ -35,7 +35,7 @@ def _threads(method: Method, settings: Settings) -> AbstractContextManager:
     return working(settings.cores, settings.progressbar) if bayesian else nullcontext()
 
 
-def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Estimate:
+def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
     blocks = [
         Block(target, functional, domains)
         for domains in partitions(sample)

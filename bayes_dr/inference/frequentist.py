@@ -13,9 +13,9 @@ import numpy as np
 
 from bayes_dr.core.domains import FIRST_SUBGROUP, degrees, everyone
 from bayes_dr.core.estimands import Estimand, estimands_of
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import distinct
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.sample import Sample
@@ -66,7 +66,7 @@ class Frequentist:
             self._fitted_rows[target] = self._rows(context, target)
         return self._fitted_rows[target]
 
-    def estimate(self, blocks: Sequence[Block]) -> Estimate:
+    def estimate(self, blocks: Sequence[Block]) -> Fit:
         """Return the fit, whose estimates are the means over everyone and then these blocks."""
         sample, whole = self._sample, everyone(self._sample)
 
@@ -130,7 +130,7 @@ class Frequentist:
 
 def evaluate(
     formula: Formula, labels: Sequence[Any], domains: Sequence[int], context: Context
-) -> Estimate:
+) -> Fit:
     """Return the k values of a formula, with the uncertainty that the settings ask for.
 
     `labels` and `domains` have an entry for each value.
@@ -200,7 +200,7 @@ def evaluate(
         how,
         [freedom[domain] for domain in domains],
     )
-    return Estimate(
+    return Fit(
         estimates,
         propensity=context.probabilities.get("propensity"),
         response=context.probabilities.get("response"),

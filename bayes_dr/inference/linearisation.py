@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.estimands import clipped
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import family_of
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.posterior import Combinable, Posterior, Surface, within_sets
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -29,7 +29,7 @@ class Influence(NamedTuple):
     """Each row's part, (n, k), in the errors of k means."""
 
     as_member: np.ndarray  # of the population
-    on_imputations: np.ndarray  # through the y-model's fit, and through any correction
+    on_imputations: np.ndarray  # through the outcome model's fit, and through any correction
     unexplained: np.ndarray  # (k, k): the covariance that is due to no row, as of an extrapolation
 
     @property
@@ -37,7 +37,7 @@ class Influence(NamedTuple):
         """Both parts."""
         return self.as_member + self.on_imputations
 
-    def within_sample(self, noise: np.ndarray | float) -> "Influence":
+    def finite_sample(self, noise: np.ndarray | float) -> "Influence":
         """Return that on the means of these very rows, whose imputations add this covariance."""
         return Influence(0 * self.as_member, self.on_imputations, self.unexplained + noise)
 
@@ -94,7 +94,7 @@ def _condensed(
 def infinitesimal_jackknife(
     sample: Sample, settings: Settings, posterior: Posterior, expected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each row's pull through the y-model on k values, whose draws are `expected`.
+    """Return each row's pull through the outcome model on k values, whose draws are `expected`.
 
     That is the row's score times the posterior covariance of its predictor with the value: the
     infinitesimal jackknife of Giordano and Broderick (2023). With it, (n, k), come each row's
@@ -139,23 +139,21 @@ def infinitesimal_jackknife(
     return fitted, leverage_factors, unexplained
 
 
-def linearise(
-    sample: Sample, settings: Settings, estimate: Estimate, expected: np.ndarray
-) -> Influence:
+def linearise(sample: Sample, settings: Settings, fit: Fit, expected: np.ndarray) -> Influence:
     """Return about how much leaving each row out would lower each mean, whose draws are `expected`.
 
     Whatever comes from its residual is divided by 1 less its leverage, as in the HC3 sandwich.
     """
-    assert estimate.prediction is not None
-    posterior = estimate.sampled
+    assert fit.prediction is not None
+    posterior = fit.sampled
     fitted, leverage_factors, unexplained = infinitesimal_jackknife(
         sample, settings, posterior, expected
     )
-    groups = None if estimate.propensity is None else clipped(estimate.propensity.T, settings.clip)
+    groups = None if fit.propensity is None else clipped(fit.propensity.T, settings.clip)
     as_member = np.zeros_like(fitted)
-    for j, estimand in enumerate(estimate.estimands):
+    for j, estimand in enumerate(fit.estimands):
         arm = estimand.arm
-        seen, m = sample.seen(arm), estimate.prediction[:, sample.arms.index(arm)]
+        seen, m = sample.seen(arm), fit.prediction[:, sample.arms.index(arm)]
         residual, share = (
             np.where(seen, sample.y - m, 0),
             estimand.members(sample.weights, sample.group, groups),
@@ -165,18 +163,18 @@ def linearise(
         as_member[:, j] = share * (m + residual * (leverage_factors if lacking else 1))
         as_member[:, j] -= share * as_member[:, j].sum()
         if posterior.correction and lacking and groups is not None:
-            responds = 1.0 if estimate.response is None else estimate.response[:, arm]
+            responds = 1.0 if fit.response is None else fit.response[:, arm]
             w = (
                 sample.weights
                 * seen
                 * odds(estimand, groups, responds, floors(sample, posterior)[arm])
             )
             pull = lacking * w / w.sum() * (residual - w @ residual / w.sum())
-            fitted[:, j] += pull + through_participation(sample, settings, estimate, pull)
+            fitted[:, j] += pull + through_participation(sample, settings, fit, pull)
     return Influence(as_member, fitted * leverage_factors[:, None], unexplained)
 
 
-def influence_of(sample: Sample, settings: Settings, estimate: Estimate) -> np.ndarray:
+def influence_of(sample: Sample, settings: Settings, fit: Fit) -> np.ndarray:
     """Return the influence function, (n, k), of a fit that did not need it for its draws."""
-    assert estimate.draws is not None
-    return linearise(sample, settings, estimate, estimate.draws).total
+    assert fit.draws is not None
+    return linearise(sample, settings, fit, fit.draws).total

@@ -8,8 +8,8 @@ If they are related, shrinking a small group toward the others leaves a bias (Yu
 import numpy as np
 
 from bayes_dr.core.design import bars
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.families import Family
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.models.bayes.intercepts import names
 from bayes_dr.models.bayes.regression import part_of
@@ -29,17 +29,17 @@ def missed(intercepts: np.ndarray, sd: np.ndarray, share: np.ndarray) -> np.ndar
     return score / information * centred * vague
 
 
-def pooling_warnings(sample: Sample, family: Family, estimate: Estimate) -> list[str]:
+def pooling_warnings(sample: Sample, family: Family, fit: Fit) -> list[str]:
     """Return a warning for each term whose pooling moves the estimand by much."""
     if not sample.outcome.groupings:
         return []
-    assert estimate.prediction is not None and estimate.covariance is not None
-    drawn, arms, found = estimate.sampled.stages["outcome"].variables, len(sample.arms), []
+    assert fit.prediction is not None and fit.covariance is not None
+    drawn, arms, found = fit.sampled.stages["outcome"].variables, len(sample.arms), []
     contrasts = np.eye(arms)[1:] - np.eye(arms)[0] if arms > 1 else np.eye(1)
-    se = np.sqrt(np.diag(contrasts @ estimate.covariance[:arms, :arms] @ contrasts.T))
+    se = np.sqrt(np.diag(contrasts @ fit.covariance[:arms, :arms] @ contrasts.T))
     for column, called in names(sample.outcome).items():
         codes, bias = sample.outcome.groupings[column], np.zeros(arms)
-        for j, target in enumerate(estimate.estimands[:arms]):
+        for j, target in enumerate(fit.estimands[:arms]):
             seen, members = sample.seen(target.arm), sample.weights * target.inside(sample.group)
             values, sd = drawn[called.intercepts].values, drawn[called.sd].values
             if sd.ndim > 1:
@@ -47,14 +47,14 @@ def pooling_warnings(sample: Sample, family: Family, estimate: Estimate) -> list
             everyone = np.bincount(codes, None if target.within_sample else members)
             shown = np.bincount(codes, seen)
             gain = missed(values, sd, shown / np.maximum(everyone, np.maximum(shown, 1)))[codes]
-            gain = (gain - gain[seen].mean()) * family.slope(estimate.prediction[:, j])
+            gain = (gain - gain[seen].mean()) * family.slope(fit.prediction[:, j])
             bias[j] = -np.average(gain * ~seen, weights=members)
         if (size := np.abs(contrasts @ bias / np.maximum(se, 1e-300)).max()) > _LARGEST_BIAS:
             shows = "share of rows in each arm" if sample.treatment else "response rate"
             found.append(
                 f"The intercepts of {bars([column])} go with each group's {shows}, which partial "
                 f"pooling assumes they do not. That may bias the estimate by {size:.1f} posterior "
-                f"SDs or more. Add each group's {shows} to the y-model as a column, and give a "
-                "`propensity` formula without it."
+                f"SDs or more. Add each group's {shows} to the outcome model as a column, and "
+                "give a `propensity` formula without it."
             )
     return found

@@ -25,9 +25,9 @@ import numpy as np
 
 from bayes_dr.core.domains import FIRST_SUBGROUP, degrees, degrees_within, domain_rows, everyone
 from bayes_dr.core.estimands import MEAN, Estimand, clipped, targets
-from bayes_dr.core.estimate import Cache, Estimate
 from bayes_dr.core.estimates import Estimates, critical_value
 from bayes_dr.core.families import family_of
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.partition import Partition, gradients
 from bayes_dr.core.sample import Sample
@@ -78,7 +78,7 @@ class Bayesian:
             self._rows[key] = self._arm_rows(*key)
         return self._rows[key]
 
-    def estimate(self, blocks: Sequence[Block]) -> Estimate:
+    def estimate(self, blocks: Sequence[Block]) -> Fit:
         """Return the fit, whose estimates are the means over everyone and then these blocks."""
         if not blocks:
             return self._fit

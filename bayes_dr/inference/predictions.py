@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.estimands import estimands_of
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -44,7 +44,7 @@ class Refit:
         return np.array([a.value[:n].sum() / b.value[:n].sum() for a, b in self.parts])
 
     def propensity(self) -> np.ndarray:
-        """Return each row's unclipped chance of each group, (rows, groups)."""
+        """Return each row's unclipped probability of each group, (rows, groups)."""
         with np.errstate(all="ignore"):
             used = self.context.probabilities.get("propensity")
             return propensities(self.context).fitted if used is None else used

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.estimates import Estimates, critical_value
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.quantities import Row, answer_layout, estimand_layout, tabulated
 from bayes_dr.core.sample import Sample
@@ -107,7 +107,7 @@ def rules_of(each: Sequence[Estimates]) -> Pooled:
     return rubin(values, errors**2, each[0].degrees)
 
 
-def of_estimand(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> dict[str, Pooled]:
+def of_estimand(sample: Sample, settings: Settings, each: Sequence[Fit]) -> dict[str, Pooled]:
     """Return Rubin's rules for the estimand, or each contrast, or a regression's coefficients."""
     tables = [fit.estimates for fit in each]
     if each[0].estimands:
@@ -117,7 +117,7 @@ def of_estimand(sample: Sample, settings: Settings, each: Sequence[Estimate]) ->
     return {str(x): Pooled(*(part[j] for part in rules)) for j, x in enumerate(tables[0].labels)}
 
 
-def pool(sample: Sample, settings: Settings, each: Sequence[Estimate]) -> Estimate:
+def pool(sample: Sample, settings: Settings, each: Sequence[Fit]) -> Fit:
     """Return the tables' fits as one. Fitted values and influence are the first's."""
     tables, rows = [fit.estimates for fit in each], answer_layout(sample, settings)
     together = pooled(sample, settings, tables, rows if each[0].estimands else [])

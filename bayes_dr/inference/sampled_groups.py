@@ -7,7 +7,7 @@ when the sandwich between groups is much wider than the posterior.
 import numpy as np
 from scipy.special import chdtri
 
-from bayes_dr.core.estimate import Estimate
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.inference.design import unexplained
@@ -36,17 +36,17 @@ def understatement(parts: np.ndarray, codes: np.ndarray, variance: float) -> flo
 
 
 def sampling_warnings(
-    sample: Sample, settings: Settings, estimate: Estimate, modelled: np.ndarray
+    sample: Sample, settings: Settings, fit: Fit, modelled: np.ndarray
 ) -> list[str]:
     """Return a warning for the grouping that matters most. `modelled` is that of `Means`."""
     groupings, survey = sample.groupings, sample.survey
     settled = settings.finite_sample or (survey and survey.clustered)
-    if settled or not groupings or not estimate.estimands[0].within_sample:
+    if settled or not groupings or not fit.estimands[0].within_sample:
         return []
-    assert estimate.covariance is not None
-    influence, arms = estimate.influence, len(sample.arms)
+    assert fit.covariance is not None
+    influence, arms = fit.influence, len(sample.arms)
     if influence is None:
-        influence = linearise(sample, settings, estimate, modelled).total
+        influence = linearise(sample, settings, fit, modelled).total
     strata = np.zeros(sample.n, dtype=int)
     if survey:
         influence, strata = unexplained(influence, survey), survey.stratum[survey.unit]
@@ -54,7 +54,7 @@ def sampling_warnings(
     for contrast in np.eye(arms)[1:] - np.eye(arms)[0] if arms > 1 else np.eye(1):
         parts = influence[:, :arms] @ contrast
         parts -= np.bincount(strata, parts)[strata] / np.bincount(strata)[strata]
-        variance = contrast @ estimate.covariance[:arms, :arms] @ contrast
+        variance = contrast @ fit.covariance[:arms, :arms] @ contrast
         for name, codes in groupings.items():
             ratios[name] = max(ratios[name], understatement(parts, codes, variance))
     name = max(ratios, key=ratios.__getitem__)

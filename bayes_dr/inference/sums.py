@@ -100,7 +100,7 @@ class Terms(Protocol):
 
 
 class Sums(NamedTuple):
-    """The sums, (draws, count), and the y-model's posterior mean, (n, arms)."""
+    """The sums, (draws, count), and the outcome model's posterior mean, (n, arms)."""
 
     drawn: np.ndarray  # under the bootstrap
     own: np.ndarray  # under the sample's weights

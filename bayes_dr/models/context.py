@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.findings import Finding, Findings, note, warning
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.linear_algebra import null_space
 from bayes_dr.core.sample import REFERENCE, Sample
 from bayes_dr.core.settings import Settings

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_dr.core.estimands import Estimand, estimands_of
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError

@@ -102,7 +102,7 @@ class TargetRows:
         """The balancing score: η, or with several arms or missing outcomes its like."""
         if eta := self._eta:
             return _finite(eta, links.CERTAIN / 2)
-        probability = self.estimand.chance(self._groups, self._response)
+        probability = self.estimand.probability(self._groups, self._response)
         if isinstance(self.over, str):
             probability = probability / (1 - probability).clip(1e-100, 1)
         return _finite(probability.log(), 200)

@@ -10,6 +10,7 @@ from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.survey import Survey
 from bayes_dr.errors import InputError
+from bayes_dr.io.columns import listing
 from bayes_dr.options.methods import METHODS, Method, method_options
 
 # The methods that a population's totals suffice for, unless an option gives them classes
@@ -35,6 +36,13 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
             raise InputError(
                 f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
                 f"and `{key}` would have no effect. Leave {'it' if key == 'model' else 'them'} out."
+            )
+    for key in settings.user_models:
+        design = sample.propensity if key == "propensity_draws" else sample.outcome
+        if design and design.groupings:
+            raise InputError(
+                f"`{key}` takes the place of the model that has {bars(design.groupings)}. Give "
+                "your own model the intercepts, and name the column in the formula with C()."
             )
     if settings.se == "bootstrap" and sample.survey:
         _check_bootstrap(sample.survey)
@@ -89,7 +97,12 @@ def _check_population(
         )
     if settings.link != "logit" and not sample.treatment and METHODS[method.name].uses_propensity:
         raise InputError(
-            "With `population`, the probability of being in the sample is a logit. Leave out `link`."
+            "With `population`, the model for being in the sample is a logit. Leave out `link`."
+        )
+    for key in settings.user_models.keys() - {"outcome_draws"}:
+        raise InputError(
+            f"`{key}` speaks for the sample's rows alone, and not for those of a `population`. "
+            "Leave it out. A model of your own can be given as `outcome_draws` for both."
         )
     if population.margins:
         _check_totals(method, settings)
@@ -133,6 +146,11 @@ def _check_domains(sample: Sample, method: Method, settings: Settings) -> None:
                     "with another, leave it out with `subset`, or choose another `estimand`."
                 )
             outcomes = domains.add(1.0 * sample.seen(target.arm))
+            if needs and (domains.codes[sample.in_sample] < 0).all():
+                raise InputError(
+                    f"The sample has no rows to place by {listing(domains.columns)}, and {needs}. "
+                    "Add that to the sample's table, or ask for a mean by a method such as 'aipw'."
+                )
             for j in np.flatnonzero(outcomes == 0) if needs else ():
                 raise InputError(
                     f"There are no {observed_rows(sample, target.arm)} with {domains.names[j]}, "

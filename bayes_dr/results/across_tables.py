@@ -50,7 +50,7 @@ def inference_data(analysis: Analysis, estimands: Stage) -> Any:
     from bayes_dr.models.bayes.inference_data import outcome_inference_data
 
     def of(one: Analysis, estimands: Stage) -> Any:
-        return outcome_inference_data(one.sample, one.settings, one.estimate.sampled, estimands)
+        return outcome_inference_data(one.sample, one.settings, one.fit.sampled, estimands)
 
     (first, *others), (chains, draws) = (
         analysis.each,

@@ -44,8 +44,8 @@ def details(subject: Subject) -> Iterator[Block]:
 def _pictures(subject: Subject) -> Iterator[Picture]:
     """Yield the plots that apply, with an arm to a picture so that they fit a narrow screen."""
     analysis, diagnostics = subject.analysis, subject.diagnostics
-    estimate, arms = analysis.estimate, list(diagnostics.overlap["arm"])
-    first = quantities(analysis.sample, analysis.settings, estimate)[: subject.estimands]
+    fit, arms = analysis.fit, list(diagnostics.overlap["arm"])
+    first = quantities(analysis.sample, analysis.settings, fit)[: subject.estimands]
     if all(row.draws is not None and row.se >= 0 for row in first):
         yield subject.plot("posterior", 3.6 if len(first) == 1 else 2.4, len(first))
     if columns := analysis.sample.donors:
@@ -57,20 +57,20 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
         yield subject.plot("calibration")
     each_arm = {
         "residuals": len(diagnostics.outcome_fit) > 0,
-        "spline": has_spline(estimate.posterior),
-        "imputed": estimate.prediction is not None and subject.models.members_listed,
-        "predictive": estimate.posterior is not None,
+        "spline": has_spline(fit.posterior),
+        "imputed": fit.prediction is not None and subject.models.members_listed,
+        "predictive": fit.posterior is not None,
     }
     for kind in filter(each_arm.get, each_arm):
         yield from (subject.plot(kind, arm=arm) for arm in arms[:_MOST_ARMS_DRAWN])
-    if estimate.posterior:
-        sampled = sum(bool(stage.variables) for stage in estimate.posterior.stages.values())
+    if fit.posterior:
+        sampled = sum(bool(stage.variables) for stage in fit.posterior.stages.values())
         yield subject.plot("trace", 1.4, len(analysis.sample.labels) - 1 + sampled)
 
 
 def again(subject: Subject) -> Iterator[Block]:
     """Give the call that repeats the fit, with its priors and the versions."""
-    analysis, posterior = subject.analysis, subject.analysis.estimate.posterior
+    analysis, posterior = subject.analysis, subject.analysis.fit.posterior
     if analysis.call:
         yield Words(analysis.call, "code")
     for role, stage in posterior.stages.items() if posterior else ():

@@ -51,7 +51,7 @@ def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
 def sensitivity_section(analysis: Analysis) -> Section:
     """Return how the answer moves if the missing outcomes differ from their predictions."""
     settings = analysis.settings
-    takes_logits = FAMILIES[settings.family].binary or analysis.estimate.posterior is None
+    takes_logits = FAMILIES[settings.family].binary or analysis.fit.posterior is None
     if analysis.sample.binary and takes_logits:  # so that no shift leaves the range
         settings = replace(settings, family=BERNOULLI.name, choose_family=False)
         analysis = replace(analysis, settings=settings)

@@ -29,7 +29,7 @@ class Groups:
             )
         self._sample, self._domains = sample, sample.domains
         rows = subgroup_layout(sample, settings)
-        self.estimates = tabulated(sample, settings.scale, analysis.estimate.estimates, rows)
+        self.estimates = tabulated(sample, settings.scale, analysis.fit.estimates, rows)
         self._names = [row.name for row in estimand_layout(sample, settings)]
         self._count = len(sample.domains.levels)
         self._scale = "difference" if settings.scale == "difference" else "ratio"

@@ -58,8 +58,8 @@ def arm_name(sample: Sample, arm: int) -> str:
 
 def estimates(analysis: Analysis) -> Estimates:
     """Return the fit's quantities. A binary outcome has both its risk difference and its ratio."""
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    rows, each = quantities(sample, settings, estimate), text.functionals(sample, settings)
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
+    rows, each = quantities(sample, settings, fit), text.functionals(sample, settings)
     if sample.treatment is None:
         return Estimates({}, _named(rows, each) if settings.q else rows)
     scales, remark = [settings.scale], ""
@@ -67,9 +67,7 @@ def estimates(analysis: Analysis) -> Estimates:
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
         scales += ["difference"] if remark else ["difference", "ratio"]
     contrasts = {
-        other.scale: _named(
-            estimand_rows(sample, other, estimate), text.estimand_names(sample, other)
-        )
+        other.scale: _named(estimand_rows(sample, other, fit), text.estimand_names(sample, other))
         for other in (replace(settings, scale=scale) for scale in scales)
     }
     names = [f"{what} with {arm_name(sample, arm)}" for what, arm in product(each, sample.arms)]
@@ -81,11 +79,11 @@ def _named(rows: list[Quantity], names: list[str]) -> list[Quantity]:
 
 
 def _why_no_ratio(analysis: Analysis) -> str:
-    sample, estimate = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     settings = replace(analysis.settings, scale="ratio")
     try:
         check_events(sample, settings.scale)
-        if not contrast_warnings(sample, settings, estimate):
+        if not contrast_warnings(sample, settings, fit):
             return ""
     except InputError:
         pass
@@ -97,7 +95,7 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
     sample, settings = analysis.sample, analysis.settings
     risk, y = text.is_risk(sample, settings), sample.outcome_name
     each, unit = text.functionals(sample, settings), "%" if risk else f" {units}".rstrip()
-    kind = "credible" if analysis.estimate.posterior else "confidence"
+    kind = "credible" if analysis.fit.posterior else "confidence"
 
     def shown(value: float, ratio: bool = False) -> str:
         places = text.decimals([row.se for row in named.table(ratios=ratio)], ratios=ratio)
@@ -106,10 +104,10 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         return text.fixed(value, places)
 
     def whole(row: Quantity, unit: str, ratio: bool = False) -> str:
-        estimate, low, high = (shown(x, ratio) for x in (row.estimate, row.low, row.high))
+        fit, low, high = (shown(x, ratio) for x in (row.estimate, row.low, row.high))
         sign = "%" if risk and unit == "%" else ""
         interval = f" ({100 * settings.level:g}% {kind} interval {low}{sign} to {high}{sign})"
-        return estimate + unit + ("" if math.isnan(row.low) else interval)
+        return fit + unit + ("" if math.isnan(row.low) else interval)
 
     if sample.treatment is None:
         names = [f"share with {y} = 1"] if risk else each

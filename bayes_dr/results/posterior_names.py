@@ -11,8 +11,8 @@ _MEANS = {"population": "mu_population", "nonrespondents": "mu0", "respondents":
 
 def estimand_stage(analysis: Analysis) -> Stage:
     """Return the estimand as "mu", "effect", "total" or "quantile", and its like by subgroup."""
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
-    rows, labels = quantities(sample, settings, estimate), sample.labels
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
+    rows, labels = quantities(sample, settings, fit), sample.labels
     draws = np.column_stack([row.draws for row in rows if row.draws is not None])
     coords = {"q": tuple(f"{q:g}" for q in settings.q)} if len(settings.q) > 1 else {}
     each, value = tuple(coords), "mu" if settings.functional == "mean" else settings.functional
@@ -35,8 +35,8 @@ def estimand_stage(analysis: Analysis) -> Stage:
         }
         if rows[0].name in ("nonrespondents", "respondents"):
             variables[_MEANS[rows[0].name]] = variables[name]
-    if sample.domains and (parts := subgroup_rows(sample, settings, estimate)):
+    if sample.domains and (parts := subgroup_rows(sample, settings, fit)):
         coords["subgroup"] = tuple(sample.domains.names)
         drawn = np.column_stack([row.draws for row in parts if row.draws is not None])
         variables[f"{name}_by"] = shaped(drawn, "subgroup", *dims)
-    return Stage(estimate.estimates.how[0], variables, coords)
+    return Stage(fit.estimates.how[0], variables, coords)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Propensity:
-    """The posterior of a π-model. Made by `propensity`.
+    """The posterior of a propensity model. Made by `propensity`.
 
     Attributes
     ----------
@@ -138,7 +138,7 @@ class Coefficients:
         return text.frame(self._table().quantities()).assign(method=self._analysis.method.label)
 
     def _table(self) -> Estimates:
-        return self._analysis.estimate.estimates
+        return self._analysis.fit.estimates
 
     def summary(self) -> str:
         """Return the coefficients and the warnings, as text."""

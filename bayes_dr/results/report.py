@@ -90,7 +90,7 @@ def _answers(analysis: Analysis, others: list[Method]) -> tuple[Answer, ...]:
     sample, settings = analysis.sample, analysis.settings
     each = [refit.settings_for(method, sample, settings) for method in others]
     check_sample(sample, [analysis.method, *others], [settings, *each])
-    parts = {row.name for row in subgroup_rows(sample, settings, analysis.estimate)}
+    parts = {row.name for row in subgroup_rows(sample, settings, analysis.fit)}
     answers = answers_of(analysis) + fit_each(sample, others, each)
     return tuple(answer for answer in answers if answer.quantity.name not in parts)
 

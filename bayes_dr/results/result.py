@@ -11,9 +11,7 @@ import pandas as pd
 
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.families import family_of
-from bayes_dr.core.findings import (
-    Finding,
-)
+from bayes_dr.core.findings import Finding
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import main_layout, quantities, subgroup_layout, tabulated
 from bayes_dr.errors import InputError
@@ -44,7 +42,7 @@ class Result:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
-        self._quantities = quantities(analysis.sample, analysis.settings, analysis.estimate)
+        self._quantities = quantities(analysis.sample, analysis.settings, analysis.fit)
 
     @property
     def estimate(self) -> float:
@@ -106,10 +104,10 @@ class Result:
         """The posterior as the installed ArviZ wants it; None for a frequentist method.
 
         ``posterior["mu"]`` or ``posterior["effect"]`` is the estimand. The pointwise groups are
-        those of the y-model.
+        those of the outcome model.
         """
         analysis = self._analysis
-        if analysis.estimate.posterior is None:
+        if analysis.fit.posterior is None:
             return None
         from bayes_dr.results.across_tables import inference_data
 
@@ -122,7 +120,7 @@ class Result:
         If covariates were imputed, these are the models of the first table.
         """
         sample, settings = self._analysis.sample, self._analysis.settings
-        if (posterior := self._analysis.estimate.posterior) is None:
+        if (posterior := self._analysis.fit.posterior) is None:
             return {}
         from bayes_dr.models.bayes.inference_data import pymc_models
 
@@ -139,7 +137,7 @@ class Result:
             By default, the fit's own.
         """
         sample, settings = self._analysis.sample, self._analysis.settings
-        if (posterior := self._analysis.estimate.posterior) is None:
+        if (posterior := self._analysis.fit.posterior) is None:
             raise InputError(
                 f"{self.method!r} is a frequentist method, so it has no prior. "
                 "Fit a Bayesian one, such as 'bayes-flex'."
@@ -195,7 +193,7 @@ class Result:
         """Return the rows of `tidy()`, with their joint uncertainty."""
         sample, settings = self._analysis.sample, self._analysis.settings
         rows = main_layout(sample, settings) + subgroup_layout(sample, settings)
-        return tabulated(sample, settings.scale, self._analysis.estimate.estimates, rows)
+        return tabulated(sample, settings.scale, self._analysis.fit.estimates, rows)
 
     def summary(self) -> str:
         """Return the answer, the models and the warnings, as text."""

@@ -32,15 +32,15 @@ class _Fitted(NamedTuple):
 
 def rows(analysis: Analysis) -> pd.DataFrame:
     """Return each row's propensity, weight, prediction and influence, on the user's index."""
-    sample, estimate = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     every, two = np.arange(sample.n), len(sample.labels) == 2
-    # Some y-models treat a row apart if its outcome is seen. These are their imputations.
-    unseen = replace(sample, y=np.full(sample.n, np.nan)) if estimate.posterior else sample
+    # Some outcome models treat a row apart if its outcome is seen. These are their imputations.
+    unseen = replace(sample, y=np.full(sample.n, np.nan)) if fit.posterior else sample
     groups, (prediction, *_) = _fitted(analysis, unseen, every, intervals=False)
 
     weight = np.full(sample.n, np.nan)
     if _has_propensity(analysis):
-        models = replace(analysis.models(), estimate=replace(estimate, propensity=groups))
+        models = replace(analysis.models(), fit=replace(fit, propensity=groups))
         weight = models.row_weights() * sample.weight_unit
     influences = _influences(analysis)
 
@@ -84,17 +84,16 @@ def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     roles += ["propensity", "known_propensity"] * _has_propensity(analysis)
     if not roles:
         raise InputError(f"{method.label!r} has no model to predict from. Use one such as 'ols'.")
-    if analysis.estimate.response is not None and "outcome" in roles:
+    if analysis.fit.response is not None and "outcome" in roles:
         roles.append("response")
     roles += ["selection"] * ("outcome" in roles)
     longer, index = extend(sample, new, roles)
     groups, values = _fitted(analysis, longer, np.arange(sample.n, longer.n), intervals=True)
-    design = sample.survey and (sample.survey.samples or [sample.survey])[0]
-    if analysis.estimate.posterior and design and design.informative:
+    if analysis.fit.posterior and sample.survey and sample.survey.own.informative:
         warnings.warn(
-            "The intervals of these predictions come from the y-model's posterior, which is not "
-            "stretched to the survey design, so they may be too narrow. A frequentist method such "
-            "as 'wls' gives intervals that allow for the design.",
+            "The intervals of these predictions come from the outcome model's posterior, which is "
+            "not stretched to the survey design, so they may be too narrow. A frequentist method "
+            "such as 'wls' gives intervals that allow for the design.",
             stacklevel=3,
         )
 
@@ -116,7 +115,7 @@ def _named(name: str, labels: Iterable[str], columns: Iterable[Any]) -> dict[str
 
 def _has_propensity(analysis: Analysis) -> bool:
     """Return whether the method uses π, as all do for the ATO."""
-    return METHODS[analysis.method.name].uses_propensity or analysis.estimate.propensity is not None
+    return METHODS[analysis.method.name].uses_propensity or analysis.fit.propensity is not None
 
 
 def _fitted(analysis: Analysis, longer: Sample, rows: np.ndarray, *, intervals: bool) -> _Fitted:
@@ -126,7 +125,7 @@ def _fitted(analysis: Analysis, longer: Sample, rows: np.ndarray, *, intervals: 
     values = np.full((4, len(rows), len(sample.arms)), np.nan)
     if _has_propensity(analysis) and sample.treatment is None and sample.observed.all():
         groups[:] = 0, 1
-    fill = _from_posterior if analysis.estimate.posterior else _by_sandwich
+    fill = _from_posterior if analysis.fit.posterior else _by_sandwich
     with np.errstate(all="ignore"):
         fill(analysis, longer, rows, intervals, _Fitted(groups, values))
     if len(wild := np.flatnonzero(np.isinf(values[0]).any(axis=1))) and intervals:
@@ -143,12 +142,12 @@ def _by_sandwich(
     sample, method, settings = analysis.sample, analysis.method, analysis.settings
     refit = Refit(method.name, method_options(method), sample, longer, settings)
     means, size = refit.means(), np.nanmax(np.abs(sample.y))
-    if not np.allclose(means, analysis.estimate.means[: len(means)], 1e-6, 1e-6 * size):
+    if not np.allclose(means, analysis.fit.means[: len(means)], 1e-6, 1e-6 * size):
         raise InputError(
             "This version of bayes_dr does not give the estimate that the fit holds, so their "
             "predictions would differ too. Fit the model again to the original table."
         )
-    if analysis.estimate.propensity is not None:
+    if analysis.fit.propensity is not None:
         out.groups[:] = refit.propensity()[rows]
     family = FAMILIES[settings.family]
     link, z = settings.outcome_link or family.link, critical_value(settings.level, degrees(sample))
@@ -163,7 +162,7 @@ def _by_sandwich(
 def _from_posterior(
     analysis: Analysis, longer: Sample, rows: np.ndarray, intervals: bool, out: _Fitted
 ) -> None:
-    settings, posterior = analysis.settings, analysis.estimate.sampled
+    settings, posterior = analysis.settings, analysis.fit.sampled
     family = family_of(settings.family, analysis.sample)
     every = np.arange(settings.chains * settings.draws)
     some = every[:: max(len(every) // _DRAWS_FOR_PROPENSITY, 1)]

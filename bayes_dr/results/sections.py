@@ -85,7 +85,7 @@ class Subject:
     def estimands(self) -> int:
         """How many values are asked for: one, or one for each contrast and quantile."""
         analysis = self.analysis
-        return len(estimand_rows(analysis.sample, analysis.settings, analysis.estimate))
+        return len(estimand_rows(analysis.sample, analysis.settings, analysis.fit))
 
 
 def opening(subject: Subject) -> Iterator[Block]:

@@ -46,7 +46,7 @@ class Sensitivity(Sweep):
             supposing = departing(f"an amount drawn from {self._prior!r}")
             return f"If {supposing}, {subject} would be {middle} (interval {low} to {high})."
         if threshold is not None and (point := self.tipping_point) is not None:
-            fit = estimand_rows(sample, self._analysis.settings, self._analysis.estimate)[0]
+            fit = estimand_rows(sample, self._analysis.settings, self._analysis.fit)[0]
             change = "no longer include" if fit.low <= threshold <= fit.high else "include"
             return (
                 f"If {departing(f'{point:.3g}')}, the interval of {subject} would {change} "

@@ -13,7 +13,7 @@ def summarise(analysis: Analysis, *, warnings: bool = True) -> str:
     """Return a fit's answer, its warnings if they are wanted, its notes and its models."""
     sample, settings = analysis.sample, analysis.settings
     estimates = headline.estimates(analysis)
-    spread = "sd" if analysis.estimate.posterior else "se"
+    spread = "sd" if analysis.fit.posterior else "se"
     tables = [
         text.table(text.frame(rows), ["quantity"], settings.level, spread, ratios=ratios)
         for ratios, rows in estimates.tables().items()

@@ -158,7 +158,7 @@ def link_name(settings: Settings) -> str:
 
 def specification(analysis: Analysis) -> dict[str, str]:
     """Return the method, the data's size and the models, by name."""
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
+    sample, settings, estimate = analysis.sample, analysis.settings, analysis.fit
     entry, posterior = METHODS[analysis.method.name], estimate.posterior
     facts = {"method": f"{analysis.method.label}: {entry.title}", "data": counts(sample)}
     facts |= wording(sample, settings).details

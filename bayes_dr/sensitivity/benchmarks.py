@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
@@ -66,7 +66,7 @@ def refitted(analysis: Analysis, names: Collection[str]) -> Analysis:
         raise InputError(
             f"The benchmark needs a fit without {listing(names)}, which failed: {error}"
         ) from None
-    return replace(analysis, sample=sample, settings=settings, estimate=estimate)
+    return replace(analysis, sample=sample, settings=settings, fit=estimate)
 
 
 def without(sample: Sample, names: Collection[str]) -> Sample:

@@ -92,10 +92,10 @@ class Bound:
 
 def bounds_of(analysis: Analysis, moments: Sequence[list[Moments]]) -> list[Bound]:
     """Return the bound of each row of the answer. `moments` are those of each imputed table."""
-    sample, settings, fit = analysis.sample, analysis.settings, analysis.estimate
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
     rows, tables = answer_layout(sample, settings), analysis.each
     overall = (
-        [with_influence(table, table.estimate.estimands) for table in tables]
+        [with_influence(table, table.fit.estimands) for table in tables]
         if fit.covariance is not None
         else []
     )
@@ -127,7 +127,7 @@ def _bound(
     scales, on_scales = zip(
         *(omitted.bias_scale(one, excess <= MOST_EXCESS) for one in moments), strict=True
     )
-    tables = [fit.estimates.select(arms) for fit in analysis.estimate.each or [analysis.estimate]]
+    tables = [fit.estimates.select(arms) for fit in analysis.fit.each or [analysis.fit]]
     if row.estimand.overall and overall:
         tables = [table.select(arms) for table in overall]
     covariance = np.mean(
@@ -147,7 +147,7 @@ def _bound(
         row=row,
         fit=replace(quantity, draws=None),
         scale=scale,
-        means=analysis.estimate.estimates.select(arms).values,
+        means=analysis.fit.estimates.select(arms).values,
         signs=signs,
         moves=moves,
         bias_scale=float(size * np.mean(scales)),
@@ -201,15 +201,15 @@ def _with_probabilities(analysis: Analysis) -> Analysis:
     Balancing weights are no such model, so maximum likelihood takes their place. A posterior's mean
     is taken over more draws than the fit's was, since a benchmark is a small difference.
     """
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
     if settings.weighting:
-        plain = replace(estimate, propensity=None, response=None)
-        return replace(analysis, settings=replace(settings, weighting=None), estimate=plain)
-    if not (selection := estimate.posterior and estimate.posterior.selection):
+        plain = replace(fit, propensity=None, response=None)
+        return replace(analysis, settings=replace(settings, weighting=None), fit=plain)
+    if not (selection := fit.posterior and fit.posterior.selection):
         return analysis
     some = some_draws(settings, max(_CELLS // sample.n, _DRAWS))
     propensity, response = fitted_probabilities(sample, selection, some)
-    return replace(analysis, estimate=replace(estimate, propensity=propensity, response=response))
+    return replace(analysis, fit=replace(fit, propensity=propensity, response=response))
 
 
 def _squared_residuals(analysis: Analysis) -> np.ndarray:
@@ -218,7 +218,7 @@ def _squared_residuals(analysis: Analysis) -> np.ndarray:
     A flexible m follows its own rows. For a posterior this is the mean over its draws of m, whose
     spread gives back what that takes from the residuals.
     """
-    sample, settings, posterior = analysis.sample, analysis.settings, analysis.estimate.posterior
+    sample, settings, posterior = analysis.sample, analysis.settings, analysis.fit.posterior
     squares, models = np.zeros(sample.n), analysis.models()
     if posterior is None:
         for arm in models.arms:

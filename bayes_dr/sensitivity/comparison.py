@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.estimates import Quantity
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -34,10 +34,10 @@ class Answer(NamedTuple):
         return entry.uses_outcome or entry.uses_propensity
 
 
-def answers_of(fit: Analysis) -> list[Answer]:
+def answers_of(analysis: Analysis) -> list[Answer]:
     """Return a fit's answer for the estimand, or for each contrast, quantile and subgroup."""
-    rows = answer_rows(fit.sample, fit.settings, fit.estimate)
-    return [Answer(fit.method, row, fit.warnings, fit.estimate.notes) for row in rows]
+    rows = answer_rows(analysis.sample, analysis.settings, analysis.fit)
+    return [Answer(analysis.method, row, analysis.warnings, analysis.fit.notes) for row in rows]
 
 
 def fit_each(sample: Sample, methods: Sequence[Method], each: Sequence[Settings]) -> list[Answer]:

@@ -113,7 +113,7 @@ class Omission:
                 f"The benchmark {each.label!r} has cf_y = {each.cf_y:.2g}, which is near the Monte "
                 "Carlo error of a posterior, so its bounds vary with the seed. Compare with 'aipw'."
                 for each in self._benchmarks[j]
-                if self._analysis.estimate.posterior and 0 < each.cf_y < _FAINT
+                if self._analysis.fit.posterior and 0 < each.cf_y < _FAINT
             ]
             where = f"For {bound.fit.name}: " if len(self._bounds) > 1 else ""
             found += [where + warning for warning in own]
@@ -175,9 +175,9 @@ def check_fit(analysis: Analysis) -> None:
         )
     if not (entry.uses_outcome and entry.uses_propensity):
         raise InputError(
-            "A confounder's strength is measured against both a y-model and a π-model, and "
-            f"{analysis.method.label!r} does not use both. Fit a doubly robust method, such as "
-            "'bayes-flex' or 'aipw'."
+            "A confounder's strength is measured against both an outcome model and a propensity "
+            f"model, and {analysis.method.label!r} does not use both. Fit a doubly robust method, "
+            "such as 'bayes-flex' or 'aipw'."
         )
     if settings.q:
         raise InputError(
@@ -216,7 +216,7 @@ def _measure(
     found = []
     for table, full in zip(analysis.each, moments, strict=True):
         short = benchmarks.refitted(table, names)
-        values = [row.estimate for row in answer_rows(short.sample, short.settings, short.estimate)]
+        values = [row.estimate for row in answer_rows(short.sample, short.settings, short.fit)]
         each = zip(full, moments_of(short), values, strict=True)
         found.append([(*omitted.gains(a, b), float(value)) for a, b, value in each])
     return [Benchmark(label, *row) for row in np.mean(found, axis=0).tolist()]
@@ -242,12 +242,12 @@ def _overfitting(analysis: Analysis) -> list[str]:
     sample = analysis.sample
     count = len(sample.outcome.names) * (1 if sample.pooled else len(sample.arms))
     share = count / sample.observed.sum()
-    if analysis.estimate.posterior or share <= _MOST_COEFFICIENTS:
+    if analysis.fit.posterior or share <= _MOST_COEFFICIENTS:
         return []
     return [
-        f"The y-model has {count:,} coefficients for {sample.observed.sum():,} outcomes, so its "
-        f"residual variance is about {min(share, 1):.0%} too small, and the bounds are too narrow. "
-        "Use fewer terms, or a Bayesian method, which allows for that."
+        f"The outcome model has {count:,} coefficients for {sample.observed.sum():,} outcomes, so "
+        f"its residual variance is about {min(share, 1):.0%} too small, and the bounds are too "
+        "narrow. Use fewer terms, or a Bayesian method, which allows for that."
     ]
 
 
@@ -257,8 +257,8 @@ def _weight_warnings(bound: Bound) -> list[str]:
         return [
             f"A few extreme weights have squares that add up to {bound.excess:.3g} times what the "
             "π-model expects. That would shrink the usual, debiased bounds toward nothing, so "
-            "these take the π-model at its word, and may be too narrow if it is wrong. Check it "
-            "in diagnostics()."
+            "these take the propensity model at its word, and may be too narrow if it is wrong. "
+            "Check it in diagnostics()."
         ]
     if bound.excess < 0.5 or bound.covariance[-1, -1] ** 0.5 > _LARGEST_ERROR * bound.bias_scale:
         return [
@@ -271,7 +271,7 @@ def _weight_warnings(bound: Bound) -> list[str]:
 def _doubts(benchmark: Benchmark, times: np.ndarray) -> list[str]:
     """Return what was done to strengths that are at or below 0, or above 1."""
     found, label = [], benchmark.label
-    roles = {"cf_y": ("the y-model", benchmark.cf_y), "cf_d": ("the weights", benchmark.cf_d)}
+    roles = {"cf_y": ("the outcome model", benchmark.cf_y), "cf_d": ("the weights", benchmark.cf_d)}
     for name, (model, gain) in roles.items():
         if gain <= 1e-12:
             found.append(

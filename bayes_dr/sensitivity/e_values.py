@@ -48,7 +48,7 @@ def as_ratios(
 
     For a mean, the ratio is of the nonrespondents' mean to that which would give the threshold.
     """
-    sample, settings, estimate = analysis.sample, analysis.settings, analysis.estimate
+    sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
     binary = outcome_range(analysis).binary
     if threshold is None:
         return [], ""
@@ -63,7 +63,7 @@ def as_ratios(
     elif settings.scale == "ratio" and np.nanmin(sample.y) < 0:
         return [], "There is no E-value for the ratio of an outcome that can be below 0."
     exact, ratios = binary or settings.scale == "ratio", []
-    for bound, row in zip(bounds, answer_rows(sample, settings, estimate), strict=True):
+    for bound, row in zip(bounds, answer_rows(sample, settings, fit), strict=True):
         values = np.array([row.estimate, row.low, row.high, threshold]) / bound.size
         ratios.append(_ratios(sample, bound, values, exact))
     whose = "" if sample.treatment else " among nonrespondents"
@@ -95,6 +95,6 @@ def _ratios(sample: Sample, bound: Bound, values: np.ndarray, exact: bool) -> np
 def _has_ratio(analysis: Analysis) -> bool:
     try:
         check_events(analysis.sample, "ratio")
-        return not contrast_warnings(analysis.sample, analysis.settings, analysis.estimate)
+        return not contrast_warnings(analysis.sample, analysis.settings, analysis.fit)
     except InputError:
         return False

@@ -1,9 +1,9 @@
 """How far an omitted variable can bias a mean or a difference of means.
 
 From Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, "Long story short: omitted variable bias in
-causal machine learning". Let m be the y-model and α the weight of a row's outcome in the estimand,
-such as t / π, both given the covariates. Adding the omitted variable changes each, and the bias is
-the covariance of the two changes. So, with ρ their correlation::
+causal machine learning". Let m be the outcome model and α the weight of a row's outcome in the
+estimand, such as t / π, both given the covariates. Adding the omitted variable changes each, and
+the bias is the covariance of the two changes. So, with ρ their correlation::
 
     |bias| = ρ √(cf_y cf_d / (1 - cf_d)) S,      S² = σ² ν²,   σ² = E t (y - m)²,   ν² = E α²
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from bayes_dr.core.domains import FIRST_SUBGROUP
 from bayes_dr.core.estimands import Estimand
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.linear_algebra import covariance_of, power
 from bayes_dr.core.tape import gradient
 from bayes_dr.errors import InputError
@@ -48,7 +48,7 @@ def perturbation(
     analysis: Analysis, context: Context, arms: Sequence[Estimand], departure: Departure
 ) -> Callable[[float], Estimates]:
     """Return these estimates as a function of the departure's size. At 0 they are the fit's own."""
-    fit = analysis.estimate.estimates.select(arms)
+    fit = analysis.fit.estimates.select(arms)
     members = [Members(context, estimand, departure.on) for estimand in arms]
     if arms[0].functional.q is not None:
         return _of_quantiles(analysis, fit, members, departure)
@@ -102,7 +102,7 @@ def _of_quantiles(
 
 def _scores(analysis: Analysis, arm: int) -> np.ndarray:
     """Return an intercept and the fit's own propensity and prognostic scores, (n, p)."""
-    sample, fit = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     columns = [np.ones(sample.n)]
     if fit.prediction is not None:
         prediction = fit.prediction[:, sample.arms.index(arm)]
@@ -231,7 +231,7 @@ class _OfMeans:
 
 
 def _curve(analysis: Analysis, members: Members, form: str, family: Family) -> Curve:
-    sample, fit = analysis.sample, analysis.estimate
+    sample, fit = analysis.sample, analysis.fit
     if form == "tilt":
         return departures.tilted(members)
     if fit.posterior is None or fit.prediction is None or fit.draws is None:
@@ -242,7 +242,7 @@ def _curve(analysis: Analysis, members: Members, form: str, family: Family) -> C
 
 def _completed_influence(analysis: Analysis, members: Members, curve: Curve | None) -> np.ndarray:
     """Return the influence, (n,), of a fit that recorded none, as that of its completed data."""
-    sample, prediction, rows = analysis.sample, analysis.estimate.prediction, members.target
+    sample, prediction, rows = analysis.sample, analysis.fit.prediction, members.target
     weights, m = members.weights.value, rows.y[rows.seen].mean()
     m = m if prediction is None else prediction[:, sample.arms.index(rows.arm)]
     filled = np.where(rows.seen, rows.y, m)

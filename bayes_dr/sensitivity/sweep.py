@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.estimates import Estimates, Quantity
 from bayes_dr.core.families import FAMILIES, GAUSSIAN
-from bayes_dr.core.findings import (
-    across_tables,
-    texts,
-)
+from bayes_dr.core.findings import across_tables, texts
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.quantities import contrast_warnings, estimand_layout, estimands_in, tabulated
@@ -66,7 +63,7 @@ class Sweep:
         if given is None:
             widest = 2 * float(np.nanstd(sample.y)) if linear else 3
             if settings.scale != "difference" and linear:
-                arms = analysis.estimate.estimates.select(
+                arms = analysis.fit.estimates.select(
                     estimands_in(estimand_layout(sample, settings))
                 )
                 widest = min(widest, 0.6 * arms.values[arms.values > 0].min())
@@ -149,7 +146,7 @@ class Sweep:
         sample, settings = self._analysis.sample, self._analysis.settings
         try:
             if group == 0:  # as in a fit, any other ratio may be undefined
-                contrast_warnings(sample, settings, Estimate(arms))
+                contrast_warnings(sample, settings, Fit(arms))
         except InputError as error:
             raise InputError(f"Part of this grid is out of reach. {error}") from None
         rows = tabulated(sample, settings.scale, arms, self._groups[group]).quantities()
@@ -220,9 +217,7 @@ def arm_multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
         if REFERENCE in open_arms:  # whose outcome is missing in every arm
             open_arms = set(sample.arms)
     else:
-        open_arms = {
-            target.arm for target in analysis.estimate.estimands if target.over != target.arm
-        }
+        open_arms = {target.arm for target in analysis.fit.estimands if target.over != target.arm}
     if not open_arms or settings.estimand == "respondents":
         raise InputError(
             f"This estimate uses no missing value of {sample.outcome_name!r}, so there is nothing "

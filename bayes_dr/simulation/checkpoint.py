@@ -11,7 +11,7 @@ from typing import Any
 from bayes_dr import __version__
 from bayes_dr.errors import InputError
 from bayes_dr.output import as_path, write_atomically
-from bayes_dr.simulation.estimators import Fit
+from bayes_dr.simulation.estimators import Score
 from bayes_dr.simulation.replicate import Key, Replicate
 
 FORMAT = 1
@@ -120,7 +120,7 @@ def _decode(row: Mapping[str, Any], count: int) -> Replicate:
     for estimate, se, low, high, warnings, error, *codes in row["fits"]:
         numbers = float(estimate), float(se), float(low), float(high)
         kinds = codes[0] if codes else warnings  # the releases saved no codes
-        fits.append(Fit(*numbers, str(warnings), str(error), str(kinds)))
+        fits.append(Score(*numbers, str(warnings), str(error), str(kinds)))
     if len(fits) != count:
         raise ValueError("The batch belongs to another study.")
     return Replicate((int(row["n"]), int(row["replicate"])), float(row["full_data"]), fits)

@@ -20,7 +20,7 @@ PAPERS_METHODS = (
 OFFERED = ("outcome", "propensity", "treatment", "estimand", "level", "rng")
 
 
-class Fit(NamedTuple):
+class Score(NamedTuple):
     """One method's answer in one replicate. A failed fit has an `error`, and no numbers."""
 
     estimate: float = np.nan
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
     error: str = ""
     codes: str = ""  # the kind of each warning, one a line
 
-    def warned(self, codes: Mapping[str, str]) -> "Fit":
+    def warned(self, codes: Mapping[str, str]) -> "Score":
         """Return the fit with more warnings, given each one's code by its text."""
         if not codes:
             return self
@@ -48,21 +48,21 @@ class Function:
     function: Callable[..., Any]
     takes: tuple[str, ...]
 
-    def fit(self, table: pd.DataFrame, offered: Mapping[str, Any]) -> Fit:
+    def fit(self, table: pd.DataFrame, offered: Mapping[str, Any]) -> Score:
         """Call it on a copy of the table, and read what it returns."""
         answer = self.function(table.copy(), **{key: offered[key] for key in self.takes})
         if isinstance(answer, Real):
-            return Fit(float(answer))
+            return Score(float(answer))
         if hasattr(answer, "estimate") and hasattr(answer, "interval"):
             low, high = map(float, answer.interval)
             se, warnings = getattr(answer, "se", np.nan), getattr(answer, "warnings", ())
             codes = {each.text: each.code for each in getattr(answer, "findings", ())}
-            fit = Fit(float(answer.estimate), float(se), low, high)
+            fit = Score(float(answer.estimate), float(se), low, high)
             return fit.warned({text: codes.get(text, text) for text in warnings})
         if isinstance(answer, tuple | list | np.ndarray) and len(answer) == 3:
             estimate, low, high = map(float, answer)
             if low <= high:
-                return Fit(estimate, np.nan, low, high)
+                return Score(estimate, np.nan, low, high)
             raise InputError(f"It returned the interval ({low:g}, {high:g}), which is not one.")
         raise InputError(
             f"It returned a {type(answer).__name__}. Return a number, (estimate, low, high), or a "

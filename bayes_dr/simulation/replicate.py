@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bayes_dr.api.questions import assemble
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
@@ -23,7 +23,7 @@ from bayes_dr.fitting import Analysis, run
 from bayes_dr.options.configuration import check_sample
 from bayes_dr.options.methods import METHODS, Method
 from bayes_dr.simulation import stacking
-from bayes_dr.simulation.estimators import Fit, Function
+from bayes_dr.simulation.estimators import Function, Score
 from bayes_dr.simulation.scenarios import Cell, Drawn, Scenario, as_frame
 from bayes_dr.simulation.sharing import Samples
 
@@ -35,7 +35,7 @@ class Replicate(NamedTuple):
 
     key: Key
     full_data: float
-    fits: list[Fit]
+    fits: list[Score]
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +155,7 @@ class _Replication:
     def run(self, known: Sequence[float] = ()) -> Replicate:
         """Make every fit whose estimate is not `known`, in the order of `Plan.fits`, or is NaN."""
         if known and not any(map(math.isnan, known)):
-            return Replicate(self.key, self.full_data, list(map(Fit, known)))
+            return Replicate(self.key, self.full_data, list(map(Score, known)))
         seed, given = self.plan.fit_seed(self.key), iter(known)
         seeded = [(method, replace(each, seed=seed)) for method, each in self.plan.run_as]
         fits = []
@@ -168,10 +168,10 @@ class _Replication:
                     self.cache = Cache(self.cache.programs)
                 for method in seeded:
                     value = next(given, math.nan)
-                    fits += self._fit(cell, *method) if math.isnan(value) else [Fit(value)]
+                    fits += self._fit(cell, *method) if math.isnan(value) else [Score(value)]
         return Replicate(self.key, self.full_data, fits)
 
-    def _fit(self, cell: Cell, method: Method | Function, settings: Settings) -> list[Fit]:
+    def _fit(self, cell: Cell, method: Method | Function, settings: Settings) -> list[Score]:
         count = len(self.plan.truths) or 1
         try:
             if isinstance(method, Function):
@@ -179,18 +179,18 @@ class _Replication:
             else:
                 fits = self._ours(cell, method, settings)
         except InputError as error:
-            return [Fit(error=str(error))] * count
+            return [Score(error=str(error))] * count
         except Exception as error:
-            return [Fit(error=f"{type(error).__name__}: {error}")] * count
+            return [Score(error=f"{type(error).__name__}: {error}")] * count
         return [
             fit
             if fit.error or math.isfinite(fit.estimate)
-            else Fit(error=f"It gave {fit.estimate}.")
+            else Score(error=f"It gave {fit.estimate}.")
             for fit in fits
         ]
 
-    def _users(self, cell: Cell, function: Function, settings: Settings) -> Fit:
-        def call() -> Fit:
+    def _users(self, cell: Cell, function: Function, settings: Settings) -> Score:
+        def call() -> Score:
             offered: dict[str, Any] = {"outcome": cell.outcome, "propensity": cell.terms}
             offered |= {"treatment": self.plan.scenario.treatment, "level": settings.level}
             offered |= {"estimand": settings.estimand, "rng": settings.rng("estimator")}
@@ -206,7 +206,7 @@ class _Replication:
         uses = "outcome" in function.takes, "propensity" in function.takes
         return self._once(function.label, cell, uses, call)
 
-    def _ours(self, cell: Cell, method: Method, settings: Settings) -> list[Fit]:
+    def _ours(self, cell: Cell, method: Method, settings: Settings) -> list[Score]:
         sample, entry = self.samples[cell], METHODS[method.name]
         weighted = entry.uses_propensity or settings.estimand == "ato" or bool(sample.response)
         uses = (entry.uses_outcome, weighted) if self.plan.shares else (True, True)
@@ -224,18 +224,18 @@ class _Replication:
 
     def _analyse(
         self, sample: Sample, method: Method, settings: Settings
-    ) -> tuple[Analysis, list[Fit]]:
+    ) -> tuple[Analysis, list[Score]]:
         # Whether any method can use `variance` is a question about all of them, settled before.
         plain = sample if sample.variance is None else replace(sample, variance=None)
         check_sample(plain, [method], [settings])
         analysis = run(sample, method, settings, self.cache, screen=False)
         fits = {
-            q.name: Fit(q.estimate, q.se, q.low, q.high)
-            for q in answer_rows(sample, settings, analysis.estimate)
+            q.name: Score(q.estimate, q.se, q.low, q.high)
+            for q in answer_rows(sample, settings, analysis.fit)
         }
         if len(self.plan.truths) <= 1:
             return analysis, [*fits.values()][:1]
-        absent = Fit(error="The sample has no row of this subgroup.")
+        absent = Score(error="The sample has no row of this subgroup.")
         return analysis, [fits.get(name, absent) for name in self.plan.truths]
 
     def _once(self, label: str, cell: Cell, uses: tuple[bool, bool], compute: Callable) -> Any:

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from bayes_dr.core import likelihoods, links
 from bayes_dr.core.design import Design
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.robit import far_groups
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tape import Node

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.estimates import contrast
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import keep_memory

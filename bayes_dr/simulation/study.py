@@ -12,7 +12,7 @@ from bayes_dr.errors import InputError
 from bayes_dr.options.arguments import at_least, one_of
 from bayes_dr.output import printable, write_csv
 from bayes_dr.results.text import paragraphs, remarks
-from bayes_dr.simulation.estimators import Fit
+from bayes_dr.simulation.estimators import Score
 from bayes_dr.simulation.metrics import STATISTICS, performance
 from bayes_dr.simulation.replicate import Plan, Replicate
 from bayes_dr.simulation.scenarios import as_frame
@@ -205,7 +205,7 @@ def _long(plan: Plan, done: Sequence[Replicate]) -> pd.DataFrame:
 
     table["replicate"] = repeated(lambda replicate: replicate.key[1])
     fits = [each.fits[j] for block in blocks for j in range(len(plan.fits)) for each in block]
-    table[list(Fit._fields)] = pd.DataFrame(fits)
+    table[list(Score._fields)] = pd.DataFrame(fits)
     full = repeated(lambda replicate: replicate.full_data)
     own = [settings.finite_sample for _ in blocks for *_, settings in plan.fits]
     table["truth"] = np.where(np.repeat(own, plan.reps), full, plan.scenario.truth)

@@ -16,9 +16,9 @@ from scipy.linalg import block_diag
 
 from bayes_dr.core.domains import degrees, degrees_within, domain_rows, main_domain, subgroups
 from bayes_dr.core.estimands import functionals
-from bayes_dr.core.estimate import Estimate
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import note, warning
+from bayes_dr.core.fit import Fit
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -71,7 +71,7 @@ def _analysis(fields: Fields) -> Fields:
     return fields | {"sample": sample, "estimate": fit, "findings": (*fields["findings"], *notes)}
 
 
-def _fit(old: Fields, sample: Sample, settings: Settings) -> Estimate:
+def _fit(old: Fields, sample: Sample, settings: Settings) -> Fit:
     """Return a fit that held its means over everyone apart from what else was `asked`."""
     old = _with_findings(old)
     estimates = Estimates(
@@ -89,7 +89,7 @@ def _fit(old: Fields, sample: Sample, settings: Settings) -> Estimate:
         estimates = _with_asked(estimates, old["asked"], sample, settings)
     each = tuple(_fit(table, sample, settings) for table in old.get("each", ()))
     fitted = {key: old[key] for key in ("propensity", "response", "prediction", "posterior")}
-    return Estimate(estimates, findings=old["findings"], each=each, **fitted)
+    return Fit(estimates, findings=old["findings"], each=each, **fitted)
 
 
 def _with_asked(means: Estimates, asked: Fields, sample: Sample, settings: Settings) -> Estimates:

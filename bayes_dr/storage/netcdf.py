@@ -38,7 +38,7 @@ def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
         for name, array in encoder.arrays.items():
             if array.size:
                 _write(arrays, name, array)
-        if analysis.estimate.posterior is not None:
+        if analysis.fit.posterior is not None:
             _write_posterior(file.create_group("posterior"), analysis)
 
 
@@ -67,7 +67,7 @@ def load(path: str | os.PathLike[str]) -> Analysis:
             if version == 1:
                 records = format1.upgrade(records, array)
             analysis = decode(records, array, format3.upgrade if version <= 3 else build)
-        quantities(analysis.sample, analysis.settings, analysis.estimate)
+        quantities(analysis.sample, analysis.settings, analysis.fit)
     except InputError:
         raise
     except Exception as error:  # whatever fails here, the cause is in the file
@@ -94,7 +94,7 @@ def _write_posterior(group: Any, analysis: Analysis) -> None:
     """Write the draws of the reported quantities for other programs. `load` does not use them."""
     import h5py
 
-    rows = quantities(analysis.sample, analysis.settings, analysis.estimate)
+    rows = quantities(analysis.sample, analysis.settings, analysis.fit)
     draws = np.column_stack([row.draws for row in rows if row.draws is not None])
     draws = draws.reshape(analysis.settings.chains, -1, len(rows))
     group.dimensions.update(zip(("chain", "draw", "quantity"), draws.shape, strict=True))

@@ -30,7 +30,7 @@ class Record(NamedTuple):
 SCHEMA = {
     # The question
     "analysis": Record(
-        "fitting:Analysis", "sample method settings estimate findings versions call"
+        "fitting:Analysis", "sample method settings estimate=fit findings versions call"
     ),
     "method": Record("options.methods:Method", "name options label"),
     "settings": Record(
@@ -75,7 +75,7 @@ SCHEMA = {
     ),
     # The answer
     "estimate": Record(
-        "core.estimate:Estimate", "estimates propensity response prediction posterior findings each"
+        "core.fit:Fit", "estimates propensity response prediction posterior findings each"
     ),
     "estimates": Record(
         "core.estimates:Estimates",

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit, log_expit, softmax
 
 import bayes_dr as bd
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.fitting import run

@@ -90,6 +90,6 @@ def test_few_draws_are_warned_of():
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_saved_fits_know_which_models_nuts_sampled(version, name):
     fit = bd.load(FIXTURES / f"format-{version}" / f"{name}.nc")
-    stages = fit._analysis.estimate.sampled.stages.values()
+    stages = fit._analysis.fit.sampled.stages.values()
     assert all(convergence.ran_nuts(stage) == ("NUTS" in stage.sampler) for stage in stages)
     assert any(map(convergence.ran_nuts, stages)) == (name == "prior")

@@ -53,7 +53,7 @@ def error_of(fit):
 def drawn(fit, of="outcome"):
     """Return a fit's own draws of each row's mean in each arm, or of its chance of each group."""
     analysis = fit._analysis
-    sample, posterior = analysis.sample, analysis.estimate.posterior
+    sample, posterior = analysis.sample, analysis.fit.posterior
     every, rows = np.arange(np.prod(SHAPE)), np.arange(sample.n)
     if of == "propensity":
         return posterior.selection.groups(sample, every, rows).reshape(-1, *SHAPE, sample.n)
@@ -99,7 +99,7 @@ def test_our_own_draws_give_our_own_answer(family, given):
     assert not about_draws(fit)
     if family == "negativebinomial":
         theirs = ours.idata["posterior"]["dispersion"]
-        found = fit._analysis.estimate.posterior.surface.parameters["dispersion"].mean()
+        found = fit._analysis.fit.posterior.surface.parameters["dispersion"].mean()
         assert abs(found - theirs.mean()) < theirs.std()
 
 

@@ -107,7 +107,7 @@ def test_nuts_agrees_with_mixedlm_and_the_default(fit, mixed):
         design[seen].T @ design[seen] / mixed.scale + prior,
         design[~seen].mean(axis=0),
     )
-    sample, surface = run._analysis.sample, run._analysis.estimate.posterior.surface
+    sample, surface = run._analysis.sample, run._analysis.fit.posterior.surface
     drawn = surface.predictor(sample, 1, np.arange(2000), np.flatnonzero(~seen)).mean(axis=1)
     assert drawn.var() == pytest.approx(along @ np.linalg.solve(precision, along), rel=0.15)
 
@@ -185,7 +185,7 @@ def test_learning_keeps_groups_whole_and_sees_many_of_them():
 
 def linear_form(fit, made):
     """Return a fit's linear form, with its rows, its evidence, and all its columns at θ."""
-    sample, surface = fit._analysis.sample, fit._analysis.estimate.posterior.surface
+    sample, surface = fit._analysis.sample, fit._analysis.fit.posterior.surface
     one, _, mode = made.fits[-1]
     rows = np.concatenate([np.flatnonzero(sample.seen(arm)) for arm in sample.arms])
     columns, members = surface.terms.observed(sample, rows), groups.members(sample.outcome, rows)
@@ -292,7 +292,7 @@ def test_so_do_the_graphs_that_nuts_samples(no_nuts, tmp_path, method, formula, 
         np.testing.assert_allclose(
             np.exp(grid.computed(fit, "response")), np.where(seen, chance, 1 - chance)
         )
-        sample, models = fit._analysis.sample, fit._analysis.estimate.posterior.selection
+        sample, models = fit._analysis.sample, fit._analysis.fit.posterior.selection
         own = np.array(
             [models.responds(sample, b, np.arange(1), np.arange(70))[0] for b in range(3)]
         )

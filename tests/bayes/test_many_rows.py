@@ -30,7 +30,7 @@ def many(monkeypatch):
 
 def parts(fit):
     analysis = fit._analysis
-    return analysis.sample, analysis.settings, analysis.estimate.sampled
+    return analysis.sample, analysis.settings, analysis.fit.sampled
 
 
 def fitted(question, **options):
@@ -57,7 +57,7 @@ def fitted(question, **options):
 def test_sums_from_some_rows_match_those_from_all(many, question, options):
     fit = fitted(question, **options)
     sample, settings, posterior = parts(fit)
-    given = sample, settings, posterior, fit._analysis.estimate.estimands
+    given = sample, settings, posterior, fit._analysis.fit.estimands
     some = averaging.average(*given, np.random.default_rng(0))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(averaging, "MANY_ROWS", np.inf)
@@ -119,7 +119,7 @@ def test_bootstrap_sums_keep_the_shape_that_a_few_rows_give_them(many):
 @pytest.mark.parametrize("method", ["bayes-flex", "bayes-spline"])
 def test_influence_from_a_condensed_surface_is_that_from_every_draw(many, monkeypatch, method):
     fit = bd.effect(trial(300), FORMULA, treatment="a", method=method, draws=400, **QUIET)
-    given = *parts(fit), fit._analysis.estimate.draws
+    given = *parts(fit), fit._analysis.fit.draws
     pull, leverage_factors, beyond = linearisation.infinitesimal_jackknife(*given)
     monkeypatch.setattr(linearisation, "MANY_ROWS", np.inf)
     exact = linearisation.infinitesimal_jackknife(*given)

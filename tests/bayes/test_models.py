@@ -129,7 +129,7 @@ def test_changing_y_leaves_the_propensity_untouched(fit):
 
 
 def test_each_draw_has_its_own_draw_of_the_propensity(fit):
-    surface = fit._analysis.estimate.posterior.surface
+    surface = fit._analysis.fit.posterior.surface
     assert len(set(surface.paired)) == len(surface.paired) == 4000
 
 

@@ -75,10 +75,10 @@ def test_the_model_for_being_observed_reads_its_own_draws():
 
 def test_draws_that_share_few_of_the_propensity_carry_those_with_them():
     analysis = grid.fit("gaps", method=SPLINE)._analysis
-    posterior = analysis.estimate.posterior
+    posterior = analysis.fit.posterior
     surface = replace(posterior.surface, paired=np.arange(100) % 4 * 25)
-    estimate = replace(analysis.estimate, posterior=replace(posterior, surface=surface))
-    fit = bd.Result(replace(analysis, estimate=estimate))
+    estimate = replace(analysis.fit, posterior=replace(posterior, surface=surface))
+    fit = bd.Result(replace(analysis, fit=estimate))
     grid.assert_log_likelihood(fit)
     assert len(np.unique(fit.idata.posterior["alpha"][..., 0])) > 50
 
@@ -95,7 +95,7 @@ def test_pymc_predicts_from_the_posterior(method, role):
     if role == "outcome":
         own = fit.idata.posterior_predictive["y"].values.reshape(100, -1)
     else:
-        fitted = fit._analysis.estimate.posterior.selection.fitted[role]
+        fitted = fit._analysis.fit.posterior.selection.fitted[role]
         chance = fitted.probabilities(getattr(sample, role), np.arange(100), np.arange(200))[1]
         own = 1 * (np.random.default_rng(0).random(chance.shape) < chance)
     gaps = drawn - own  # given a draw, these are independent and centred
@@ -109,7 +109,7 @@ def test_pymc_predicts_from_the_posterior(method, role):
 def test_nuts_gets_the_density_that_users_do(question, priors):
     fit = grid.fit(question, method=SPLINE, known_propensity="p")
     analysis, rng = fit._analysis, np.random.default_rng(0)
-    given = analysis.estimate.posterior.surface.regression, analysis.sample
+    given = analysis.fit.posterior.surface.regression, analysis.sample
     settings = replace(analysis.settings, priors=priors)
     shown, run = (build_model(*given, settings, reusable=flag) for flag in (False, True))
     start = run.initial_point()
@@ -134,7 +134,7 @@ def test_nuts_gets_the_density_that_users_do(question, priors):
 
 def test_stated_priors_are_in_their_documented_units():
     analysis = grid.fit()._analysis
-    sample, regression = analysis.sample, analysis.estimate.posterior.surface.regression
+    sample, regression = analysis.sample, analysis.fit.posterior.surface.regression
     model = build_model(regression, sample, replace(analysis.settings, priors=PRIORS))
     beta, design = pm.draw(model["beta"], 400, random_seed=1), sample.outcome
     per_sd = stats.laplace(0, 2 * np.nanstd(sample.y) / design.scale[1])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import family_of
+from bayes_dr.core.fit import Cache
 from bayes_dr.models.bayes import regression_draws
 from bayes_dr.models.bayes.inference_data import step_models
 from bayes_dr.models.bayes.propensity import sample_steps
@@ -19,7 +19,7 @@ WEIGHTS = {"weights": "w"}
 
 def parts(fit):
     analysis = fit._analysis
-    return analysis.sample, analysis.settings, analysis.estimate.posterior
+    return analysis.sample, analysis.settings, analysis.fit.posterior
 
 
 def drawn(stage):

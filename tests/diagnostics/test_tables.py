@@ -145,10 +145,10 @@ def test_convergence_and_loo_are_those_of_arviz():
 
 def test_divergences_and_bfmi_are_read_from_the_sampler():
     analysis = case("spline")._analysis
-    posterior, energy = analysis.estimate.posterior, np.arange(200.0)
+    posterior, energy = analysis.fit.posterior, np.arange(200.0)
     stage = replace(posterior.stages["outcome"], stats={"diverging": energy < 3, "energy": energy})
-    estimate = replace(analysis.estimate, posterior=replace(posterior, stages={"outcome": stage}))
-    found = bd.Result(replace(analysis, estimate=estimate)).diagnostics()
+    estimate = replace(analysis.fit, posterior=replace(posterior, stages={"outcome": stage}))
+    found = bd.Result(replace(analysis, fit=estimate)).diagnostics()
     assert found.samplers["divergences"].item() == 3
     assert found.samplers["bfmi"].item() == pytest.approx(1 / energy[:100].var(), rel=0.02)
 
@@ -190,8 +190,8 @@ def test_the_chains_of_an_effect_are_judged_by_the_effect():
     analysis = bd.effect(trial(100), FORMULA, treatment="a", **options)._analysis
     draws = np.random.default_rng(0).standard_normal((200, 2))
     draws[100:, 1] += 5  # the control arm's mean mixes, and the effect does not
-    estimates = replace(analysis.estimate.estimates, draws=draws)
-    moved = replace(analysis, estimate=replace(analysis.estimate, estimates=estimates))
+    estimates = replace(analysis.fit.estimates, draws=draws)
+    moved = replace(analysis, fit=replace(analysis.fit, estimates=estimates))
     assert bd.Result(moved).diagnostics().convergence.set_index("parameter")["r_hat"]["ate"] > 1.5
 
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import bayes_dr as bd
 from bayes_dr.cli import main
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.tape import gradient
 from bayes_dr.inference.frequentist import Frequentist
@@ -87,7 +87,7 @@ def test_all_groups_at_once_have_the_derivatives_of_each_alone(method, estimand)
     context = Context(sample, settings, cache)
     groups = Partition(np.arange(400) % 21 - 1, tuple("abcdefghijklmnopqrst"))
     engine = Frequentist(sample, analysis.method, settings, cache)
-    means = engine.rows(analysis.estimate.estimands[1], groups).mean(groups)
+    means = engine.rows(analysis.fit.estimands[1], groups).mean(groups)
     alone = np.column_stack([gradient(means[g], context.weights) for g in range(20)])
     slopes = gradients(means, groups, context.weights)
     np.testing.assert_allclose(slopes.dense().T, alone, atol=1e-10)
@@ -105,7 +105,7 @@ def test_the_sandwich_of_a_difference_is_its_derivative_in_the_weights(method):
     rows = np.random.default_rng(0).standard_normal((3, len(table)))
     analysis = bd.mean(table, FORMULA, method=method, subset="g == 0")._analysis
     other = bd.mean(table, FORMULA, method=method, subset="g == 1")._analysis
-    influence = (analysis.estimate.estimates.influence - other.estimate.estimates.influence)[:, -1]
+    influence = (analysis.fit.estimates.influence - other.fit.estimates.influence)[:, -1]
     assert whole["se"] == pytest.approx(np.linalg.norm(influence))
     for direction in rows:
         moved = fit(table.assign(w=1 + h * direction), weights="w")["estimate"]

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 import bayes_dr as bd
 from bayes_dr.core.estimands import estimands_of
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.raking import obstacles, rake
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.data.prepare import prepare
 from tests.frequentist.variants import EVERY, run
 from tests.populations import FORMULA, nonresponse, trial

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.survey import Survey
 from bayes_dr.data.prepare import prepare

@@ -1,6 +1,6 @@
 """Every form of every estimator, and a short way to compute one from a checked sample."""
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.options import methods

@@ -42,7 +42,7 @@ def fits():
 def fingerprint(fit):
     """Numbers that depend on the draws, the data and the y-model's predictions."""
     analysis, numbers = fit._analysis, fit.tidy()[["estimate", "se", "low", "high"]].to_numpy()
-    if (posterior := analysis.estimate.posterior) is None:
+    if (posterior := analysis.fit.posterior) is None:
         return numbers.ravel().tolist()
     some = np.arange(3)
     predictor = posterior.surface.predictor(analysis.sample, 1, some, some)

@@ -58,13 +58,13 @@ def test_nhefs_gives_the_answers_of_doubleml(shared_data, answers):
 
     # DoubleML's standard error takes the two models as known, where the sandwich does not. It
     # also gives their influence the opposite sign, which swaps the two bounds' standard errors.
-    own = fit._analysis.estimate
+    own = fit._analysis.fit
     seen = table["qsmk"].to_numpy()[:, None] == [0, 1]
     residuals = table["wt82_71"].to_numpy()[:, None] - own.prediction
     influence = (own.prediction + seen * residuals / own.propensity - own.means) / len(table)
     known = replace(own.estimates, influence=-influence, covariance=influence.T @ influence)
     plain = replace(own, estimates=known)
-    found = bd.Result(replace(fit._analysis, estimate=plain)).confounding(cf_y=0.03, cf_d=0.03)
+    found = bd.Result(replace(fit._analysis, fit=plain)).confounding(cf_y=0.03, cf_d=0.03)
     limits = [float(each.options["one_sided_95"]) for each in (lower, upper)]
     assert [only(found).low, only(found).high] == pytest.approx(limits, abs=1e-5)
     expected = pytest.approx(for_interval.estimate, abs=for_interval.tolerance)
@@ -218,7 +218,7 @@ def test_each_contrast_of_three_arms_has_its_own_bounds():
     table = trial(900, arms=3)
     table["y"] += 6 * (table["a"] == 2) * np.random.default_rng(0).standard_normal(900)
     fit = aipw(table)
-    found, own = fit.confounding(cf_y=0.5, cf_d=0.5), fit._analysis.estimate
+    found, own = fit.confounding(cf_y=0.5, cf_d=0.5), fit._analysis.fit
     for arm, row in zip((1, 2), found.tidy().itertuples(), strict=True):
         seen, p = table["a"].to_numpy()[:, None] == [0, arm], own.propensity[:, [0, arm]]
         s2 = np.sum(seen * (table["y"].to_numpy()[:, None] - own.prediction[:, [0, arm]]) ** 2)
@@ -308,7 +308,7 @@ def test_a_benchmark_takes_all_of_its_terms_and_no_others(terms, dropped, rest):
     short, expected = benchmarks.refitted(analysis, dropped), aipw(table, f"y ~ {rest}")._analysis
     assert short.sample.outcome.names == expected.sample.outcome.names
     assert [x.name for x in short.sample.covariates] == [x.name for x in expected.sample.covariates]
-    np.testing.assert_allclose(short.estimate.means, expected.estimate.means)
+    np.testing.assert_allclose(short.fit.means, expected.fit.means)
 
 
 def test_a_list_is_one_benchmark_and_a_dict_several():

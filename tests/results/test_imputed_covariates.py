@@ -128,7 +128,7 @@ def test_a_mixture_has_rubins_variance():
 
 
 def test_each_draw_of_the_posterior_comes_from_its_own_table(posterior):
-    idata, each = posterior.idata, posterior._analysis.estimate.each
+    idata, each = posterior.idata, posterior._analysis.fit.each
     effects, table = idata.posterior["effect"].values, idata.sample_stats["table"].values
     assert effects.shape == (2, 400)
     assert effects.mean() == pytest.approx(posterior.estimate)

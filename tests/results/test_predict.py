@@ -129,7 +129,7 @@ def test_every_method_predicts_its_own_rows(method):
 def test_a_posterior_prediction_is_that_of_the_coefficients():
     table = with_family(nonresponse(), "poisson")
     fit = bd.mean(table, FORMULA, method="bayes-linear", family="poisson", **SHORT)
-    beta = fit._analysis.estimate.posterior.stages["outcome"].variables["beta"].values
+    beta = fit._analysis.fit.posterior.stages["outcome"].variables["beta"].values
     draws = np.exp(beta.reshape(50, 3) @ sm.add_constant(NEW).to_numpy().T)
     wanted = [draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, [0.025, 0.975], 0)]
     close(fit.predict(NEW).iloc[:, :4].T, wanted)
@@ -232,7 +232,7 @@ def test_only_the_methods_own_models_need_columns():
 @pytest.mark.parametrize("path", sorted((FOLDER / "format-1").glob("*.nc")), ids=lambda p: p.stem)
 def test_files_of_format_1_predict(path):
     fit = bd.load(path)
-    sample, stored = fit._analysis.sample, fit._analysis.estimate.prediction
+    sample, stored = fit._analysis.sample, fit._analysis.fit.prediction
     found = agrees_with_rows(fit, sample.table).filter(like="prediction").to_numpy()
     unseen = ~np.column_stack([sample.seen(arm) for arm in sample.arms])
     close(found[unseen], stored[unseen], rtol=1e-6)

@@ -29,7 +29,7 @@ class Loo(NamedTuple):
 
 
 def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: np.ndarray) -> Loo:
-    """Cross-validate the y-model in these observed rows."""
+    """Cross-validate the outcome model in these observed rows."""
     family = family_of(settings.family, sample)
 
     def density(draws: np.ndarray, tile: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def outcome_loo(sample: Sample, settings: Settings, posterior: Posterior, rows: 
 
 
 def propensity_loo(sample: Sample, settings: Settings, fitted: StepDraws, rows: np.ndarray) -> Loo:
-    """Cross-validate the π-model in these rows."""
+    """Cross-validate the propensity model in these rows."""
     weights = fitted.stage.likelihood_weights(sample)
     return _loo(partial(fitted.log_likelihood, sample), weights, settings, rows)
 
@@ -111,11 +111,11 @@ class Curve(NamedTuple):
     inverse: bool  # whether the argument is 1/π rather than η
     argument: np.ndarray  # (rows,) posterior mean
     grid: np.ndarray
-    values: np.ndarray  # (draws, grid), in the units of the y-model's linear predictor
+    values: np.ndarray  # (draws, grid), in the units of the outcome model's linear predictor
 
 
 def has_spline(posterior: Posterior | None) -> bool:
-    """Return whether the y-model is a regression with a spline in the propensity."""
+    """Return whether the outcome model is a regression with a spline in the propensity."""
     surface = posterior.surface if posterior else None
     return isinstance(surface, RegressionSurface) and bool(surface.spline.size)
 

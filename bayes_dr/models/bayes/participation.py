@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from bayes_dr.core.estimate import Cache, Estimate
+from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
@@ -37,9 +37,7 @@ def pseudo_rows(sample: Sample, settings: Settings) -> tuple[np.ndarray, np.ndar
     return np.r_[own, rows], event.astype(int), np.r_[weights[own], absent]
 
 
-def through_participation(
-    sample: Sample, settings: Settings, estimate: Estimate, pull: np.ndarray
-) -> Any:
+def through_participation(sample: Sample, settings: Settings, fit: Fit, pull: np.ndarray) -> Any:
     """Return each row's influence, through the fit of p, on a sum of residuals weighted by 1 / p.
 
     `pull` holds the terms of that sum. In one sample, to leave this out errs on the safe side. With
@@ -49,7 +47,7 @@ def through_participation(
     if not step or participation.equations_of(sample, settings) != participation.PSEUDO_LIKELIHOOD:
         return 0.0
     design, inside = participation.model_of(sample)
-    x, weights, fitted = design.matrix, sample.weights, estimate.sampled.selection
+    x, weights, fitted = design.matrix, sample.weights, fit.sampled.selection
     assert fitted
     drawn = fitted.fitted[step.role]
     p = expit(x @ drawn.coefficients.mean(axis=0)[0])

@@ -13,11 +13,8 @@ from scipy.special import logit, softmax
 from bayes_dr.core import links
 from bayes_dr.core.design import Design
 from bayes_dr.core.estimands import clipped
-from bayes_dr.core.estimate import Cache
-from bayes_dr.core.findings import (
-    Finding,
-    Reported,
-)
+from bayes_dr.core.findings import Finding, Reported
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.posterior import STAGES, Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache
 from bayes_dr.core.families import GAUSSIAN, family_of
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.likelihoods import one_parameter
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample

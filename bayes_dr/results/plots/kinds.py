@@ -40,7 +40,7 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
         raise InputError(f"The plot {kind!r} has no option {key!r}. {suggestion(key, known)}")
     models, tables = analysis.models(), len(analysis.sample.completed)
     if kind in _OF_ALL_TABLES:
-        models = replace(models, estimate=analysis.estimate)
+        models = replace(models, fit=analysis.fit)
     # An effect's arms share one balance plot, unless `ax` has a panel for each.
     by_arm = kind == "balance" and analysis.sample.treatment and options.get("arm") is None
     arms = [arm.label for arm in models.incomplete] if by_arm else []

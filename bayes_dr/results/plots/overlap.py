@@ -178,9 +178,9 @@ def links(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     if sample.known_propensity is not None or not models.has_link:
         raise InputError("Only a fitted propensity model of two groups has a link to choose.")
     nu = models.link[1] if models.link[0] == "robit" else 4.0
-    refitted = replace(models.estimate, propensity=None, response=None)
+    refitted = replace(models.fit, propensity=None, response=None)
     logit, robit = (
-        replace(models, settings=replace(models.settings, link=link, nu=nu), estimate=refitted)
+        replace(models, settings=replace(models.settings, link=link, nu=nu), fit=refitted)
         for link in ("logit", "robit")
     )
     if any(choice.separated for fit in (logit, robit) for choice in fit.choices()):

@@ -19,10 +19,10 @@ from bayes_dr.results.plots.overlap import need_rows
 
 def estimand(models: Models, ax: Any) -> list[Any]:
     """Draw the estimand's posterior, or its bootstrap distribution, with its interval."""
-    if models.estimate.draws is None:
+    if models.fit.draws is None:
         raise InputError("This fit has no draws to plot. Use a Bayesian method, or se='bootstrap'.")
     settings = models.settings
-    rows = estimand_rows(models.sample, settings, models.estimate)
+    rows = estimand_rows(models.sample, settings, models.fit)
     if any(row.draws is None or not np.isfinite(row.draws).all() for row in rows):
         raise InputError("This estimate has no draws of its own to plot.")
     axes = canvas.panels(ax, len(rows))
@@ -49,7 +49,7 @@ def estimand(models: Models, ax: Any) -> list[Any]:
             text.number(x, row.se, ratio=ratio) for x in (row.estimate, row.low, row.high)
         )
         name = text.question(models.sample, settings) if len(rows) == 1 else capital(name)
-        kind = "Posterior" if models.estimate.posterior else "Bootstrap"
+        kind = "Posterior" if models.fit.posterior else "Bootstrap"
         canvas.label(
             panel,
             name,
@@ -133,7 +133,7 @@ def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False)
 
 def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw the outcome model's spline in the propensity, with its band."""
-    sample, settings, posterior = models.sample, models.settings, models.estimate.posterior
+    sample, settings, posterior = models.sample, models.settings, models.fit.posterior
     if not checks.has_spline(posterior):
         raise InputError(
             "This fit has no spline in the propensity. Fit method='bayes-spline', with covariates."
@@ -156,10 +156,10 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
             (*panel.plot(curve.grid, mean, color="black"), "spline"),
             (band, f"{100 * settings.level:g}% band"),
         ]
-        if continuous and models.estimate.prediction is not None:
+        if continuous and models.fit.prediction is not None:
             x, fitted = (
                 curve.argument[seen],
-                models.estimate.prediction[:, sample.arms.index(each.index)],
+                models.fit.prediction[:, sample.arms.index(each.index)],
             )
             partial = (sample.y - fitted)[rows[seen]] + np.interp(x, curve.grid, mean)
             entries.append((canvas.dots(panel, x, partial, 1, 4 * len(x) + 1), "partial residuals"))
@@ -186,24 +186,24 @@ def spline(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
 
 def imputed(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
     """Draw the observed outcomes beside those that the outcome model gives the other rows."""
-    sample, settings, estimate = models.sample, models.settings, models.estimate
+    sample, settings, fit = models.sample, models.settings, models.fit
     arms = canvas.modelled_arms(models, arm)
     need_rows(models)
-    if estimate.prediction is None:
+    if fit.prediction is None:
         raise InputError(
             f"{models.method.label!r} imputes nothing. Use a method with an outcome model."
         )
     axes = canvas.panels(ax, len(arms))
     for panel, each in zip(axes, arms, strict=True):
         rows, y = bayesian.some_rows(each.lacking, settings), sample.y[each.seen]
-        if estimate.posterior:
+        if fit.posterior:
             filled = checks.posterior_predictive(
-                sample, settings, estimate.posterior, each.index, rows, 50
+                sample, settings, fit.posterior, each.index, rows, 50
             )
             name = "imputed, over 50 draws"
         else:
             filled, name = (
-                estimate.prediction[rows, sample.arms.index(each.index)],
+                fit.prediction[rows, sample.arms.index(each.index)],
                 "predicted, without noise",
             )
         low, high = np.quantile(filled, [0.002, 0.998])

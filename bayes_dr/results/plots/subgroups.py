@@ -18,11 +18,11 @@ def groups(models: Models, ax: Any) -> list[Any]:
     if not (sample.domains and sample.domains.by):
         raise InputError("This fit has no subgroups to plot. Fit it again with `by`.")
     names = sample.domains.names
-    parts = subgroup_rows(sample, settings, models.estimate)
+    parts = subgroup_rows(sample, settings, models.fit)
     each = len(parts) // len(names)
     lines = [parts[start : start + each] for start in range(0, len(parts), each)]
     if settings.functional != "total":  # which would dwarf its parts
-        names, lines = [*names, "all"], [*lines, estimand_rows(sample, settings, models.estimate)]
+        names, lines = [*names, "all"], [*lines, estimand_rows(sample, settings, models.fit)]
     axes = canvas.panels(ax, len(lines[0]), height=1.6 + min(0.28, 30 / len(names)) * len(names))
     panels = zip(axes, zip(*lines, strict=True), text.estimand_names(sample, settings), strict=True)
     for panel, rows, name in panels:

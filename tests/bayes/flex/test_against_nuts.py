@@ -3,7 +3,7 @@
 import pytest
 from scipy import stats
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError

@@ -107,7 +107,7 @@ def test_a_seed_fixes_the_answer_and_any_tile_gives_the_same_values():
     table = trial(120)
     first, second = (bd.effect(table, FORMULA, treatment="a", **QUICK) for _ in range(2))
     assert first.estimate == second.estimate
-    surface, sample = first._analysis.estimate.posterior.surface, first._analysis.sample
+    surface, sample = first._analysis.fit.posterior.surface, first._analysis.sample
     whole = surface.predictor(sample, 0, np.arange(500), np.arange(120))
     draws, rows = np.array([499, 3, 3]), np.array([77, 5])
     assert surface.predictor(sample, 0, draws, rows) == pytest.approx(whole[np.ix_(draws, rows)])
@@ -199,7 +199,7 @@ def test_known_variances_weight_the_rows():
     table = nonresponse(300, noise=0.0).assign(v=np.where(np.arange(300) % 2, 1e-4, 4.0))
     noise = np.sqrt(table["v"]) * np.random.default_rng(1).standard_normal(300)
     fit = bd.mean(table.assign(y=table["y"] + noise), FORMULA, variance="v", **QUICK)
-    imputed = fit._analysis.estimate.prediction[:, 0]
+    imputed = fit._analysis.fit.prediction[:, 0]
     assert np.std(imputed - table["full"]) < 0.02  # about 0.2 if the rows counted equally
 
 

@@ -7,7 +7,7 @@ from scipy.special import expit, logit, logsumexp, softmax
 
 import bayes_dr as bd
 from bayes_dr.core import families
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.estimators import flex as estimate
@@ -38,7 +38,7 @@ def line_and_wave(table):
 
 def forms(table, **options):
     fit = bd.mean(table, "y ~ x1 + x2", **QUICK, **options)
-    found = fit._analysis.estimate.posterior.surface.forms
+    found = fit._analysis.fit.posterior.surface.forms
     assert all(f"{name} {found[name]:.0%}" in " ".join(fit.summary().split()) for name in found)
     return found
 

@@ -80,7 +80,7 @@ def test_the_shortcuts_target_is_the_graphs_with_the_surface_integrated_out(
 ):
     """p(θ, y) = p(θ, z, y) / p(z | θ, y) at any z, and the process is exact at its own points."""
     fit, rng = grid.fit(question, **FLEX), np.random.default_rng(0)
-    sample, surface = fit._analysis.sample, fit._analysis.estimate.posterior.surface
+    sample, surface = fit._analysis.sample, fit._analysis.fit.posterior.surface
     (one, objective, mode), rows = every_form[0].fits[form], np.flatnonzero(sample.observed)
     columns, places, base = surface.terms.observed(sample, rows), one.places, surface.base
     model = flex_model(sample, base, surface.terms, columns.inputs, {}, np.inf, [one.name], False)

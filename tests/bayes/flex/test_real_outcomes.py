@@ -161,7 +161,7 @@ def test_one_wild_outcome_does_not_bend_the_surface_or_go_unmentioned():
     table = nonresponse(300)
     table.loc[table.x1.where(table.t).idxmin(), "y"] = 500
     fit, wls = (bd.mean(table, FORMULA, **how) for how in (QUICK, {"method": "wls"}))
-    assert fit._analysis.estimate.posterior.surface.forms["linear"] > 0.5
+    assert fit._analysis.fit.posterior.surface.forms["linear"] > 0.5
     assert fit.se < 3 * wls.se and "pulled in" in " ".join(fit.notes)
     assert all("too heavy" in " ".join(each.warnings) for each in (fit, wls))
 
@@ -207,7 +207,7 @@ def test_a_corrected_risk_stays_a_risk(given):
     events = rng.random(150) < expit(x - 3)
     y = np.where(rng.random(150) < expit(-1.5 * x), events, np.nan)
     fit = bd.mean(pd.DataFrame({"x": x, "y": y}), "y ~ x", family=given, method="bayes-dr", **QUICK)
-    assert fit._analysis.estimate.draws.min() >= 0
+    assert fit._analysis.fit.draws.min() >= 0
     assert ("bent into" in " ".join(fit.summary().split())) == (given == "gaussian")
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dr.core.estimate import Cache
+from bayes_dr.core.fit import Cache
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tables import TableCache
 from bayes_dr.models.bayes.flex.forms import allot

@@ -13,10 +13,7 @@ from bayes_dr.core.families import (
     POISSON,
     Family,
 )
-from bayes_dr.core.findings import (
-    Finding,
-    note,
-)
+from bayes_dr.core.findings import Finding, note
 from bayes_dr.core.linear_algebra import independent
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings

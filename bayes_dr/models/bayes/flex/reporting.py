@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_dr.core.findings import (
-    Findings,
-)
+from bayes_dr.core.findings import Findings
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample

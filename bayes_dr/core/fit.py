@@ -9,26 +9,25 @@ import numpy as np
 
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimates import Estimates
-from bayes_dr.core.findings import (
-    Finding,
-    Reported,
-)
+from bayes_dr.core.findings import Finding, Reported
 from bayes_dr.core.posterior import Posterior
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate(Reported):
+class Fit(Reported):
     """One method's estimates, with the fitted values behind them."""
 
     estimates: Estimates  # the means over everyone, and then whatever else was asked for
-    propensity: np.ndarray | None = None  # (n, groups), unclipped, if the method used a π-model
+    propensity: np.ndarray | None = (
+        None  # (n, groups), unclipped, if the method used a propensity model
+    )
     response: np.ndarray | None = None  # (n, groups): chance of being observed, in each arm
-    prediction: np.ndarray | None = None  # (n, arms), if the method used a y-model
+    prediction: np.ndarray | None = None  # (n, arms), if the method used an outcome model
     posterior: Posterior | None = None
     findings: tuple[Finding, ...] = ()
-    each: tuple["Estimate", ...] = ()  # one for each of `Sample.completed`, which this one pools
+    each: tuple["Fit", ...] = ()  # one for each of `Sample.completed`, which this one pools
 
     @cached_property
     def estimands(self) -> tuple[Estimand, ...]:
