@@ -256,9 +256,9 @@ def _weight_warnings(bound: Bound) -> list[str]:
     if bound.excess > MOST_EXCESS:
         return [
             f"A few extreme weights have squares that add up to {bound.excess:.3g} times what the "
-            "π-model expects. That would shrink the usual, debiased bounds toward nothing, so "
-            "these take the propensity model at its word, and may be too narrow if it is wrong. "
-            "Check it in diagnostics()."
+            "propensity model expects. That would shrink the usual, debiased bounds toward "
+            "nothing, so these take the propensity model at its word, and may be too narrow if it "
+            "is wrong. Check it in diagnostics()."
         ]
     if bound.excess < 0.5 or bound.covariance[-1, -1] ** 0.5 > _LARGEST_ERROR * bound.bias_scale:
         return [
