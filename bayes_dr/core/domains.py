@@ -19,14 +19,14 @@ def everyone(sample: Sample) -> Partition:
 
 def partitions(sample: Sample) -> list[Partition]:
     """Return the domain that the answer is about, and then any subgroups of it."""
-    domains, asked = sample.domains, [everyone(sample)]
+    domains, wanted = sample.domains, [everyone(sample)]
     if domains and domains.subset:
-        asked = [Partition(domains.inside - 1, (domains.subset,), SUBSET, domains.subset_columns)]
+        wanted = [Partition(domains.inside - 1, (domains.subset,), SUBSET, domains.subset_columns)]
     if domains and domains.codes is not None:
-        asked.append(
+        wanted.append(
             Partition(domains.codes, tuple(domains.names), FIRST_SUBGROUP, domains.columns)
         )
-    return asked
+    return wanted
 
 
 def main_domain(sample: Sample) -> int:

@@ -23,7 +23,7 @@ class Fit(Reported):
     propensity: np.ndarray | None = (
         None  # (n, groups), unclipped, if the method used a propensity model
     )
-    response: np.ndarray | None = None  # (n, groups): chance of being observed, in each arm
+    response: np.ndarray | None = None  # (n, groups): probability of being observed, in each arm
     prediction: np.ndarray | None = None  # (n, arms), if the method used an outcome model
     posterior: Posterior | None = None
     findings: tuple[Finding, ...] = ()

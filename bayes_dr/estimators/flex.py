@@ -1,7 +1,7 @@
 """bayes-flex: the three steps, around an outcome model that learns its own shape.
 
 With x a row's columns of the formula, s the normal scores of its covariates, a its arm, and π a
-draw of its chance of showing the outcome, whose log-odds have the normal score p::
+draw of its probability of showing the outcome, whose log-odds have the normal score p::
 
     y ~ family(mean = g⁻¹(f))                      g: the family's link, or `link.bent`
     f = x β + x δ_a + Σ c_j(s_j) + c(p)            lines, each arm's departure, and curves: `terms`

@@ -76,28 +76,32 @@ def _naming(sample: Sample, code: str, estimands: Iterable[Estimand], text: str)
 
 def _impossible(sample: Sample, settings: Settings, estimates: Estimates) -> Iterator[Finding]:
     """Warn of a mean that is out of range, and of a ratio that has no meaning."""
-    asked = estimates.select(
+    reported = estimates.select(
         x for x in estimands_in(answer_layout(sample, settings)) if not x.overall
     )
     low, high = sample.outcome_range
     high = high if settings.functional == "mean" else np.inf
     slack = 1e-9 * np.abs(sample.y[sample.observed]).max()
-    outside = (asked.values < low - slack) | (asked.values > high + slack)
+    outside = (reported.values < low - slack) | (reported.values > high + slack)
     yield from _naming(
         sample,
         "estimate-out-of-range",
-        (x for x, out in zip(asked.labels, outside, strict=True) if out and x.domain != EVERYONE),
+        (
+            x
+            for x, out in zip(reported.labels, outside, strict=True)
+            if out and x.domain != EVERYONE
+        ),
         f"an estimate is outside the range of {sample.outcome_name!r}. Large weights or "
         "extrapolation have carried it there. Merge small subgroups.",
     )
     if settings.scale != "difference":
         upper = np.inf if settings.scale == "ratio" else 1
-        drawn = asked.values[None] if asked.draws is None else asked.draws
+        drawn = reported.values[None] if reported.draws is None else reported.draws
         at_edge = ((drawn <= slack) | (drawn >= upper - slack)).any(axis=0)
         yield from _naming(
             sample,
             "unstable-ratio",
-            (x for x, edge in zip(asked.labels, at_edge, strict=True) if edge),
+            (x for x, edge in zip(reported.labels, at_edge, strict=True) if edge),
             f"an arm's value is or may be at the edge of its range, so the {settings.scale} there "
             "is undefined or unstable. Use scale='difference'.",
         )

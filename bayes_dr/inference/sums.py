@@ -69,7 +69,9 @@ class Watched(NamedTuple):
 
     at: np.ndarray | slice
     values: np.ndarray  # (draws, rows)
-    chance: np.ndarray  # (rows,) the variance that each row adds besides, by being in the sample
+    participation: (
+        np.ndarray
+    )  # (rows,) the variance that each row adds besides, by being in the sample
 
 
 class Tile(NamedTuple):
@@ -136,7 +138,7 @@ class _Pilot(NamedTuple):
     means: np.ndarray  # (rows, count) f̄
     noise: np.ndarray  # (rows, count) the SD of the predictive error, in each sum that takes it
     variances: np.ndarray  # (rows, watched) of δ
-    chance: np.ndarray  # (rows, watched)
+    participation: np.ndarray  # (rows, watched)
     prediction: np.ndarray  # (rows, arms)
     sums: np.ndarray  # (1, draws, watched)
 
@@ -150,14 +152,19 @@ def _pilot(terms: Terms, draws: np.ndarray, rows: np.ndarray) -> _Pilot:
             table[np.ix_(np.arange(len(rows))[piece.at], piece.slots)] = (
                 size[:, None] * piece.columns
             )
-    variances, chance = np.zeros((2, len(rows), len(tile.watched)))
+    variances, participation = np.zeros((2, len(rows), len(tile.watched)))
     sums = np.empty((1, len(draws), len(tile.watched)))
     for j, (at, values, besides) in enumerate(watch() for watch in tile.watched):
-        variances[at, j], chance[at, j] = values.var(axis=0), besides
+        variances[at, j], participation[at, j] = values.var(axis=0), besides
         sums[0, :, j] = values @ weights[at, 0]
     squares = weights**2
     return _Pilot(
-        means * weights, sds * weights, variances * squares, chance * squares, tile.prediction, sums
+        means * weights,
+        sds * weights,
+        variances * squares,
+        participation * squares,
+        tile.prediction,
+        sums,
     )
 
 
@@ -192,7 +199,7 @@ def over_some(
     )
     pilot = _Pilot(*map(np.concatenate, zip(*pilots, strict=True)))
     of_weights = weight_variances(sample.n, sample.survey)
-    allowed = TOLERANCE * (pilot.sums.sum(axis=0).var(axis=0) + of_weights @ pilot.chance)
+    allowed = TOLERANCE * (pilot.sums.sum(axis=0).var(axis=0) + of_weights @ pilot.participation)
     if not (np.isfinite(allowed) & (of_weights @ pilot.variances <= allowed)).all():
         return None
 

@@ -196,7 +196,7 @@ def outcome_range(analysis: Analysis) -> Family:
 
 
 def _with_probabilities(analysis: Analysis) -> Analysis:
-    """Return the fit with the π that ν² needs: a model's chances, with little Monte Carlo error.
+    """Return the fit with the π that ν² needs: a model's own, with little Monte Carlo error.
 
     Balancing weights are no such model, so maximum likelihood takes their place. A posterior's mean
     is taken over more draws than the fit's was, since a benchmark is a small difference.

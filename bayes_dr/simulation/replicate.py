@@ -215,7 +215,7 @@ class _Replication:
         findings = [*sample.findings]
         findings += [each for each in analysis.findings if each not in analysis.sample.findings]
         if self.plan.screen:  # which looks at both models, whichever the method uses
-            first = analysis.models().estimate  # of the imputed tables, if there are any
+            first = analysis.models().fit  # of the imputed tables, if there are any
             findings += screen(sample, method, analysis.settings, first, self.cache)
         if findings:
             findings = [*graded(findings, replace(analysis, sample=sample).models())]

@@ -103,7 +103,9 @@ SCHEMA = {
         "regression coefficients spline parameters paired intercepts",
     ),
     "given-surface": Record("models.bayes.given:GivenSurface", "eta parameters graph"),
-    "given-selection": Record("models.bayes.given:GivenPropensity", "chances stage rest"),
+    "given-selection": Record(
+        "models.bayes.given:GivenPropensity", "chances=probabilities stage rest"
+    ),
     "basis": Record("models.bayes.spline:Basis", "kind knots kept center scale curves"),
     "flex-surface": Record(
         "models.bayes.flex.surface:FlexSurface",

@@ -146,7 +146,7 @@ def test_each_draw_of_the_posterior_comes_from_its_own_table(posterior):
 def test_borrowing_the_first_tables_shape_gives_what_a_whole_fit_does(posterior):
     last = posterior._analysis.each[-1]
     whole = effect(last.sample.table, draws=400, chains=2, random_seed=0, progressbar=False)
-    own = last.estimate.draws @ [-1, 1]
+    own = last.fit.draws @ [-1, 1]
     assert own.mean() == pytest.approx(whole.estimate, abs=0.4 * whole.se)  # 200 draws in 2 sets
     assert own.std() == pytest.approx(whole.se, rel=0.25)
 

@@ -71,7 +71,7 @@ class GivenSurface:
 class GivenPropensity:
     """Draws of the propensity in every row, as a `WeightModel`."""
 
-    chances: np.ndarray  # (groups, draws, n); of two groups, only the second
+    probabilities: np.ndarray  # (groups, draws, n); of two groups, only the second
     stage: Stage
     rest: PropensityDraws  # the bounds, and any model for being observed
 
@@ -82,7 +82,7 @@ class GivenPropensity:
 
     def groups(self, sample: Sample, draws: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return each group's probability before any clipping, (groups, draws, rows)."""
-        given = self.chances[:, draws[:, None], rows]
+        given = self.probabilities[:, draws[:, None], rows]
         return np.concatenate([1 - given, given]) if len(given) == 1 else given
 
     def clipped(self, groups: np.ndarray) -> np.ndarray:

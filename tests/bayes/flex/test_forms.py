@@ -102,7 +102,8 @@ def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(pl
     )
     log_prior = np.array([prior.log_density(theta).sum() for theta in drawn])
     exact = [
-        np.log(fit.form.chance) + logsumexp([fit.objective.at(t)[0] for t in drawn] - log_prior)
+        np.log(fit.form.probability)
+        + logsumexp([fit.objective.at(t)[0] for t in drawn] - log_prior)
         for fit in plans[0].fits
     ]
     assert np.ptp(np.log(plans[0].probabilities) - exact) < 1
