@@ -159,6 +159,8 @@ def test_post_stratified_groups_borrow_from_each_other():
     error = groups["se"].to_numpy() / 500**0.5  # of Monte Carlo, in the whole that they average to
     assert (np.abs(groups["estimate"].to_numpy() - predicted["prediction"]) < 3 * error).all()
     assert groups["se"][:20].max() < groups["se"][20] < groups["se"][21]
+    alone = bd.mean(sample, "y ~ (1 | town)", population=census, subset="town == 20", **QUICK)
+    assert (alone.estimate, alone.se) == pytest.approx(tuple(groups.loc[20, ["estimate", "se"]]))
 
 
 def test_subgroups_and_totals_are_of_the_population():

@@ -30,3 +30,10 @@ def fay(data, rho=0.0):
     columns = {f"r{r + 1}": data["w"] * (1 + (1 - rho) * each) for r, each in enumerate(signs)}
     design = {"weights": "w", "replicates": "r", "replicate_scale": 1 / (32 * (1 - rho) ** 2)}
     return data.assign(**columns), design
+
+
+def pairs():
+    """Ten strata of two clusters of 10 rows. Nothing is random, so R can repeat them."""
+    table = pd.DataFrame({"h": np.repeat(range(10), 20), "psu": np.repeat(range(20), 10)})
+    y = np.sin(np.arange(200)) + np.cos(table["psu"] * 2.0) + 5
+    return table.assign(w=10.0 + table["h"], y=y.round(3))

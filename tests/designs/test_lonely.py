@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import bayes_dr as bd
 from bayes_dr.data.prepare import prepare
 from bayes_dr.inference.design import design_covariance
-from tests.designs.tables import DESIGN, SHORT, fay, survey
+from tests.designs.tables import DESIGN, SHORT, fay, pairs, survey
 
 DATA = survey().query("psu % 2 == 0 or h >= 15")
 RULES = ["average", "adjust", "remove"]
@@ -56,9 +55,7 @@ def test_independent_samples_add_their_variances():
 
 
 def test_a_sampling_fraction_of_zero_is_no_correction_for_its_stratum():
-    table = pd.DataFrame({"h": np.repeat(range(10), 20), "psu": np.repeat(range(20), 10)})
-    y = np.sin(np.arange(200)) + np.cos(table["psu"] * 2.0) + 5
-    table = table.assign(w=10.0 + table["h"], y=y.round(3), some=0.1 * (table["h"] >= 5), none=0)
+    table = pairs().assign(some=lambda t: 0.1 * (t["h"] >= 5), none=0)
 
     def se(**design):
         return bd.mean(table, "y ~ 1", method="naive", cluster="psu", strata="h", **design).se
