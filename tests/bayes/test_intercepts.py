@@ -397,6 +397,7 @@ def informative(n, levels, outcome=lambda y: y):
     ("family", "outcome"),
     [
         ("bernoulli", lambda y: y > 1),
+        (None, lambda y: y > 1),
         ("negativebinomial", lambda y: np.floor(np.exp(y / 2))),
         ("gamma", lambda y: np.exp(y / 2)),
         ("t", lambda y: y),
