@@ -29,6 +29,8 @@ def _fit_flags(command: Any) -> Any:
         options.arms(required=False),
         options.estimand(MEAN_ESTIMANDS + EFFECT_ESTIMANDS),
         options.selection,
+        options.quantiles,
+        options.total,
         options.analysis,
         options.draws,
     )(command)

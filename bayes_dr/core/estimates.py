@@ -76,6 +76,15 @@ class Estimates:
             return np.full(len(self.values), np.nan)
         return np.sqrt(self.covariance.diagonal().clip(0))
 
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        """The correlations, (k, k). A value without error has none with the others."""
+        assert self.covariance is not None
+        errors = np.where(self.errors > 0, self.errors, 1)
+        correlation = self.covariance / np.outer(errors, errors)
+        np.fill_diagonal(correlation, 1)
+        return correlation
+
     @property
     def has_limits(self) -> np.ndarray:
         """Which values have an interval of their own, as a quantile has Woodruff's."""
@@ -183,8 +192,9 @@ class Estimates:
             values = np.where(averaged & ~np.isnan(values), draws.mean(axis=0), values)
         elif self.covariance is not None:
             covariance = slopes @ np.nan_to_num(self.covariance) @ slopes.T
-            if (unknown := np.isnan(self.covariance)).any():
-                covariance[used @ unknown @ used.T] = np.nan
+        if covariance is not None and self.covariance is not None:
+            unknown = 1.0 * np.isnan(self.covariance)
+            covariance[used @ unknown @ used.T > 0] = np.nan
         if self.influence is not None and self.influence.shape[1] == len(self.values):
             influence = self.influence @ slopes.T
         degrees = np.where(used, self.degrees, np.inf).min(axis=1)
@@ -245,12 +255,9 @@ class Estimates:
         """
         if self.covariance is None:
             return np.full((len(used), 2), np.nan)
-        errors = np.where(self.errors > 0, self.errors, 1)
-        correlation = self.covariance / np.outer(errors, errors)
-        np.fill_diagonal(correlation, 1)
         sides = np.where(slopes[..., None] > 0, widths[used], widths[used][..., ::-1])
         terms = slopes[..., None] * sides
-        among = correlation[used[:, :, None], used[:, None, :]]
+        among = self.correlation[used[:, :, None], used[:, None, :]]
         steps = np.sqrt(np.einsum("mis,mij,mjs->ms", terms, among, terms).clip(0))
         return np.where(np.isinf(terms).any(axis=1), np.inf, steps) * [-1, 1]
 

@@ -72,7 +72,7 @@ class Confounding(Omission):
                 "Here cf_d = 1% would raise the mean odds of not responding by "
                 f"{_percent(weight / (weight - 1) / 99)}."
             )
-        if np.isin(tidy[list(_ENDS)], [end for end in self._range if np.isfinite(end)]).any():
+        if np.isin(tidy[list(_ENDS)], np.extract(np.isfinite(self._ranges), self._ranges)).any():
             found.append("Some bounds stop at the edge of the values that the estimand can take.")
         if self._threshold is None:
             found.append("Give a threshold to get the robustness value and the E-value.")

@@ -11,6 +11,7 @@ from bayes_dr.core.estimates import Estimates
 from bayes_dr.errors import InputError, suggestion
 
 _STEP = 1e-4  # of a standard error, for the numerical derivative
+_POINTS = 101  # between the ends of an interval
 _EXAMPLE = """as in lambda q: q["mean[1]"] / q["mean[0]"]"""
 
 
@@ -21,9 +22,9 @@ class _Quantities(Mapping[str, float]):
         self._positions, self._values, self.read = positions, values, set[int]()
 
     def __getitem__(self, name: str) -> float:
-        if name not in self._positions:
+        if not isinstance(name, str) or name not in self._positions:
             raise InputError(
-                f"tidy() has no quantity {name!r}. {suggestion(name, self._positions)}"
+                f"tidy() has no quantity {name!r}. {suggestion(str(name), self._positions)}"
             )
         self.read.add(self._positions[name])
         return self._values[self._positions[name]]
@@ -44,35 +45,57 @@ def hypothesis(table: Estimates, function: Callable[[Mapping[str, float]], Any])
         raise InputError(f"`hypothesis` takes a function of the quantities by name, {_EXAMPLE}.")
     positions = {str(label): j for j, label in enumerate(table.labels)}
 
-    def apply(values: np.ndarray) -> np.ndarray:
-        if values.ndim > 1:
-            return np.array([apply(draw) for draw in values])
-        return _named(function(_Quantities(positions, values)))[1]
+    at_estimates = _Quantities(positions, table.values)
+    with np.errstate(all="ignore"):
+        names, values = _named(function(at_estimates))
+    if not (read := sorted(at_estimates.read)):
+        raise InputError(f"The function uses no quantity. Read them by name, {_EXAMPLE}.")
+
+    def apply(point: np.ndarray) -> np.ndarray:
+        if point.ndim > 1:
+            return np.array([apply(draw) for draw in point])
+        try:
+            return _named(function(_Quantities(positions, point)))[1]
+        except InputError:
+            raise
+        except (ValueError, ArithmeticError):  # as `math` raises, where NumPy gives NaN
+            return np.full(len(values), np.nan)
 
     with np.errstate(all="ignore"):
-        at_estimates = _Quantities(positions, table.values)
-        names, values = _named(function(at_estimates))
-        if not at_estimates.read:
-            raise InputError(f"The function uses no quantity. Read them by name, {_EXAMPLE}.")
         slopes = np.zeros((len(values), len(table.values)))
-        for j in at_estimates.read:
+        for j in read:
             step = np.zeros(len(table.values))
             step[j] = _STEP * (np.nan_to_num(table.errors[j]) or abs(table.values[j]) or 1)
             slopes[:, j] = (apply(table.values + step) - apply(table.values - step)) / (2 * step[j])
+        _check_finite(np.append(slopes, values), "at or near the estimates")
         mapped = table.mapped(names, apply, slopes)
-        failed = 0 if mapped.draws is None else (~np.isfinite(mapped.draws)).any(axis=1).sum()
-        if failed or not np.isfinite(slopes).all() or not np.isfinite(values).all():
-            where = f"in {failed:,} of the draws" if failed else "at or near the estimates"
-            raise InputError(
-                f"The function is not finite {where}. Write it on a scale on which it is defined "
-                "wherever the quantities may lie, such as a difference in place of a log."
-            )
-        if np.isnan(mapped.errors).any() and table.covariance is not None:
+        if mapped.draws is not None:
+            failed = (~np.isfinite(mapped.draws)).any(axis=1).sum()
+            _check_finite(mapped.draws, f"in {failed:,} of the draws")
+        if table.covariance is None:
+            return mapped
+        if np.isnan(mapped.errors).any():
             raise InputError(
                 "This fit was saved without the covariance of its subgroups with the whole. Fit it "
                 "again."
             )
-        return mapped if table.draws is not None else _with_intervals(table, mapped, apply, slopes)
+        if mapped.draws is not None:
+            return mapped
+        if not slopes.any(axis=1).all():
+            raise InputError(
+                "The function is flat at the estimates, so the delta method gives it no standard "
+                "error. For the probability of a statement, use a Bayesian method."
+            )
+        limits = [_interval(table, apply, slopes, j) for j in range(len(values))]
+        return replace(mapped, limits=limits)
+
+
+def _check_finite(values: np.ndarray, where: str) -> None:
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The function is not finite {where}. Write it on a scale on which it is defined "
+            "wherever the quantities may lie, such as a difference in place of a log."
+        )
 
 
 def _named(returned: Any) -> tuple[list[str], np.ndarray]:
@@ -91,24 +114,33 @@ def _named(returned: Any) -> tuple[list[str], np.ndarray]:
     return [f"hypothesis[{j}]" for j in range(len(values))], values
 
 
-def _with_intervals(
-    table: Estimates, mapped: Estimates, apply: Callable[..., np.ndarray], slopes: np.ndarray
-) -> Estimates:
-    """Give each value the interval that those of its inputs imply, each on its own scale.
+def _interval(
+    table: Estimates, apply: Callable[[np.ndarray], np.ndarray], slopes: np.ndarray, j: int
+) -> np.ndarray:
+    """Return the interval, (2,), that those of its inputs imply for the j-th value of a function.
 
-    A product of powers of ratios is itself a ratio, and so is symmetric on the log scale.
+    A function of one quantity, or of ratios alone, is followed to the ends of their intervals. Any
+    other is taken as linear.
     """
-    used = np.flatnonzero(slopes.any(axis=0))
-    on_log_scale = table.half_widths("log") * table.values[:, None]
-    widths = np.where(table.logged[:, None], on_log_scale, table.half_widths())
-    steps = table.mover_steps(np.tile(used, (len(slopes), 1)), slopes[:, used], widths)
-    values, stretch = (
-        mapped.values[:, None],
-        np.where(table.logged, np.sqrt(table.logged.cumsum()), 0),
-    )
-    powers = slopes[:, used] * table.values[used] / values
-    change = np.log(apply(table.values * np.exp(stretch)) / mapped.values)
-    of_ratios = ~(slopes != 0)[:, ~table.logged].any(axis=1) & (mapped.values > 0)
-    logged = of_ratios & np.isclose(change, powers @ stretch[used], atol=1e-5)
-    limits = np.where(logged[:, None], values * np.exp(steps / values), values + steps)
-    return replace(mapped, limits=limits, logged=logged)
+    used = np.flatnonzero(slopes[j])
+    widths = table.half_widths()
+    widths[table.logged] = (table.half_widths("log") * table.values[:, None])[table.logged]
+    followed = len(used) == 1 or table.logged[used].all()
+    if not (followed and np.isfinite(widths[used]).all()):
+        steps = table.mover_steps(used[None], slopes[None, j, used], widths)[0]
+        return np.asarray(apply(table.values)[j] + steps)
+
+    # Where the linear approximation reaches each end, the inputs lie so far from their values.
+    sides = np.where(slopes[j, used, None] > 0, widths[used], widths[used, ::-1])
+    terms = slopes[j, used, None] * sides
+    pulls = table.correlation[np.ix_(used, used)] @ terms
+    down, up = np.nan_to_num(sides * pulls / np.sqrt((terms * pulls).sum(axis=0))).T
+    shares = np.linspace(-1, 1, _POINTS)[:, None]
+    moves, start = shares * np.where(shares < 0, down, up), table.values[used]
+    path = np.tile(table.values, (_POINTS, 1))
+    path[:, used] = np.where(table.logged[used], start * np.exp(moves / start), start + moves)
+    along = apply(path)[:, j]
+    _check_finite(along[~np.isinf(along)], "over the whole interval of its quantities")
+    if abs(along.argmax() - along.argmin()) == 1:  # a pole, as 1 / x has at 0
+        return np.array([-np.inf, np.inf])
+    return np.array([along.min(), along.max()])

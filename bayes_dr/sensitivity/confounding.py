@@ -69,16 +69,18 @@ class Omission:
         self._rho = between(0, 1, closed=True)("rho", rho)
         if not self._rho:
             raise InputError("With rho=0 no confounder causes bias. Give a number above 0.")
-        self._analysis, self._range = analysis, _range(analysis)
+        self._analysis = analysis
         self._threshold = threshold = threshold_of(analysis, threshold)
-        if threshold is not None and not self._range[0] < threshold < self._range[1]:
-            raise InputError(
-                f"No confounder could take this estimate past threshold={threshold:g}. Give a "
-                f"value between {self._range[0]:g} and {self._range[1]:g}."
-            )
         groups = {} if benchmark is None else benchmarks.named(analysis, benchmark)
         moments = [moments_of(table) for table in analysis.each]
         self._bounds = bounds_of(analysis, moments)
+        self._ranges = [bound.size * np.array(_range(analysis)) for bound in self._bounds]
+        least, most = self._ranges[0]
+        if threshold is not None and not least < threshold < most:
+            raise InputError(
+                f"No confounder could take this estimate past threshold={threshold:g}. Give a "
+                f"value between {least:g} and {most:g}."
+            )
         measured = [_measure(analysis, moments, *group) for group in groups.items()]
         self._benchmarks = [[each[j] for each in measured] for j in range(len(self._bounds))]
 
@@ -154,8 +156,8 @@ class Omission:
         strength, bound = self._rho * omitted.strength(cf_y, cf_d), self._bounds[j]
         (lower, low), (upper, high) = bound.at(strength, -1), bound.at(strength, 1)
         fit = bound.fit  # which may itself have left the range
-        least = np.nanmin([self._range[0], fit.estimate, fit.low])
-        most = np.nanmax([self._range[1], fit.estimate, fit.high])
+        least = np.nanmin([self._ranges[j][0], fit.estimate, fit.low])
+        most = np.nanmax([self._ranges[j][1], fit.estimate, fit.high])
         return np.clip([lower, upper, low, high], least, most)
 
     def _times_needed(self, j: int, benchmark: Benchmark) -> float:
@@ -223,12 +225,10 @@ def _measure(
 
 
 def _range(analysis: Analysis) -> tuple[float, float]:
-    """Return the values that the estimand can take."""
+    """Return the values that the estimand can take; for a total, those of its mean."""
     family = outcome_range(analysis)
     if analysis.settings.scale != "difference":
         return 0.0, np.inf
-    if analysis.settings.functional == "total":
-        return family.low, np.inf
     if analysis.sample.treatment:
         return family.low - family.high, family.high - family.low
     return family.low, family.high

@@ -5,7 +5,8 @@ used, and it is added to the user's own fit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -183,10 +184,23 @@ def tilted(members: Members) -> Curve:
     )
 
 
+class Quantile(NamedTuple):
+    """A quantile, with what Woodruff's interval needs."""
+
+    value: float
+    mixture: Distribution
+    center: float  # the share of members about which the interval lies
+    error: float  # of that share
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """Return the outcomes at which the distribution function is so many errors away."""
+        return self.mixture.inverse(self.center + scores * self.error)
+
+
 def quantile(
     members: Members, x: np.ndarray, departed: np.ndarray, tilt: float, q: float
-) -> tuple[float, float]:
-    """Return a quantile, and the width of its Woodruff interval, under a shift or a tilt.
+) -> Quantile:
+    """Return a quantile under a shift or a tilt.
 
     The seen rows stand in for the affected ones with their outcomes as `departed`, (n,).
     """
@@ -195,11 +209,11 @@ def quantile(
     rest, moved = _StandIns(members, rows.lacking - mass, x, 0), _StandIns(members, mass, x, tilt)
     values = np.concatenate([y, departed])
     weights = np.concatenate([members.known.value + rest.weights, moved.weights])
-    mixture = Distribution.weighted(values[weights > 0], weights[weights > 0])
-    value = float(replace(mixture, interpolate=context.settings.interpolate).inverse(q))
-    below = (members.known * (y <= value)).sum() + rest.total(y <= value)
-    share = (below + moved.total(departed <= value)) / members.size
+    held = weights > 0
+    mixture = Distribution.weighted(values[held], weights[held], context.settings.interpolate)
+    cut = mixture.evaluation_point(q)
+    below = (members.known * (y <= cut)).sum() + rest.total(y <= cut)
+    share = (below + moved.total(departed <= cut)) / members.size
     influence = gradient(share, context.weights) * context.weights.value
     error = design_covariance(influence[:, None], context.sample.survey).item() ** 0.5
-    ends = replace(mixture, interpolate=True).inverse(q + 2 * np.array([-error, error]))
-    return value, float(np.ptp(ends))
+    return Quantile(float(mixture.inverse(q)), mixture, mixture.bracketed(q, error), error)

@@ -6,10 +6,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit, ndtri
 
-from bayes_dr.core.domains import FIRST_SUBGROUP
+from bayes_dr.core.domains import FIRST_SUBGROUP, degrees_within
 from bayes_dr.core.estimands import Estimand
-from bayes_dr.core.estimates import Estimates
+from bayes_dr.core.estimates import Estimates, critical_value
 from bayes_dr.core.families import FAMILIES, Family
 from bayes_dr.core.fit import Cache
 from bayes_dr.core.linear_algebra import covariance_of, power
@@ -24,6 +25,7 @@ from bayes_dr.sensitivity.departures import Curve, Members
 from bayes_dr.sensitivity.scope import divisors
 
 _NORMAL_DRAWS = 20_000
+_COLLINEAR = 0.03  # a direction's spread among some scores, relative to the largest
 _power = partial(power, tolerance=1e-12)
 
 
@@ -51,7 +53,7 @@ def perturbation(
     fit = analysis.fit.estimates.select(arms)
     members = [Members(context, estimand, departure.on) for estimand in arms]
     if arms[0].functional.q is not None:
-        return _of_quantiles(analysis, fit, members, departure)
+        return _OfQuantiles(analysis, fit, members, departure).at
     sizes = divisors(analysis.sample, arms, [each.weights.value for each in members])
     means = _OfMeans(analysis, fit.rescaled(fit.values / sizes, 1 / sizes), members, departure)
 
@@ -62,53 +64,89 @@ def perturbation(
     return at
 
 
-def _of_quantiles(
-    analysis: Analysis, fit: Estimates, members: list[Members], departure: Departure
-) -> Callable[[float], Estimates]:
-    """Move each quantile, and scale its error, as the plain estimator's move and scale."""
-    sample, family = analysis.sample, FAMILIES[analysis.settings.family]
-    if departure.form == "shift" and family.binary:
-        raise InputError(
-            "A quantile of an outcome that is 0 or 1 has no log odds to shift. Use `tilt`, or fit "
-            "the mean."
-        )
-    if departure.drawn and fit.draws is None:
-        draws = fit.values + _normal_errors(analysis, fit)
-        fit = replace(fit, draws=draws, limits=np.nan)
+class _OfQuantiles:
+    """Quantiles. Each, with its limits or its draws, moves as the plain estimator's does."""
 
-    def plain(j: int, amount: float) -> tuple[float, float]:
-        own, q = members[j], fit.labels[j].functional.q
-        y = own.target.y
-        if departure.form == "tilt":
-            return departures.quantile(own, own.terms, y, amount, q)
-        departed = y + amount if family.linear else y * np.exp(amount)
-        return departures.quantile(own, _scores(analysis, sample.arms[j]), departed, 0, q)
+    def __init__(
+        self, analysis: Analysis, fit: Estimates, members: list[Members], departure: Departure
+    ) -> None:
+        sample, settings = analysis.sample, analysis.settings
+        self._analysis, self._fit, self._members = analysis, fit, members
+        self._departure, self._family = departure, FAMILIES[settings.family]
+        if departure.form == "shift" and (self._family.binary or self._family.whole):
+            raise InputError(
+                f"For family={settings.family!r} a shift moves the mean, and does not say how a "
+                "quantile would move. Use `tilt`, or fit the mean."
+            )
+        self._at_zero = {
+            j: self._plain(j, 0.0)
+            for j, own in enumerate(members)
+            if departure.multipliers[j] and own.affected.value.any()
+        }
+        degrees = degrees_within(sample, members[0].inside)
+        self._critical = float(critical_value(fit.level, degrees))
+        if fit.draws is not None:  # each draw's normal score, with ties broken at random
+            ties = settings.rng("sensitivity").random(fit.draws.shape)
+            ranks = np.lexsort((ties, fit.draws), axis=0).argsort(axis=0)
+            self._normal = ndtri((ranks + 0.5) / len(ranks))
+        elif departure.drawn:
+            unit = fit if fit.covariance is None else replace(fit, covariance=fit.correlation)
+            self._normal = _normal_errors(analysis, replace(unit, degrees=degrees))
 
-    moving = [
-        j for j, own in enumerate(members) if departure.multipliers[j] and own.affected.value.any()
-    ]
-    start = {j: plain(j, 0.0) for j in moving}
+    def at(self, amount: float) -> Estimates:
+        """Return the quantiles under a departure of this size."""
+        fit, ends = self._fit, self._critical * np.array([-1, 1])
+        values, limits = fit.values.copy(), fit.limits.copy()
+        draws = None if fit.draws is None else fit.draws.copy()
+        for j, before in self._at_zero.items():
+            after = self._plain(j, amount * self._departure.multipliers[j])
+            values[j] += after.value - before.value
+            low, high = limits[j] + (after.at(ends) - before.at(ends))
+            limits[j] = np.minimum(low, values[j]), np.maximum(high, values[j])
+            if draws is not None:
+                draws[:, j] += after.at(self._normal[:, j]) - before.at(self._normal[:, j])
+        values, limits = self._in_range(values), self._in_range(limits)
+        if fit.covariance is None:
+            return replace(fit, values=values)
+        if draws is None and self._departure.drawn:
+            below, above = np.abs(limits - values[:, None]).T / self._critical
+            draws = values + self._normal * np.where(self._normal < 0, below, above)
+        if draws is not None:
+            draws = self._in_range(draws)
+            covariance = covariance_of(draws)
+            return replace(fit, values=values, covariance=covariance, draws=draws, limits=np.nan)
+        wider = np.ptp(limits, axis=1) - np.ptp(fit.limits, axis=1)
+        errors = (fit.errors + wider / (2 * self._critical)).clip(0)
+        covariance = fit.correlation * np.outer(errors, errors)
+        return replace(fit, values=values, covariance=covariance, limits=limits)
 
-    def at(amount: float) -> Estimates:
-        values, factors = fit.values.copy(), np.ones(len(members))
-        for j, (before, usual) in start.items():
-            after, width = plain(j, amount * departure.multipliers[j])
-            values[j] += after - before
-            factors[j] = width / usual if usual and width else 1
-        return fit.rescaled(values, factors)
+    def _plain(self, j: int, amount: float) -> departures.Quantile:
+        members, q = self._members[j], self._fit.labels[j].functional.q
+        y = members.target.y
+        if self._departure.form == "tilt":
+            return departures.quantile(members, members.terms, y, amount, q)
+        departed = y + amount if self._family.linear else y * np.exp(amount)
+        scores = _scores(self._analysis, members.target.arm)
+        return departures.quantile(members, scores, departed, 0, q)
 
-    return at
+    def _in_range(self, values: np.ndarray) -> np.ndarray:
+        return values.clip(self._family.low, self._family.high)
 
 
 def _scores(analysis: Analysis, arm: int) -> np.ndarray:
-    """Return an intercept and the fit's own propensity and prognostic scores, (n, p)."""
+    """Return a basis, (n, p), for an intercept and the fit's propensity and prognostic scores.
+
+    With few covariates the scores are all but collinear, and no weights could balance the rest.
+    """
     sample, fit = analysis.sample, analysis.fit
-    columns = [np.ones(sample.n)]
+    probabilities = [each[:, arm] for each in (fit.propensity, fit.response) if each is not None]
+    columns = [logit(each.clip(1e-6, 1 - 1e-6)) for each in probabilities]
     if fit.prediction is not None:
-        prediction = fit.prediction[:, sample.arms.index(arm)]
-        columns.append((prediction - prediction.mean()) / (prediction.std() or 1))
-    columns += [each[:, arm] for each in (fit.propensity, fit.response) if each is not None]
-    return np.column_stack(columns)
+        columns.append(fit.prediction[:, sample.arms.index(arm)])
+    varying = [each for each in columns if each.std() > 1e-9 * np.abs(each).mean()]
+    scores = np.column_stack([np.ones(sample.n), *((x - x.mean()) / x.std() for x in varying)])
+    basis, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+    return np.asarray(basis[:, sizes > _COLLINEAR * sizes[0]] * sample.n**0.5)
 
 
 def _normal_errors(analysis: Analysis, fit: Estimates) -> np.ndarray:

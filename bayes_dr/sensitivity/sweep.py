@@ -63,10 +63,9 @@ class Sweep:
         if given is None:
             widest = 2 * float(np.nanstd(sample.y)) if linear else 3
             if settings.scale != "difference" and linear:
-                arms = analysis.fit.estimates.select(
-                    estimands_in(estimand_layout(sample, settings))
-                )
-                widest = min(widest, 0.6 * arms.values[arms.values > 0].min())
+                compared = estimands_in(estimand_layout(sample, settings))
+                values = analysis.fit.estimates.select(compared).values
+                widest = min(widest, 0.6 * values[values > 0].min())
             given = np.arange(-10, 11) * float(f"{widest / 10:.1g}")
         self._analysis, self._form, self._threshold, self._on = analysis, form, threshold, on
         self._multipliers = arm_multipliers(analysis, on, arms)
@@ -161,9 +160,11 @@ class Sweep:
         place = np.interp(departures, self._grid, np.arange(len(self._grid)) * (1 - 1e-12))
         below, share = place.astype(int), (place % 1)[:, None]
         mixed = (1 - share) * draws[below, each] + share * draws[below + 1, each]
-        return replace(
-            estimates[0], values=mixed.mean(axis=0), covariance=covariance_of(mixed), draws=mixed
-        )
+        values = mixed.mean(axis=0)
+        if self._analysis.settings.q:  # whose estimate is not the mean of its draws
+            nodes = np.array([estimate.values for estimate in estimates])
+            values = ((1 - share) * nodes[below] + share * nodes[below + 1]).mean(axis=0)
+        return replace(estimates[0], values=values, covariance=covariance_of(mixed), draws=mixed)
 
     def _crossing(self, member: str) -> float | None:
         """Return the root nearest 0, found on the grid and then refined."""

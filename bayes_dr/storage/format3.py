@@ -107,20 +107,24 @@ def _with_asked(means: Estimates, asked: Fields, sample: Sample, settings: Setti
     freedom = [min(own[x.domain], asked.get("degrees") or np.inf) for x in labels]
     limits = np.full((len(labels), 2), np.nan) if asked["limits"] is None else asked["limits"]
     covariance, draws, influence = asked["covariance"], asked["draws"], None
+    main, bayesian = np.equal([x.domain for x in labels], domains[0]), means.averaged.any()
     if covariance is not None:
-        apart = block_diag(np.ones((k, k)), np.ones_like(covariance)) == 0
+        joint = main[:, None] == main if bayesian else np.ones_like(covariance)
+        apart = block_diag(np.ones((k, k)), joint) == 0
         covariance = np.where(apart, np.nan, block_diag(means.covariance, covariance))
     if means.draws is not None:  # a bootstrap's quantiles had none, and need none
         draws = np.tile(asked["means"], (len(means.draws), 1)) if draws is None else draws
         count = min(len(draws), len(means.draws))
         draws = np.hstack([means.draws[:count], draws[:count]])
-    main = [x.domain == domains[0] for x in labels]
     if means.influence is not None or asked["influence"] is not None:
         influence = np.full((sample.n, k + len(labels)), np.nan)
         influence[:, :k] = np.nan if means.influence is None else means.influence
         influence[:, k + np.flatnonzero(main)] = (
             np.nan if asked["influence"] is None else asked["influence"]
         )
+    averaged = np.zeros(len(labels), bool)
+    if bayesian and draws is not None and settings.scale == "difference" and not settings.q:
+        averaged = np.isclose(draws[:, k:].mean(axis=0), asked["means"], rtol=1e-9, atol=0)
     kept = [*range(k), *(k + j for j, x in enumerate(labels) if not x.overall)]
     both = Estimates(
         tuple(range(k + len(labels))),
@@ -132,7 +136,7 @@ def _with_asked(means: Estimates, asked: Fields, sample: Sample, settings: Setti
         means.how + (asked["how"],) * len(labels),
         np.append(means.degrees, freedom),
         np.vstack([means.limits, limits]),
-        averaged=np.append(means.averaged, np.zeros(len(labels), bool)),
+        averaged=np.append(means.averaged, averaged),
     ).select(kept)
     named = tuple((*means.labels, *labels)[j] for j in kept)
     return replace(both, labels=named, influence=None if influence is None else influence[:, kept])

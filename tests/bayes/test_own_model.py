@@ -189,7 +189,7 @@ def test_a_linear_predictor_is_not_taken_for_a_mean():
     table = with_family(TABLE, "poisson")
     with pytest.raises(bd.InputError, match="inverse link"):
         bd.mean(table, FORMULA, method="bayes-linear", family="poisson", model=declare())
-    with pytest.raises(bd.InputError, match="'bayes-flex' builds its y-model"):
+    with pytest.raises(bd.InputError, match="'bayes-flex' builds its outcome model"):
         bd.mean(table, FORMULA, model=declare())
 
 

@@ -81,6 +81,63 @@ def test_a_shifted_quantile_is_that_of_the_mixture(method):
 
 
 @BOTH
+def test_a_tied_quantile_gains_an_interval_where_a_shift_brings_it_to_a_jump(method):
+    """The median is 1 beyond doubt. With half of the outcomes 10 higher it is either 2 or 10."""
+    rng = np.random.default_rng(0)
+    y = np.where(np.arange(600) % 2, rng.choice([0, 1, 2], 600, p=[0.2, 0.6, 0.2]), np.nan)
+    table = pd.DataFrame({"y": y, "x": rng.normal(size=600)})
+    result = bd.quantile(table, "y ~ x", method=method, family="gaussian", **QUIET)
+    rows = result.sensitivity([0, 10]).tidy()
+    assert rows[["low", "high"]].to_numpy().tolist() == [[1, 1], [2, 10]]
+    assert rows["se"][1] > 1
+
+
+def test_the_interval_of_a_shifted_quantile_covers():
+    rng, covered = np.random.default_rng(0), []
+    truth = brentq(lambda c: stats.norm.cdf(c) + stats.norm.cdf(c - 2) - 1.8, -9, 9)
+    for _ in range(400):
+        x = rng.normal(size=400)
+        y = np.where(rng.random(400) < 0.5, (x + rng.normal(size=400)) / 2**0.5, np.nan)
+        result = bd.quantile(pd.DataFrame({"y": y, "x": x}), "y ~ x", q=0.9, method="aipw")
+        row = result.sensitivity(2).tidy().iloc[0]
+        covered.append(row["low"] <= truth <= row["high"])
+    assert np.mean(covered) == pytest.approx(0.95, abs=3 * (0.95 * 0.05 / 400) ** 0.5)
+
+
+def test_a_narrow_prior_keeps_the_lopsided_interval_of_a_quantile():
+    result = fit("aipw", "quantile", table=study().assign(y=lambda t: np.exp(t.y)))
+    rows, own = result.sensitivity(bd.Prior("Normal", sigma=1e-9)).tidy(), result.tidy()
+    np.testing.assert_allclose(rows["estimate"], own["estimate"])
+    for end in "low", "high":  # a 2.5% point of 10,000 draws has an error of 1.4%
+        np.testing.assert_allclose(rows[end] - rows["estimate"], own[end] - own["estimate"], 0.05)
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+def test_a_quantile_of_whole_numbers_takes_a_tilt_and_no_shift_of_their_mean(family):
+    table = study().assign(y=lambda t: (t.y // 10).clip(0, 1))
+    result = fit("aipw", "quantile", table=table, family=family)
+    assert set(result.sensitivity(tilt=[-3, 3]).tidy()["estimate"]) == {0, 1}
+    with pytest.raises(bd.InputError, match="Use `tilt`"):
+        result.sensitivity(1)
+
+
+@pytest.mark.parametrize("options", [{}, {"q": 0.5}, {"by": "high"}], ids=str)
+def test_the_default_grid_of_a_ratio_keeps_its_means_positive(options):
+    table = study().assign(y=lambda t: np.exp(t.y / 2))
+    rows = fit("aipw", table=table, scale="ratio", **options).sensitivity().tidy()
+    assert rows["shift"].nunique() == 21 and rows["estimate"][0] > 0
+
+
+def test_the_bounds_of_a_count_of_members_stop_at_their_number():
+    table = study().assign(y=lambda t: (t.y > 11).where(t.y.notna()).astype(float))
+    result = fit("aipw", "total", table=table, by="high")
+    rows = result.confounding(cf_y=0.9, cf_d=0.99).tidy()
+    assert rows["upper_bound"].tolist() == pytest.approx([300, *result.groups()["n"]])
+    with pytest.raises(bd.InputError, match="between 0 and 300"):
+        result.confounding(threshold=350)
+
+
+@BOTH
 def test_a_shift_moves_the_part_of_another_population_that_is_not_in_the_sample(method):
     volunteers, survey = nonresponse(600).dropna(), nonresponse(400, seed=1).assign(people=10)
     population = bd.Population(survey[["x1", "x2", "people"]], weights="people")

@@ -1,5 +1,7 @@
 """Functions of a fit's quantities."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -28,8 +30,38 @@ def test_each_quantity_by_itself_is_its_row(method, options, question):
 def test_the_delta_method_in_closed_form():
     plain = fit("aipw")
     value, se = 1 / plain.estimate, plain.se / plain.estimate**2
-    expected = [[value, se, value - 1.959964 * se, value + 1.959964 * se]]
+    expected = [[value, se, 1 / plain.interval[1], 1 / plain.interval[0]]]
     np.testing.assert_allclose(numbers(plain.hypothesis(lambda q: 1 / q["ate"])), expected, 1e-6)
+    row = plain.hypothesis(lambda q: q["mean[1]"] * q["mean[0]"]).iloc[0]
+    assert row["high"] - row["estimate"] == pytest.approx(1.959964 * row["se"])
+
+
+@pytest.mark.parametrize("question", ["effect", "ratio", "quantile"])
+@pytest.mark.parametrize("function", [lambda x: 1 - x, math.exp, lambda x: math.log(x - 1)])
+def test_a_monotone_function_of_one_quantity_maps_its_interval(question, function):
+    plain = fit("aipw", question)
+    first = plain.tidy().iloc[0]
+    row = plain.hypothesis(lambda q: function(q[first["quantity"]])).iloc[0]
+    expected = sorted(map(function, first[["low", "high"]]))
+    assert [row["low"], row["high"]] == pytest.approx(expected)
+
+
+def test_a_function_that_turns_or_has_a_pole_within_the_interval():
+    plain = fit("aipw")
+    inside = plain.estimate - plain.se
+    square = plain.hypothesis(lambda q: (q["ate"] - inside) ** 2).iloc[0]
+    assert square["low"] == pytest.approx(0, abs=(plain.se / 50) ** 2)
+    assert square["high"] == pytest.approx((plain.interval[1] - inside) ** 2)
+    inverse = plain.hypothesis(lambda q: 1 / (q["ate"] - inside)).iloc[0]
+    assert [inverse["low"], inverse["high"]] == [-np.inf, np.inf]
+
+
+def test_a_posterior_gives_the_probability_of_a_statement():
+    plain = fit("bayes-dr")
+    found = plain.hypothesis(lambda q: q["ate"] > 2)["estimate"].item()
+    assert 0 < found == pytest.approx((plain.idata.posterior["effect"] > 2).mean().item())
+    with pytest.raises(bd.InputError, match="of the draws"):
+        plain.hypothesis(lambda q: math.log(q["ate"] - plain.estimate + plain.se))
 
 
 @pytest.mark.parametrize("method", ["aipw", "bayes-dr"])
@@ -73,6 +105,8 @@ def test_a_subgroup_and_the_whole_keep_their_covariance():
         (lambda q: 1.0, "uses no quantity"),
         (lambda q: None, "must return a number"),
         (lambda q: np.log(-q["ate"]), "not finite"),
+        (lambda q: q[["ate", "mean[1]"]], "no quantity"),
+        (lambda q: q["ate"] > 1, "flat at the estimates"),
     ],
 )
 def test_bad_functions(function, message):
