@@ -19,8 +19,9 @@ from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
-from bayes_dr.estimators.flex import bayes_flex
+from bayes_dr.inference.evaluation import estimate
 from bayes_dr.models.bayes.convergence import statistic
+from bayes_dr.options.methods import Method
 from bayes_dr.simulation.tables import Table
 
 CHAINS = 2
@@ -68,7 +69,10 @@ def compare(case: str, arguments: argparse.Namespace, programs: dict) -> list[st
     common = {"family": "gaussian" if case == "effect" else case, "chains": CHAINS, "cores": 1}
     quick = Settings(draws=4000, **common)
     slow = Settings(sampler="nutpie", draws=arguments.draws, tune=150, target_accept=0.85, **common)
-    fits = [bayes_flex(sample, settings, Cache(programs)) for settings in (quick, slow)]
+    fits = [
+        estimate(sample, Method("bayes-flex"), settings, Cache(programs))
+        for settings in (quick, slow)
+    ]
     ours, nuts = (predicted(sample, *each) for each in zip((quick, slow), fits, strict=True))
     error = np.sqrt(sum(1 / statistic("ess_bulk", draws, CHAINS)[0] for draws in (ours, nuts)))
     ratio = spread(ours) / spread(nuts)

@@ -98,7 +98,7 @@ FLAGS = f"outcome propensity estimand json seed {READING} {OPTIONS.replace('rand
 FLAGS += "".join(f" population_{x}" for x in ("weights", "cluster", "strata", "fpc", "census"))
 TABLE = f"{FLAGS} {REPLICATES} {DRAWS}"
 ONE = f"{TABLE} method save imputations shift tilt arms"
-AFTER = f"{TABLE} {ARMS} selection method threshold plot"
+AFTER = f"{TABLE} {ARMS} selection {Q} total method threshold plot"
 COMMANDS = {
     "demo": "n method seed",
     "mean": ONE,

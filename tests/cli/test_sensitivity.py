@@ -72,3 +72,13 @@ def test_the_summary_is_printed_and_the_plot_written(fit, command, tmp_path):
 def test_bad_input_gets_one_message(fit, words, message):
     result = run(*words)
     assert result.exit_code == 2 and message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "function"), [(["--total"], bd.total), (["--q", "0.5"], bd.quantile)]
+)
+def test_a_table_s_total_or_quantile_departs_as_in_python(fit, flags, function):
+    words = ["trial.csv", "--outcome", FORMULA, "--method", "aipw", *flags, "--shift", "2"]
+    rows = strict_json(run("sensitivity", *words, "--json"))["tidy"]
+    expected = function("trial.csv", FORMULA, method="aipw").sensitivity(2).tidy()
+    assert rows[0]["estimate"] == pytest.approx(expected["estimate"][0])

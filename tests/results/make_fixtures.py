@@ -40,7 +40,7 @@ def fits():
 
 
 def fingerprint(fit):
-    """Numbers that depend on the draws, the data and the y-model's predictions."""
+    """Numbers that depend on the draws, the data and the outcome model's predictions."""
     analysis, numbers = fit._analysis, fit.tidy()[["estimate", "se", "low", "high"]].to_numpy()
     if (posterior := analysis.fit.posterior) is None:
         return numbers.ravel().tolist()

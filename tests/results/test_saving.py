@@ -71,6 +71,15 @@ def test_files_of_every_released_format_still_open(file):
         assert fit.imputations(1)[0].y.notna().all()
 
 
+def test_the_subgroups_of_an_earlier_format_depart_from_their_saved_values():
+    fit = bd.load(FOLDER / "format-3" / "imputed.nc")
+    numbers = ["estimate", "se", "low", "high"]
+    np.testing.assert_allclose(fit.sensitivity(0).tidy()[numbers][1:], fit.groups()[numbers])
+    assert fit.hypothesis(lambda q: q["population[g=a]"] - q["population[g=b]"])["se"].item() > 0
+    with pytest.raises(bd.InputError, match="saved without the covariance"):
+        fit.hypothesis(lambda q: q["population[g=a]"] - q["population"])
+
+
 def test_the_users_table_survives(tmp_path):
     table = nonresponse(6 * 5).assign(
         text=["é", None, "=1"] * 10,

@@ -7,9 +7,10 @@ from bayes_dr.core.fit import Cache
 from bayes_dr.core.settings import Settings
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
-from bayes_dr.estimators.flex import bayes_flex
 from bayes_dr.inference.adjustments import Record
+from bayes_dr.inference.evaluation import estimate
 from bayes_dr.models.bayes.convergence import statistic
+from bayes_dr.options.methods import Method
 from bayes_dr.simulation.populations import kang_schafer
 from tests.populations import nonresponse
 
@@ -21,9 +22,10 @@ def test_the_shortcut_agrees_with_nuts(monkeypatch):
     table = nonresponse(40, bend=0.6).assign(known=lambda t: stats.logistic.cdf(0.5 + 0.8 * t.x1))
     sample = prepare(table, "y ~ x1", known_propensity="known")
     common = {"finite_sample": True, "chains": 2, "cores": 1}
-    quick = bayes_flex(sample, Settings(draws=4000, **common), Cache())
-    nuts = bayes_flex(
+    quick = estimate(sample, Method("bayes-flex"), Settings(draws=4000, **common), Cache())
+    nuts = estimate(
         sample,
+        Method("bayes-flex"),
         Settings(sampler="nutpie", draws=400, tune=200, target_accept=0.85, **common),
         Cache(),
     )
@@ -40,4 +42,4 @@ def test_nuts_is_refused_where_it_would_take_hours():
     table = kang_schafer(2000, 0).assign(known=0.5)
     sample = prepare(table, "y ~ x1 + x2 + x3 + x4", known_propensity="known")
     with pytest.raises(InputError, match="would take hours"):
-        bayes_flex(sample, Settings(sampler="nutpie"), Cache())
+        estimate(sample, Method("bayes-flex"), Settings(sampler="nutpie"), Cache())
