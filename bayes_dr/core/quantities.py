@@ -109,6 +109,8 @@ def compared(labels: Sequence[Estimand], rows: Sequence[Row]) -> tuple[np.ndarra
 def tabulated(sample: Sample, scale: str, estimates: Estimates, rows: Sequence[Row]) -> Estimates:
     """Return the estimates of these rows. A ratio is NaN if an arm is at the edge of its range."""
     arms = replace(estimates, influence=None).select(estimands_in(rows))
+    if not any(row.reference for row in rows):
+        return replace(arms, labels=tuple(rows))
     first, second = compared(arms.labels, rows)
     table = arms.contrasts(rows, first, second, scale)
     defined = _has_ratio(sample, scale, arms)
