@@ -182,7 +182,7 @@ def _biased(rows: ArmRows, domains: Partition) -> Iterator[Failure]:
             "terms for that, or use method='wls'."
         )
         yield (
-            "propensitoutcome model-misfit",
+            "propensity-model-misfit",
             _far_from_zero(excess, domains) & rows.keeps_terms(domains),
             text,
         )

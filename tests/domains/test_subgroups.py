@@ -60,6 +60,8 @@ def test_a_subgroup_that_neither_model_knows_of_is_corrected_by_its_own_rate():
     assert ((found["estimate"] - table.groupby("g")["full"].mean()).abs() < 3 * found["se"]).all()
     fit = bd.mean(table, FORMULA, method="ht", subset="g == 'b'")
     assert any("do not add up to the number" in text for text in fit.warnings)
+    (about_subset,) = (each for each in fit.findings if "do not add up" in each.text)
+    assert about_subset.code == "propensity-model-misfit"
 
 
 def test_a_regression_that_hides_the_difference_says_so():
