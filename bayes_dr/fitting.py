@@ -2,7 +2,6 @@
 
 import platform
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
@@ -18,9 +17,8 @@ from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tables import TableCache, table_settings
-from bayes_dr.core.threads import working
 from bayes_dr.data.outcome_range import check_outcome
-from bayes_dr.diagnostics.grading import graded
+from bayes_dr.diagnostics.grading import SAMPLING, graded
 from bayes_dr.diagnostics.influence import derivatives
 from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
@@ -32,7 +30,7 @@ from bayes_dr.options.combinations import check_tables, substitute
 from bayes_dr.options.methods import METHODS, Method
 from bayes_dr.progress import track
 
-_ABOUT_DRAWS = {"high-r-hat", "few-effective-draws", "low-bfmi", "few-hyperparameter-draws"}
+_ABOUT_DRAWS = set(SAMPLING) - {"divergences"}
 
 Estimator = Callable[[Sample, Method, Settings, Cache], Fit]
 
@@ -117,8 +115,8 @@ def run(
 
         settings, chosen = choose_family(sample, settings)
     compute = _fit_tables if sample.completed else _fit_one
-    bayesian, estimator = METHODS[method.name].bayesian, estimator or evaluation.estimate
-    with working(settings.cores, settings.progressbar) if bayesian else nullcontext():
+    estimator = estimator or evaluation.estimate
+    with evaluation.threads_for(method, settings):
         estimate, doubts = compute(sample, method, settings, cache, screen, estimator)
     estimate = replace(estimate, findings=(*chosen, *estimate.findings))
     versions = dict(_versions(estimate.posterior is not None))

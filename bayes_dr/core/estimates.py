@@ -192,7 +192,11 @@ class Estimates:
             values = np.where(averaged & ~np.isnan(values), draws.mean(axis=0), values)
         elif self.covariance is not None:
             covariance = slopes @ np.nan_to_num(self.covariance) @ slopes.T
-        if covariance is not None and self.covariance is not None:
+        if (
+            covariance is not None
+            and self.covariance is not None
+            and np.isnan(self.covariance).any()
+        ):
             unknown = 1.0 * np.isnan(self.covariance)
             covariance[used @ unknown @ used.T > 0] = np.nan
         if self.influence is not None and self.influence.shape[1] == len(self.values):

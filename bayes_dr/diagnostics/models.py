@@ -329,12 +329,11 @@ class Models:
             own = self.response[np.arange(sample.n), group]
             if sample.selection and (both := self._ml_response[0]) is not None:
                 own = both[np.arange(sample.n), group] / np.maximum(self._participation[0], _TINY)
-            at_risk = np.isin(group, group[sample.in_sample & ~sample.observed])
             yield Choice(
                 title="the response model",
                 event_name=f"{sample.outcome_name} observed",
                 x=sample.response.matrix,
-                rows=at_risk,
+                rows=sample.step("response").at_risk(sample),
                 event=sample.observed,
                 probabilities=np.column_stack([np.maximum(1 - own, _TINY), own]),
                 separated=self._ml_response[1],

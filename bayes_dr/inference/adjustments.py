@@ -141,6 +141,12 @@ def skewing(values: np.ndarray, skewness: float) -> np.ndarray:
     return change - change.mean()
 
 
+def all_into_range(draws: np.ndarray, low: float, high: float) -> tuple[np.ndarray, bool]:
+    """Return draws, (draws, k), with each column brought `into_range`, and whether any moved."""
+    kept = np.column_stack([into_range(column, low, high) for column in draws.T])
+    return kept.clip(low, high), bool((kept != draws).any())  # the clip mends only rounding
+
+
 def into_range(values: np.ndarray, low: float, high: float) -> np.ndarray:
     """Return draws of a mean as they are, unless some are out of range.
 

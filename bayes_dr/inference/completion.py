@@ -20,7 +20,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks, keep_memory
 from bayes_dr.errors import InputError
-from bayes_dr.inference.adjustments import LARGEST_STRETCH, Record, into_range, stretch, widen
+from bayes_dr.inference.adjustments import LARGEST_STRETCH, Record, all_into_range, stretch, widen
 from bayes_dr.inference.averaging import Means, average
 from bayes_dr.inference.design import design_covariance
 from bayes_dr.inference.linearisation import Influence, linearise
@@ -79,13 +79,13 @@ def complete(sample: Sample, settings: Settings, posterior: Posterior) -> Fit:
     if sample.treatment is None and sample.observed.all():  # exactly the plain mean
         draws = draws + (fit.means - draws.mean(axis=0))
     ends = BERNOULLI if sample.binary and not family.whole else family
-    kept = np.column_stack([into_range(column, ends.low, ends.high) for column in draws.T])
+    draws, bent = all_into_range(draws, ends.low, ends.high)
     estimates = Estimates.of_draws(
         wanted,
-        kept.clip(ends.low, ends.high),  # which mends only rounding
+        draws,
         settings.level,
         influence=total,
-        how=_how(settings, posterior, record, bent=(kept != draws).any()),
+        how=_how(settings, posterior, record, bent),
         degrees=degrees(sample),
     )
     fit = replace(fit, estimates=estimates)

@@ -20,17 +20,18 @@ from bayes_dr.options.methods import METHODS, Method
 
 def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Fit a method's models, and return every estimand that the question has."""
-    with _threads(method, settings):
+    with threads_for(method, settings):
         return _evaluate(_evaluator(sample, method, settings, cache), sample, settings)
 
 
 def estimate_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Return a fit with only the means over everyone, as a check needs of a second method."""
-    with _threads(method, settings):
+    with threads_for(method, settings):
         return _evaluator(sample, method, settings, cache).estimate([])
 
 
-def _threads(method: Method, settings: Settings) -> AbstractContextManager:
+def threads_for(method: Method, settings: Settings) -> AbstractContextManager:
+    """Return the context in which a method works: a Bayesian one has threads and a bar."""
     bayesian = METHODS[method.name].bayesian
     return working(settings.cores, settings.progressbar) if bayesian else nullcontext()
 

@@ -36,7 +36,7 @@ from bayes_dr.core.tape import Node
 from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import blocks as tiles_of
 from bayes_dr.estimators.domains import ArmRows
-from bayes_dr.inference.adjustments import into_range, widen
+from bayes_dr.inference.adjustments import all_into_range, widen
 from bayes_dr.inference.averaging import floors, odds
 from bayes_dr.inference.blocks import Block, kept_influence
 from bayes_dr.inference.completion import fit_means
@@ -147,10 +147,9 @@ class Bayesian:
             how += " and benchmarked to the whole"
             low, high = sample.outcome_range
             high = np.inf if settings.functional == "total" else high
-            kept = np.column_stack([into_range(column, low, high) for column in draws.T])
-            if (kept != draws).any():
+            draws, bent = all_into_range(draws, low, high)
+            if bent:
                 how += ", bent into the outcome's range"
-            draws = kept.clip(low, high)  # which mends only rounding
         freedom = [degrees(sample, estimand.domain) for estimand in labels]
         return Estimates.of_draws(
             labels, draws, settings.level, influence=estimates.influence, how=how, degrees=freedom

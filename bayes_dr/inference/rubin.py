@@ -140,7 +140,7 @@ def pooled(
     if first.draws is None:
         within = np.mean([one.covariance for one in each if one.covariance is not None], axis=0)
         covariance = within + between_tables(values)
-        degrees = _degrees(sample, settings, each, rows) if rows else rules.degrees.min()
+        degrees = _degrees(sample, settings, each, rows, rules) if rows else rules.degrees.min()
         return replace(together, covariance=covariance, limits=limits, degrees=degrees)
     chains = 1 if settings.se == "bootstrap" else settings.chains
     draws = mixture([one.draws for one in each if one.draws is not None], chains)
@@ -151,7 +151,11 @@ def pooled(
 
 
 def _degrees(
-    sample: Sample, settings: Settings, each: Sequence[Estimates], rows: Sequence[Row]
+    sample: Sample,
+    settings: Settings,
+    each: Sequence[Estimates],
+    rows: Sequence[Row],
+    rules: Pooled,
 ) -> list[float]:
     """Give the values of each domain the fewest degrees of freedom among its rows."""
     of_rows = rules_of([tabulated(sample, settings.scale, one, rows) for one in each]).degrees
@@ -159,5 +163,5 @@ def _degrees(
     for row, degrees in zip(rows, of_rows, strict=True):
         key = row.estimand.domain, row.estimand.functional
         fewest[key] = np.fmin(fewest.get(key, np.inf), degrees)
-    pairs = zip(each[0].labels, rules_of(each).degrees, strict=True)
+    pairs = zip(each[0].labels, rules.degrees, strict=True)
     return [fewest.get((x.domain, x.functional), own) for x, own in pairs]

@@ -86,7 +86,9 @@ def hypothesis(table: Estimates, function: Callable[[Mapping[str, float]], Any])
                 "The function is flat at the estimates, so the delta method gives it no standard "
                 "error. For the probability of a statement, use a Bayesian method."
             )
-        limits = [_interval(table, apply, slopes, j) for j in range(len(values))]
+        widths = table.half_widths()
+        widths[table.logged] = (table.half_widths("log") * table.values[:, None])[table.logged]
+        limits = [_interval(table, widths, apply, slopes, j) for j in range(len(values))]
         return replace(mapped, limits=limits)
 
 
@@ -115,16 +117,18 @@ def _named(returned: Any) -> tuple[list[str], np.ndarray]:
 
 
 def _interval(
-    table: Estimates, apply: Callable[[np.ndarray], np.ndarray], slopes: np.ndarray, j: int
+    table: Estimates,
+    widths: np.ndarray,
+    apply: Callable[[np.ndarray], np.ndarray],
+    slopes: np.ndarray,
+    j: int,
 ) -> np.ndarray:
     """Return the interval, (2,), that those of its inputs imply for the j-th value of a function.
 
     A function of one quantity, or of ratios alone, is followed to the ends of their intervals. Any
-    other is taken as linear.
+    other is taken as linear. `widths`, (k, 2), are the inputs' half-widths, each on its own scale.
     """
     used = np.flatnonzero(slopes[j])
-    widths = table.half_widths()
-    widths[table.logged] = (table.half_widths("log") * table.values[:, None])[table.logged]
     followed = len(used) == 1 or table.logged[used].all()
     if not (followed and np.isfinite(widths[used]).all()):
         steps = table.mover_steps(used[None], slopes[None, j, used], widths)[0]

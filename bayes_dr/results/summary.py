@@ -53,4 +53,5 @@ def on_the_data(analysis: Analysis) -> tuple[str, ...]:
 
 def technical(analysis: Analysis) -> list[str]:
     """Return the notes on the fitting, as against those on the input."""
-    return [note for note in analysis.notes if note not in on_the_data(analysis)]
+    about_data = on_the_data(analysis)
+    return [note for note in analysis.notes if note not in about_data]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -71,9 +71,10 @@ class _OfQuantiles:
         self, analysis: Analysis, fit: Estimates, members: list[Members], departure: Departure
     ) -> None:
         sample, settings = analysis.sample, analysis.settings
-        self._analysis, self._fit, self._members = analysis, fit, members
+        self._fit, self._members = fit, members
+        self._scores = cache(partial(_scores, analysis))  # by arm, whatever the departure
         self._departure, self._family = departure, FAMILIES[settings.family]
-        if departure.form == "shift" and (self._family.binary or self._family.whole):
+        if departure.form == "shift" and self._family.whole:
             raise InputError(
                 f"For family={settings.family!r} a shift moves the mean, and does not say how a "
                 "quantile would move. Use `tilt`, or fit the mean."
@@ -126,8 +127,7 @@ class _OfQuantiles:
         if self._departure.form == "tilt":
             return departures.quantile(members, members.terms, y, amount, q)
         departed = y + amount if self._family.linear else y * np.exp(amount)
-        scores = _scores(self._analysis, members.target.arm)
-        return departures.quantile(members, scores, departed, 0, q)
+        return departures.quantile(members, self._scores(members.target.arm), departed, 0, q)
 
     def _in_range(self, values: np.ndarray) -> np.ndarray:
         return values.clip(self._family.low, self._family.high)

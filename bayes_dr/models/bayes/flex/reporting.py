@@ -8,6 +8,7 @@ from bayes_dr.core.findings import Findings
 from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.text import count
 from bayes_dr.models.bayes.convergence import LARGEST_ERROR
 from bayes_dr.models.bayes.flex.fitting import Draws
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
@@ -75,7 +76,7 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
         f"The forms of the outcome model, with their posterior probabilities: {shares}.",
     )
     if steps and drawn.surface.forms.keys() != {"linear"}:
-        counted = "1 step" if steps == 1 else f"{steps} steps"
+        counted = count(steps, "step")
         findings.note("outcome-steps", f"The outcome model found {counted} in the surface.")
     elif "step_sd" in priors:
         findings.note(
