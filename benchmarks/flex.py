@@ -1,4 +1,4 @@
-"""bayes-flex beside other methods, on shared samples. It prints the tables of docs/bayes-flex.md.
+"""bayes-flex beside other methods, on shared samples, for docs/methods/bayes-flex.md.
 
     python benchmarks/flex.py simulate RESULTS --methods ols wls bc-ols bayes-flex --reps 500
     python benchmarks/flex.py tables RESULTS

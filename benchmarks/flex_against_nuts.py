@@ -1,4 +1,4 @@
-"""The shortcut of bayes-flex beside NUTS on its PyMC model. It prints a table of docs/bayesian.md.
+"""The shortcut of bayes-flex beside NUTS on its PyMC model, for docs/methods/bayesian.md.
 
     python benchmarks/flex_against_nuts.py
 

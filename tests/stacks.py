@@ -33,7 +33,7 @@ SLOW = (
     "tests/bayes/test_against_nuts.py::test_one_compiled_model",
     "tests/bayes/test_nuts_process.py::test_ctrl_c",
     "tests/diagnostics/test_tables.py::test_the_prior_is_wider",
-    "tests/test_documentation.py::test_code_on_a_page_runs[bayesian.md]",
+    "tests/test_documentation.py::test_code_on_a_page_runs[docs/methods/bayesian.md]",
     "tests/test_notebooks.py::test_notebook_runs[2_",
 )
 

@@ -11,11 +11,15 @@ from bayes_dr.cli import main
 from bayes_dr.options.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def text(page):
     return page.read_text(encoding="utf-8")
+
+
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def code(page):
@@ -28,7 +32,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=name)
 def test_code_on_a_page_runs(page):
     namespace = {"__name__": "__main__"}
     for block in code(page):
@@ -42,14 +46,17 @@ def test_example_runs(script, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text(page))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 def test_the_reference_is_complete():
-    reference, choosing = text(ROOT / "docs/reference.md"), text(ROOT / "docs/choosing.md")
+    reference, choosing = (
+        text(ROOT / "docs/reference/index.md"),
+        text(ROOT / "docs/how-to/choosing.md"),
+    )
     assert [name for name in bd.__all__ if not re.search(rf"`(bd\.)?{name}\b", reference)] == []
     assert [name for name in main.commands if f"bayes-dr {name}" not in reference] == []
     assert [name for name in METHODS if f"`{name}`" not in choosing] == []

@@ -26,7 +26,7 @@ def warning_codes():
 
 
 def test_every_code_of_a_warning_is_in_the_manual():
-    page = (Path(__file__).parents[2] / "docs" / "diagnostics.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/findings.md").read_text(encoding="utf-8")
     table = page.partition("| codes of warnings |")[2].partition("\n## ")[0]
     assert len(warning_codes()) > 50
     assert warning_codes() - set(re.findall("`(.+?)`", table)) == set()
