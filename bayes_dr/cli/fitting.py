@@ -1,8 +1,10 @@
 """The commands that analyse one table: demo, the estimates, compare and report."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -163,13 +165,38 @@ def compare(out: str | None, as_json: bool, **flags: Any) -> None:
         write_csv(table.tidy(), out)
 
 
-@click.command(cls=options.ListCommand)
+class _ReportCommand(options.ListCommand):
+    """Takes ``--labels COLUMN=TEXT`` for ``--label``. By itself, ``--labels`` is a switch."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words = list(args)
+        for position, (flag, value) in enumerate(pairwise(args)):
+            if flag == "--labels" and re.match("[^-].*=", value) and not Path(value).is_file():
+                words[position] = "--label"
+        return super().parse_args(ctx, words)
+
+
+def _labels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise InputError(f"Cannot read the label {pair!r}. Write it as 'wt=Weight gain'.")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+@click.command(cls=_ReportCommand)
 @options.formulas
 @click.option("--out", required=True, type=options.File(dir_okay=False), help="The page to write.")
 @method_option
 @_methods
 @click.option("--title", help="The page's heading.")
 @click.option("--units", help="Of the outcome, such as kg.")
+@click.option(
+    "--label",
+    multiple=True,
+    callback=_labels,
+    metavar="COLUMN=TEXT...",
+    help="What to call a column; --labels COLUMN=TEXT does the same.",
+)
 @click.option("--benchmark", multiple=True, metavar="COLUMN...", help="For hidden confounding.")
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
 @options.arms(required=False)
@@ -188,6 +215,7 @@ def report(
     options.check_files([out], (".html", ".htm"))
     others = as_methods(methods)
     page = {key: flags.pop(key) or None for key in ("title", "units", "benchmark")}
+    page["labels"] = flags.pop("label")
     arguments = arguments_of(flags, out, save)
     fit = fitted(arguments)
     _show(fit, save, as_json)

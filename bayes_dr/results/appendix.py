@@ -1,6 +1,6 @@
 """The technical sections of a report, for a statistician."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
@@ -8,14 +8,16 @@ from bayes_dr.diagnostics import tables
 from bayes_dr.models.bayes.checks import has_spline
 from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
+from bayes_dr.results.comparison import by_sentence
 from bayes_dr.results.sections import Subject
+from bayes_dr.sensitivity.comparison import pooling_notes
 
 _MOST_ARMS_DRAWN, _MOST_COLUMNS_DRAWN = 4, 12
 
 
 def models(subject: Subject) -> Iterator[Block]:
     """State the models, and the notes on fitting them."""
-    yield Facts(list(text.specification(subject.analysis).items()))
+    yield Facts(list(text.specification(subject.fitted).items()))
     if notes := summary.technical(subject.analysis):
         yield Items(notes)
 
@@ -25,10 +27,14 @@ def details(subject: Subject) -> Iterator[Block]:
     diagnostics, domains = subject.diagnostics, subject.analysis.sample.domains
     yield Words(f"The rest is for a statistician. {report_text.MODELS}", "quiet")
     yield from models(subject)
+    if subject.labels:
+        yield Group([Table(["Column", "Label"], list(subject.labels.items()), 2)], "Variables")
+    yield from _remarks(subject)
     yield Words("Checks", "heading")
     if domains and domains.subset:
         yield Words("The models were fitted to all rows, and so were checked on them all.")
-    yield Facts([(topic, said, status) for topic, status, said in diagnostics.verdicts.to_numpy()])
+    topics, verdicts = report_text.TOPICS, diagnostics.verdicts.to_numpy()
+    yield Facts([(topics.get(topic, topic), said, status) for topic, status, said in verdicts])
     hidden = ["baseline"] if subject.rows else ["baseline", "influential"]
     omitted = [tables.TITLES[name] for name in hidden]
     for title, table in tables.formatted(diagnostics).items():
@@ -39,6 +45,30 @@ def details(subject: Subject) -> Iterator[Block]:
         if len(diagnostics.overlap) > _MOST_ARMS_DRAWN:
             yield Words(f"Only the first {_MOST_ARMS_DRAWN} arms have plots of their own.", "quiet")
         yield Group(pictures)
+
+
+def _remarks(subject: Subject) -> Iterator[Block]:
+    """Give in full, with their advice, the warnings and notes that the other sections reword."""
+    remarks = {
+        "Warnings in full": subject.fitted.warnings,
+        "Notes on the input": summary.on_the_data(subject.fitted),
+        "On the comparison of methods": _on_other_methods(subject),
+    }
+    for name, section in subject.departures.items():
+        reason = [] if section.draw else [f"This was not computed. {section.sentence}"]
+        remarks[f"On the analysis of {name}"] = [*reason, *section.warnings, *section.notes]
+    for heading, sentences in remarks.items():
+        if sentences:
+            yield from (Words(heading, "heading"), Items(sentences))
+
+
+def _on_other_methods(subject: Subject) -> Sequence[str]:
+    """Return each failure or warning once, after the methods that it concerns."""
+    said = (
+        (answer.method.label, [f"Failed: {answer.error}"] if answer.error else answer.warnings)
+        for answer in subject.answers[subject.estimands :]
+    )
+    return [*pooling_notes(subject.answers), *by_sentence(said, subject.fitted.warnings)]
 
 
 def _pictures(subject: Subject) -> Iterator[Picture]:

@@ -75,11 +75,11 @@ def answers(table: Comparison) -> str:
 def all_warnings(table: Comparison) -> list[str]:
     """Return the disagreements, then each other warning once, with the methods that gave it."""
     pairs = zip(table["method"], table["warnings"], strict=True)
-    own = _by_sentence(((method, each.splitlines()) for method, each in pairs), table.disagreements)
+    own = by_sentence(((method, each.splitlines()) for method, each in pairs), table.disagreements)
     return table.disagreements + own
 
 
-def _by_sentence(said: Iterable[tuple[str, Iterable[str]]], skipped: Collection[str]) -> list[str]:
+def by_sentence(said: Iterable[tuple[str, Iterable[str]]], skipped: Collection[str]) -> list[str]:
     """Return each sentence once, after the methods that gave it."""
     sources: dict[str, dict[str, None]] = {}
     for method, sentences in said:
@@ -94,7 +94,7 @@ def tabulate(
     """Return the answers as a table. If `judged`, methods that disagree are warned of that."""
     pairs = apart(results) if judged else []
     disagreements = _disagreements([(a, b) for a, b in pairs if a.adjusted and b.adjusted])
-    technical = _by_sentence(((a.method.label, a.notes) for a in results), sample.notes)
+    technical = by_sentence(((a.method.label, a.notes) for a in results), sample.notes)
     notes = [*technical, *pooling_notes(results)]
     moved = [(a if a.adjusted else b).method.label for a, b in pairs if a.adjusted != b.adjusted]
     if names := ", ".join(dict.fromkeys(moved)):

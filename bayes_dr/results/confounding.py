@@ -1,6 +1,6 @@
 """How strong an unmeasured confounder must be to change an answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -87,6 +87,9 @@ class Confounding(Omission):
 
         Without a threshold, they are of the largest bias.
         """
+        return self._contours(ax, {key: f"{said} ({key})" for key, said in self._strengths.items()})
+
+    def _contours(self, ax: Any, axis_names: Mapping[str, str]) -> Any:
         from bayes_dr.results.plots.sensitivity import plot_contours
 
         fit, threshold, share = self._bounds[0].fit, self._threshold, self.robustness_value
@@ -99,6 +102,8 @@ class Confounding(Omission):
             return ends[int(upper) :: 2]
 
         what = "Largest bias of" if threshold is None else f"{('Lower', 'Upper')[upper]} bound on"
+        ratio = self._analysis.settings.scale != "difference"
+        estimate = text.number(fit.estimate, fit.se, ratio=ratio)
         return plot_contours(
             ax,
             height,
@@ -106,9 +111,9 @@ class Confounding(Omission):
             threshold=threshold,
             robustness=share,
             labels=(
-                f"{self._strengths['cf_d']} (cf_d)",
-                f"{self._strengths['cf_y']} (cf_y)",
-                f"{what} {self._subject(0)}, estimated at {text.number(fit.estimate, fit.se)}",
+                axis_names["cf_d"],
+                axis_names["cf_y"],
+                f"{what} {self._subject(0)}, estimated at {estimate}",
             ),
         )
 

@@ -1,7 +1,8 @@
 """The report's sections on what the data cannot check: unmeasured confounding and missingness."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from bayes_dr.core.families import BERNOULLI, FAMILIES
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import confounding, sensitivity, text
+from bayes_dr.results.labels import labelled
+from bayes_dr.sensitivity import benchmarks
 
 _MOST_ROWS = 7
 
@@ -25,30 +28,41 @@ class Section(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def confounding_section(analysis: Analysis, benchmark: Any = None) -> Section:
+def confounding_section(
+    analysis: Analysis, benchmark: Any = None, labels: Mapping[str, str] | None = None
+) -> Section:
     """Return how strong a confounder must be. A benchmark that cannot be used is an error."""
+    labels = labels or {}
+    if labels and benchmark is not None and not isinstance(benchmark, Mapping):
+        (columns,) = benchmarks.named(analysis, benchmark).values()
+        benchmark = {" + ".join(labels.get(name, name) for name in columns): columns}
     try:
         found = confounding.Confounding(analysis, benchmark, None, None, None, 1.0, None)
     except InputError as error:
         if benchmark is not None:
             raise
         return Section(str(error), [])
+    warnings, notes = found.warnings, found.notes
+    found._analysis = labelled(analysis, labels)  # now that all is fitted
     sentence = found.sentence
     if found.e_value and len(analysis.sample.labels) == 2:
         sentence += f" The E-value is {found.e_value:.2f}"
-        sentence += f" ({x:.2f} for the interval)." if (x := found.e_value_interval) else "."
+        sentence += f" ({x:.2f} for the interval)" if (x := found.e_value_interval) else ""
+        sentence += ": the risk ratio that such a confounder would need with both arm and outcome."
     caption = (
         "A confounder's strength is the share that it would account for, of the variation in the "
         "outcome or in the weights. Each line joins those that could move the answer equally far."
     )
     if found.robustness_value:
         caption += " Only those beyond the solid red line could explain it away."
-    header, *rows = confounding.cells_of(found, text.number)
+    number = partial(text.number, ratio=analysis.settings.scale != "difference")
+    header, *rows = confounding.cells_of(found, number)
     table = [[found._strengths.get(cell, cell) for cell in header], *rows]
-    return Section(sentence, table, found.plot, caption, found.warnings, found.notes)
+    draw = partial(found._contours, axis_names=found._strengths)
+    return Section(sentence, table, draw, caption, warnings, notes)
 
 
-def sensitivity_section(analysis: Analysis) -> Section:
+def sensitivity_section(analysis: Analysis, labels: Mapping[str, str] | None = None) -> Section:
     """Return how the answer moves if the missing outcomes differ from their predictions."""
     settings = analysis.settings
     takes_logits = FAMILIES[settings.family].binary or analysis.fit.posterior is None
@@ -62,9 +76,11 @@ def sensitivity_section(analysis: Analysis) -> Section:
         if analysis.sample.observed.all():
             reason = f"No value of {analysis.sample.outcome_name} is missing."
         return Section(reason, [])
+    warnings = found.warnings
+    found._analysis = labelled(analysis, labels or {})  # now that all is fitted
     header, *rows = sensitivity.cells_of(found)
     shifts = list(dict.fromkeys(row[0] for row in rows))
     shown = {shifts[round(place)] for place in np.linspace(0, len(shifts) - 1, _MOST_ROWS)}
     table = [header, *(row for row in rows if row[0] in shown)]
     caption = "The answer and its interval, if the missing outcomes differ from their predictions."
-    return Section(found.sentence, table, found.plot, caption, found.warnings)
+    return Section(found.sentence, table, found.plot, caption, warnings)

@@ -159,15 +159,20 @@ def subgroups(analysis: Analysis) -> Subgroups | None:
     return Subgroups(rows, groups.table()["n"].tolist(), remark)
 
 
-def facts(analysis: Analysis, doubts: Sequence[str] = ()) -> dict[str, str]:
-    """Return whom the answer is about, how it was reached, and whether to trust it."""
+def facts(
+    analysis: Analysis, doubts: Sequence[str] = (), warnings: Sequence[str] | None = None
+) -> dict[str, str]:
+    """Return whom the answer is about, how it was reached, and whether to trust it.
+
+    `warnings` are those that will be shown, if they are not the fit's own.
+    """
     weighting = analysis.settings.weighting
     weights = f", with weights from {WEIGHTINGS[weighting]}" if weighting else ""
     return {
         "About": _about(analysis),
         "Adjusted for": _adjusted_for(analysis),
         "Method": f"{capital(method_name(analysis.method))}{weights}.",
-        "Trust": _trust(analysis, doubts),
+        "Trust": _trust(analysis, doubts, analysis.warnings if warnings is None else warnings),
     }
 
 
@@ -217,13 +222,17 @@ def _about(analysis: Analysis) -> str:
 
 
 def _events(sample: Sample, inside: np.ndarray) -> str:
-    """Return each arm's events over its rows that have the outcome, unweighted."""
     each = []
     for arm in sample.arms:
-        y = sample.y[inside & sample.seen(arm)]
         where = f" with {arm_name(sample, arm)}" if sample.treatment else ""
-        each.append(f"{y.sum():,.0f}/{len(y):,}{where}")
+        each.append(f"{events(sample, inside, arm)}{where}")
     return series(each[1:] + each[:1])
+
+
+def events(sample: Sample, inside: np.ndarray, arm: int) -> str:
+    """Return an arm's events over its rows that have the outcome, unweighted, such as 15/93."""
+    y = sample.y[inside & sample.seen(arm)]
+    return f"{y.sum():,.0f}/{len(y):,}"
 
 
 def _adjusted_for(analysis: Analysis) -> str:
@@ -252,13 +261,15 @@ def _adjusted_for(analysis: Analysis) -> str:
     names = list(dict.fromkeys([*names, *(name for each in designs for name in each.groupings)]))
     if len(names) > _MOST_NAMES + 1:
         names[_MOST_NAMES:] = [f"{len(names) - _MOST_NAMES} more"]
+    if any("," in name for name in names):
+        return f"{'; '.join(names + others)}."
     return f"{series(names + others) or 'Nothing'}."
 
 
-def _trust(analysis: Analysis, doubts: Sequence[str]) -> str:
+def _trust(analysis: Analysis, doubts: Sequence[str], warnings: Sequence[str]) -> str:
     sample, y = analysis.sample, analysis.sample.outcome_name
     said = list(doubts)
-    if number := len(analysis.warnings):
+    if number := len(warnings):
         said.insert(0, f"See the {number} warnings." if number > 1 else "See the warning.")
     said.insert(0, "Treat it with caution." if said else "The checks raised no warning.")
     untestable = []

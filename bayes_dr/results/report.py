@@ -1,6 +1,6 @@
 """A fit as HTML: one self-contained page, and a short form for notebooks."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ from bayes_dr.options.methods import COMPARED_BY_DEFAULT, METHODS, Method
 from bayes_dr.output import as_path, write_atomically
 from bayes_dr.results import appendix, sections, text
 from bayes_dr.results.blocks import Block, Group
+from bayes_dr.results.labels import column_labels
 from bayes_dr.results.sections import Subject
 from bayes_dr.sensitivity.comparison import Answer, answers_of, fit_each
 
@@ -34,7 +35,7 @@ SECTIONS: dict[str, Callable[[Subject], Iterable[Block]]] = {
 
 def html_summary(analysis: Analysis) -> str:
     """Return the answer, the warnings and the models as a fragment of HTML."""
-    subject = Subject(analysis)
+    subject = Subject(analysis, for_analyst=True)
     details = Group(list(appendix.models(subject)), "Technical details")
     blocks = [*sections.opening(subject), *sections.subgroup_table(subject), details]
     return _render("summary.html", analysis, blocks=blocks)
@@ -49,6 +50,7 @@ def write_report(
     title: str | None = None,
     units: str | None = None,
     benchmark: Any = None,
+    labels: Mapping[str, str] | None = None,
 ) -> Path:
     """Write the page, whole or not at all, and return its path."""
     if as_path(path).suffix.lower() not in (".html", ".htm"):
@@ -56,12 +58,14 @@ def write_report(
     if not isinstance(rows, bool):
         raise InputError(f"`rows` is {rows!r}. Give True or False.")
     title, units = _words("title", title, "Quitting and weight"), _words("units", units, "kg")
+    labels = column_labels(analysis.sample, labels)
     others = _usual(analysis) if methods is None else refit.listed(methods)
     others = [method for method in others if method.label != analysis.method.label]
     with write_atomically(path) as temporary:  # which refuses a bad path before the work
-        subject = Subject(analysis, _answers(analysis, others), units, rows, benchmark)
+        answers = _answers(analysis, others, asked=methods is not None)
+        subject = Subject(analysis, answers, units, rows, benchmark, labels)
         filled = {name: list(section(subject)) for name, section in SECTIONS.items()}
-        page = _render("report.html", analysis, title=title, sections=filled)
+        page = _render("report.html", subject.analysis, title=title, sections=filled)
         temporary.write_text(page, encoding="utf-8", errors="replace")
     return Path(path)
 
@@ -83,15 +87,19 @@ def _words(argument: str, given: object, example: str) -> str:
     return " ".join((given or "").split())
 
 
-def _answers(analysis: Analysis, others: list[Method]) -> tuple[Answer, ...]:
-    """Return this fit's answers, as they are, and then the other methods', but for subgroups."""
+def _answers(analysis: Analysis, others: list[Method], *, asked: bool) -> tuple[Answer, ...]:
+    """Return this fit's answers, as they are, and then the other methods', but for subgroups.
+
+    A method that cannot be fitted is kept, with its error, only if it was `asked` for.
+    """
     if not others:
         return ()
     sample, settings = analysis.sample, analysis.settings
     each = [refit.settings_for(method, sample, settings) for method in others]
     check_sample(sample, [analysis.method, *others], [settings, *each])
     parts = {row.name for row in subgroup_rows(sample, settings, analysis.fit)}
-    answers = answers_of(analysis) + fit_each(sample, others, each)
+    theirs = [answer for answer in fit_each(sample, others, each) if asked or not answer.error]
+    answers = answers_of(analysis) + theirs if theirs else []
     return tuple(answer for answer in answers if answer.quantity.name not in parts)
 
 

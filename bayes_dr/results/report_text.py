@@ -1,10 +1,6 @@
-"""The report's standing sentences: captions, terms and assumptions."""
+"""The report's standing sentences: captions and assumptions."""
 
-from collections.abc import Sequence
-
-from bayes_dr.core.findings import Finding
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
-from bayes_dr.diagnostics.grading import SAMPLING
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.methods import traits
@@ -28,40 +24,10 @@ CAPTIONS = {
     "trace": "The chains should be level, and lie over one another.",
 }
 MODELS = (
-    "The outcome model (y-model) predicts the outcome from the covariates. The propensity model "
-    "(π-model) gives a row's propensity score, its probability of being in its group."
+    "The outcome model predicts the outcome from the covariates. The propensity model gives a "
+    "row's propensity score, its probability of being in its group."
 )
-_MISFIT = ("both-models-misfit", "outcome-model-misfit", "propensity-model-misfit")
-# Each explanation, with the codes of the warnings that need it
-_TERMS = {
-    MODELS: (*_MISFIT, "differs-from-wls", "residuals-off-centre", "outcome-separation"),
-    "Overlap, or positivity, means that each kind of row is found in each group.": (
-        "poor-overlap",
-    ),
-    "The effective sample size is how many equally weighted rows the weighted ones are worth.": (
-        "extreme-weights",
-    ),
-    "A standardised mean difference is in standard deviations.": ("imbalance",),
-    "A sandwich interval is the classical one, from a robust standard error.": (
-        "few-design-degrees",
-    ),
-    "A doubly robust method is right if either of its two models is.": (
-        "both-models-misfit",
-        "propensity-model-misfit",
-        "residuals-off-centre",
-    ),
-    "Draws are the simulated values that an interval is read from.": (
-        *SAMPLING,
-        "few-design-degrees",
-    ),
-}
-
-
-def explained(findings: Sequence[Finding]) -> str:
-    """Return what the technical terms in these findings' warnings mean."""
-    warnings = [finding for finding in findings if finding.severity == "warning"]
-    codes = {code for each in warnings for code in (each.code, *each.values.get("also", ()))}
-    return " ".join(said for said, needed in _TERMS.items() if codes.intersection(needed))
+TOPICS = {"y-model": "outcome model", "π-model": "propensity model"}
 
 
 def table_caption(models: Models) -> str:
@@ -83,7 +49,7 @@ def table_caption(models: Models) -> str:
     if models.incomplete:
         said.append(
             f"Weighting should make the {'arms' if sample.treatment else 'groups'} alike. The "
-            "standardised mean difference (SMD) is the gap between them in standard deviations. "
+            "standardised mean difference (SMD) is their difference in standard deviations. "
             f"Under {LARGEST_DIFFERENCE} is small."
         )
         if not models.traits.weighting:

@@ -240,6 +240,7 @@ class Result:
         title: str | None = None,
         units: str | None = None,
         benchmark: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Path:
         """Write one self-contained HTML page.
 
@@ -253,6 +254,9 @@ class Result:
             The page's heading, and the outcome's units, such as ``"kg"``.
         benchmark
             A covariate to measure hidden confounding against, as in `confounding`.
+        labels
+            What to call columns, as in ``{"wt82_71": "Weight gain"}``. A Stata, SPSS or SAS file's
+            own variable labels serve for the rest.
         """
         from bayes_dr.results.report import write_report
 
@@ -264,6 +268,7 @@ class Result:
             title=title,
             units=units,
             benchmark=benchmark,
+            labels=labels,
         )
 
     def imputations(

@@ -1,10 +1,14 @@
 """The sections of a report that anyone can read. Each yields its blocks, or none if it is moot."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
+from bayes_dr.core.domains import domain_rows, main_domain
+from bayes_dr.core.domains import subgroups as subgroup_names
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics.models import Models
@@ -23,23 +27,54 @@ from bayes_dr.results.blocks import (
     picture,
 )
 from bayes_dr.results.comparison import tabulate
+from bayes_dr.results.labels import labelled
+from bayes_dr.results.plain_findings import plain
 from bayes_dr.results.plots.forest import forest
 from bayes_dr.results.plots.kinds import plot
-from bayes_dr.results.table_one import table_one
-from bayes_dr.sensitivity.comparison import Answer, apart, pooling_notes
+from bayes_dr.results.table_one import table_one, verdict
+from bayes_dr.sensitivity.comparison import Answer, apart
 
 _MOST_ROWS = 40  # of a table that is not folded away
+_MOST_ARMS = 4  # that have a column of events each
 
 
 @dataclass(frozen=True)
 class Subject:
     """A fit, with what its report was asked to show."""
 
-    analysis: Analysis
+    fitted: Analysis
     answers: tuple[Answer, ...] = ()  # its own and then the other methods', if there are any
     units: str = ""
     rows: bool = False
     benchmark: Any = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    for_analyst: bool = False  # if so, findings keep their advice, and columns their names
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The fit under the names that the reader is shown."""
+        return self.fitted if self.for_analyst else labelled(self.fitted, self.labels)
+
+    def findings(self, severity: str) -> list[str]:
+        """Return the warnings, or the notes on the data, in the reader's words."""
+        if self.for_analyst:
+            warnings = severity == "warning"
+            return list(self.fitted.warnings if warnings else summary.on_the_data(self.fitted))
+        own, shown = (subgroup_names(x.sample).values() for x in (self.fitted, self.analysis))
+        names = {**self.labels, **dict(zip(own, shown, strict=True))}
+        return plain(self.fitted.findings, severity, names)
+
+    @cached_property
+    def departures(self) -> dict[str, departures.Section]:
+        """The analyses of what the data cannot check, of those that apply."""
+        sample, analyses = self.fitted.sample, {}
+        if (sample.in_sample & ~sample.observed).any():
+            analyses["missing outcomes"] = departures.sensitivity_section(self.fitted, self.labels)
+        if sample.treatment or self.benchmark is not None:
+            analyses["unmeasured confounding"] = departures.confounding_section(
+                self.fitted, self.benchmark, self.labels
+            )
+        return analyses
 
     @cached_property
     def models(self) -> Models:
@@ -78,7 +113,8 @@ class Subject:
     def plot(self, kind: str, height: float = 3.6, panels: int = 1, **options: Any) -> Picture:
         """Return one of the fit's plots, with its caption."""
         units = self.units_of() if kind in ("posterior", "groups") else ""
-        draw = partial(plot, self.analysis, kind, **options)
+        analysis = self.fitted if kind == "imputed_covariates" else self.analysis  # reads the table
+        draw = partial(plot, analysis, kind, **options)
         return picture(report_text.CAPTIONS[kind], draw, height, panels, units)
 
     @property
@@ -96,19 +132,32 @@ def opening(subject: Subject) -> Iterator[Block]:
     if rest := rest[subject.estimands - 1 :]:
         yield Words(" ".join(rest))
     doubts = ["Other methods disagree with it: see the comparison."] if subject.differing else []
-    yield Facts(list(headline.facts(analysis, doubts).items()))
-    if analysis.warnings:
+    warnings = subject.findings("warning")
+    yield Facts(list(headline.facts(analysis, doubts, warnings).items()))
+    if warnings:
         yield Words("Warnings", "heading")
-        yield Items(analysis.warnings, warned=True)
-        if terms := report_text.explained(analysis.findings):
-            yield Words(terms, "quiet")
+        yield Items(warnings, warned=True)
+    yield from _events(subject)
     for ratios, rows in estimates.tables().items():
         each = zip(rows, numbers(rows, ratios=ratios), strict=True)
         cells = [[capital(row.name), *rest] for row, rest in each]
         yield Table(["Quantity", *subject.headings(ratios=ratios)], cells)
-    if notes := summary.on_the_data(analysis):
+    if notes := subject.findings("note"):
         yield Words("Notes on the data", "heading")
         yield Items(notes)
+
+
+def _events(subject: Subject) -> Iterator[Block]:
+    """Give each arm's events and size, as they were observed."""
+    sample = subject.analysis.sample
+    if not (sample.binary and sample.treatment):
+        return
+    inside, cells = domain_rows(sample, main_domain(sample)), []
+    for arm in sample.arms:
+        y = sample.y[inside & sample.seen(arm)]
+        risk = f"{y.mean():.1%}" if len(y) else "-"
+        cells.append([headline.arm_name(sample, arm), headline.events(sample, inside, arm), risk])
+    yield Table(["Arm", "Events/observed", "Unadjusted risk"], cells)
 
 
 def subgroup_table(subject: Subject) -> Iterator[Block]:
@@ -117,8 +166,17 @@ def subgroup_table(subject: Subject) -> Iterator[Block]:
         return
     yield Words(groups.remark)
     each = zip(groups.rows, groups.sizes, numbers(groups.rows, ratios=subject.ratios), strict=True)
-    cells = [[row.name, f"{size:,}", *rest] for row, size, rest in each]
-    yield _folded_if_long(Table(["Subgroup", "Rows", *subject.headings()], cells))
+    sample = subject.analysis.sample
+    arms = sample.arms if sample.binary and len(sample.arms) <= _MOST_ARMS else ()
+    domains = np.repeat(list(subgroup_names(sample)), subject.estimands)
+    cells = []
+    for domain, (row, size, rest) in zip(domains, each, strict=True):
+        events = [headline.events(sample, domain_rows(sample, domain), arm) for arm in arms]
+        cells.append([row.name, f"{size:,}", *events, *rest])
+    names = [
+        f"Events, {headline.arm_name(sample, a)}" if sample.treatment else "Events" for a in arms
+    ]
+    yield _folded_if_long(Table(["Subgroup", "Rows", *names, *subject.headings()], cells))
 
 
 def subgroups(subject: Subject) -> Iterator[Block]:
@@ -136,6 +194,8 @@ def who(subject: Subject) -> Iterator[Block]:
         return
     yield Words(report_text.table_caption(models))
     yield _folded_if_long(table_one(models, tables.baseline, tables.balance))
+    if len(tables.balance):
+        yield Words(verdict(models, tables.balance))
     if models.incomplete:
         covariates, groups = tables.baseline["covariate"].nunique(), len(models.sample.labels)
         pictures = [subject.plot("balance", max(3.6, 1.4 + 0.2 * min(covariates, 25)))]
@@ -160,7 +220,6 @@ def comparison(subject: Subject) -> Iterator[Block]:
             "No other method that adjusts differs from it by more than their uncertainty. They "
             "all share its assumptions, so that does not prove it right."
         )
-    yield from map(Words, pooling_notes(answers))
     if settings.finite_sample:
         yield Words(
             "Frequentist intervals are for the population, and Bayesian ones for this sample."
@@ -169,7 +228,7 @@ def comparison(subject: Subject) -> Iterator[Block]:
     words = dict(zip(own, text.estimand_names(sample, settings), strict=True))
     names, several = [capital(headline.method_name(a.method)) for a in answers], len(own) > 1
     cells = [
-        [name, f"Failed: {a.error}"]
+        [name, "Could not be fitted: see the technical details."]
         if a.error
         else [name, *[words[a.quantity.name]] * several, *rest]
         for name, a, rest in zip(
@@ -184,39 +243,34 @@ def comparison(subject: Subject) -> Iterator[Block]:
     table["method"], table["quantity"] = names, table["quantity"].replace(words)
     table.attrs["question"] = capital(text.axis_name(sample, settings))
     height = 1.6 + len(set(names)) * max(0.5, 0.18 * len(own))
-    caption = "Each method's estimate and interval."
+    caption = "Each method's estimate and interval. Their warnings are in the technical details."
     drawn = picture(caption, partial(forest, table), height, units=subject.units_of())
     yield from (Table(header, cells, 1 + several, bold=len(own)), drawn)
-    for method, said in {a.method: a.warnings for a in answers[len(own) :] if a.warnings}.items():
-        yield Group([Items(said)], f"Warnings of {headline.method_name(method)}")
 
 
 def missing_outcomes(subject: Subject) -> Iterator[Block]:
     """Show how the answer moves if the missing outcomes differ from their predictions."""
-    sample = subject.analysis.sample
-    if (sample.in_sample & ~sample.observed).any():
-        yield from _departure(departures.sensitivity_section(subject.analysis))
+    yield from _departure(subject.departures.get("missing outcomes"))
 
 
 def confounding(subject: Subject) -> Iterator[Block]:
     """Show how strong an unmeasured confounder would have to be."""
-    if subject.analysis.sample.treatment or subject.benchmark is not None:
-        yield from _departure(departures.confounding_section(subject.analysis, subject.benchmark))
+    yield from _departure(subject.departures.get("unmeasured confounding"))
 
 
-def _departure(section: departures.Section) -> Iterator[Block]:
+def _departure(section: departures.Section | None) -> Iterator[Block]:
+    if section is None:
+        return
     if section.draw is None:
-        yield Words(f"This was not computed. {section.sentence}", "quiet")
+        yield Words("That cannot be measured for this analysis: the technical details say why.")
         return
     yield Words(section.sentence)
     if section.warnings:
-        yield Items(section.warnings, warned=True)
+        yield Items(["Treat these figures with caution: the technical details say why."], True)
     yield picture(section.caption, section.draw, 4)
     header, *rows = section.table
     names = ["Standard error" if name == "se" else capital(name) for name in header]
     yield Group([Table(names, rows, 1 + ("quantity" in header))], "The figures")
-    if section.notes:
-        yield Group([Items(section.notes)], "Notes on this analysis")
 
 
 def assumptions(subject: Subject) -> Iterator[Block]:

@@ -1,5 +1,6 @@
 """How an answer changes if the unseen outcomes are not missing at random."""
 
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -32,6 +33,7 @@ class Sensitivity(Sweep):
         sample, form, threshold = self._analysis.sample, self._form, self._threshold
         subject = row_subject(sample, self._groups[0][0], named=False)
         who = f"the {self._on} outcomes{_where(self._analysis, self._multipliers)}"
+        number = partial(text.number, ratio=self._analysis.settings.scale != "difference")
 
         def departing(amount: str) -> str:
             if form == "tilt":
@@ -42,7 +44,7 @@ class Sensitivity(Sweep):
 
         if self._averaged:
             row = self._averaged[0]
-            middle, low, high = (text.number(x, row.se) for x in (row.estimate, row.low, row.high))
+            middle, low, high = (number(x, row.se) for x in (row.estimate, row.low, row.high))
             supposing = departing(f"an amount drawn from {self._prior!r}")
             return f"If {supposing}, {subject} would be {middle} (interval {low} to {high})."
         if threshold is not None and (point := self.tipping_point) is not None:
@@ -54,7 +56,7 @@ class Sensitivity(Sweep):
             )
         ends = [self._rows[j][0] for j in (self._grid.argmin(), self._grid.argmax())]
         span = dict.fromkeys(f"{at:.3g}" for at in (self._grid.min(), self._grid.max()))
-        values = dict.fromkeys(text.number(row.estimate, row.se) for row in ends)
+        values = dict.fromkeys(number(row.estimate, row.se) for row in ends)
         return f"If {departing(' to '.join(span))}, {subject} would be {' to '.join(values)}."
 
     def summary(self) -> str:
@@ -109,7 +111,8 @@ def cells_of(found: Sensitivity) -> list[list[str]]:
     """Return the table as text, under a header."""
     sample, settings, tidy = found._analysis.sample, found._analysis.settings, found.tidy()
     limits = f"{50 - 50 * settings.level:g}%", f"{50 + 50 * settings.level:g}%"
-    names, places = cycle(row_names(sample, settings)), text.decimals(list(tidy["se"]))
+    names = cycle(row_names(sample, settings))
+    places = text.decimals(list(tidy["se"]), ratios=settings.scale != "difference")
     return [[found._form, "quantity", "estimate", "se", *limits]] + [
         [at if found._averaged else f"{at:.5g}", next(names), *(text.fixed(x, places) for x in row)]
         for at, _, *row in tidy.to_numpy()

@@ -18,7 +18,7 @@ def summarise(analysis: Analysis, *, warnings: bool = True) -> str:
         text.table(text.frame(rows), ["quantity"], settings.level, spread, ratios=ratios)
         for ratios, rows in estimates.tables().items()
     ]
-    models = [hanging(f"{key:10}", value) for key, value in text.specification(analysis).items()]
+    models = [hanging(f"{key:18}", value) for key, value in text.specification(analysis).items()]
     return text.paragraphs(
         text.question(sample, settings),
         hanging("", " ".join(headline.answer(analysis, estimates))),

@@ -4,11 +4,14 @@ import math
 
 import pandas as pd
 
-from bayes_dr.core.text import capital
+from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics import frames
+from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.results import text
 from bayes_dr.results.blocks import Table
+
+_MOST_NAMED = 5
 
 
 def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> Table:
@@ -37,6 +40,35 @@ def table_one(models: Models, baseline: pd.DataFrame, balance: pd.DataFrame) -> 
     width = len(names) + len(gap)
     spans = [("", 1), ("Before weighting", width), ("After weighting", width)] if gap else []
     return Table(header, rows, spans=spans)
+
+
+def verdict(models: Models, balance: pd.DataFrame) -> str:
+    """Say whether weighting made the groups alike, by the differences as the table rounds them."""
+    gaps = frames.widest_gaps(balance, signed=False).round(2)
+    before, after = gaps["between_smd_before"], gaps["between_smd_after"]
+    groups = "arms" if models.sample.treatment else "groups"
+    said = [
+        f"Before weighting, the SMD is above {LARGEST_DIFFERENCE} for "
+        f"{(before > LARGEST_DIFFERENCE).sum() or 'none'} of the {len(gaps)} characteristics."
+    ]
+    left = after[after > LARGEST_DIFFERENCE].sort_values(ascending=False)
+    if left.empty:
+        said.append(
+            f"After weighting, the {groups} are well balanced on these characteristics: the "
+            f"largest SMD is {after.max():.2f}."
+        )
+    else:
+        named = [f"{name} ({gap:.2f})" for name, gap in left.iloc[:_MOST_NAMED].items()]
+        if more := len(left) - len(named):
+            named.append(f"{more} more")
+        said.append(f"After weighting, the {groups} still differ in {series(named)}.")
+    if not (models.traits.uses_outcome or models.traits.uses_propensity):
+        said.append("The estimate is not adjusted, so the differences before weighting bear on it.")
+    elif len(left) and models.traits.uses_outcome:
+        said.append("The estimate relies on its model of the outcome to allow for that.")
+    elif len(left):
+        said.append("That may bias the estimate.")
+    return " ".join(said)
 
 
 def _cell(mean: float, sd: float, spread: float) -> str:

@@ -28,16 +28,17 @@ def decimals(errors: Sequence[float], *, ratios: bool = False) -> int | None:
     """Return the places for a table whose rows have these standard errors; None if none has one.
 
     They give the width of a typical row's interval two digits, and let no error round to 0.
-    Ratios have two at least, as journals print them.
+    Ratios have two, as journals print them, unless an error would then round to 0.
 
     >>> decimals([0.49, 0.23]), decimals([0.0475]), decimals([11.3, 8.2]), decimals([2.0, 0.004])
     (1, 2, 0, 3)
     """
     if not (usable := [se for se in errors if 1e-7 < se < 1e15]):
         return None
+    if ratios:
+        return max(2, -math.floor(math.log10(2 * min(usable))))
     width = 4 * median_high(usable)
-    fewest = 2 if ratios else 0
-    return max(1 - math.floor(math.log10(width)), -math.floor(math.log10(min(usable))), fewest)
+    return max(1 - math.floor(math.log10(width)), -math.floor(math.log10(min(usable))), 0)
 
 
 def fixed(value: float, places: int | None) -> str:
@@ -166,22 +167,22 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["design"] = sample.survey.description
     if entry.uses_outcome:
         fit = "" if not sample.treatment else ", pooled" if sample.pooled else ", in each arm"
-        facts["y-model"] = f"{settings.family}{fit}: {sample.outcome.formula}"
+        facts["outcome model"] = f"{settings.family}{fit}: {sample.outcome.formula}"
     if settings.model or settings.outcome_draws:
         source = f"built by {settings.model.name}" if settings.model else "given as draws"
-        facts["y-model"] = f"{settings.family}: {source}"
+        facts["outcome model"] = f"{settings.family}: {source}"
     if settings.propensity_draws:
-        facts["π-model"] = "given as draws"
+        facts["propensity model"] = "given as draws"
     elif settings.weighting and sample.propensity:
         facts["weights"] = f"{WEIGHTINGS[settings.weighting]}: {sample.propensity.formula}"
     elif estimate.propensity is not None:
         design = sample.propensity if sample.known_propensity is None else None
         link = "multinomial logit" if len(sample.labels) > 2 else link_name(settings)
-        facts["π-model"] = f"{link}: {design.formula}" if design else "known"
+        facts["propensity model"] = f"{link}: {design.formula}" if design else "known"
     if estimate.response is not None and sample.response:
-        facts["observed"] = f"{link_name(settings)}: {sample.response.formula}"
+        facts["response model"] = f"{link_name(settings)}: {sample.response.formula}"
     if estimate.response is not None and sample.selection:
-        facts["selection"] = f"logit: {sample.selection.formula}"
+        facts["participation"] = f"logit: {sample.selection.formula}"
     first = estimand_layout(sample, settings)[0].estimand
     how = estimate.estimates.how
     facts["interval"] = how[estimate.estimates.labels.index(first)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import bayes_dr
 from bayes_dr.diagnostics import grading, verdicts
-from bayes_dr.results import report_text
+from bayes_dr.results import plain_findings
 
 PACKAGE = Path(bayes_dr.__file__).parent
 MAKERS = {"warn", "warning", "_Symptom"}
@@ -32,8 +32,10 @@ def test_every_code_of_a_warning_is_in_the_manual():
     assert warning_codes() - set(re.findall("`(.+?)`", table)) == set()
 
 
-def test_codes_that_are_graded_placed_or_explained_are_given():
-    used = chain(
-        *grading._CAUSES, grading._GRAVITY, *verdicts._CODES.values(), *report_text._TERMS.values()
-    )
+def test_codes_that_are_graded_or_placed_are_given():
+    used = chain(*grading._CAUSES, grading._GRAVITY, *verdicts._CODES.values())
     assert set(used) - warning_codes() == set()
+
+
+def test_every_warning_has_words_for_the_reader_of_a_report():
+    assert warning_codes() - plain_findings.WARNINGS.keys() - plain_findings.AS_WRITTEN == set()

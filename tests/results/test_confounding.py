@@ -411,6 +411,16 @@ def test_the_red_contour_is_where_the_bound_meets_the_threshold():
     assert not label.get_parse_math()
 
 
+@pytest.mark.parametrize("times", [(1, 2, 3), (0.01, 0.02, 0.03)])
+def test_the_labels_of_the_contour_plot_keep_apart(times):
+    ax = aipw(trial()).confounding({"a long name for it": "x1"}, times=times).plot()
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
+    assert len(boxes) > 4
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert all(ax.bbox.contains(*corner) for box in boxes for corner in box.corners())
+
+
 def test_the_sections_of_a_report_answer_or_say_why_not():
     effect, mean = aipw(trial()), bd.mean(nonresponse(), FORMULA, method="ols")
     section = confounding_section(effect._analysis, "x1")

@@ -10,6 +10,7 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
@@ -146,6 +147,76 @@ def test_the_fit_is_not_compared_with_itself_under_another_name():
     fit = bd.mean(nonresponse(200), FORMULA, method="aipw")
     names = [method.name for method in report._usual(fit._analysis)]
     assert "wls" in names and "bc-ols" not in names
+
+
+def above_the_technical_section(text):
+    return text.partition("The rest is for a statistician")[0]
+
+
+@pytest.fixture(scope="module")
+def stata_trial(tmp_path_factory):
+    """15 of 93 treated and 40 of 107 controls die. Only the treated are ever frail."""
+    rng, path = np.random.default_rng(0), tmp_path_factory.mktemp("stata") / "trial.dta"
+    arm = np.repeat(["  drug", "placebo "], [93, 107])
+    died = np.r_[np.arange(93) < 15, np.arange(107) < 40] * 1
+    frail = (np.arange(200) % 3 == 0) & (arm == "  drug")
+    columns = {"v_arm": arm, "v_died": died, "v_frail": frail * 1}
+    columns |= {"v_age": rng.normal(60, 9, 200), "v_bmi": rng.normal(27, 4, 200)}
+    titles = {"v_arm": "Therapy", "v_died": "Death", "v_age": "Baseline", "v_bmi": "Baseline"}
+    pd.DataFrame(columns).to_stata(path, write_index=False, variable_labels=titles)
+    return path
+
+
+def test_a_clinician_reads_labels_events_and_a_verdict(stata_trial, written, tmp_path):
+    given = {"treatment": "v_arm", "treated": "  drug", "scale": "ratio", "method": "aipw"}
+    fit = bd.effect(stata_trial, "v_died ~ v_age + v_bmi", **given)
+    fit.save(tmp_path / "fit.nc")
+    options = {"methods": [], "benchmark": "v_age", "labels": {"v_died": "<b>Died"}}
+    text = above_the_technical_section(written(bd.load(tmp_path / "fit.nc"), **options))
+    assert "Therapy = drug 15/93 16.1%" in text and "Therapy = placebo 40/107 37.4%" in text
+    assert f"risk ratio is estimated at {fit.estimate:.2f} (" in text
+    assert "(treated: drug; control: placebo) on <b>Died" in text
+    assert "Baseline (v_age)" in text and "Baseline (v_bmi)" in text  # one label for two columns
+    assert not re.search("v_died|v_arm", text)
+    largest = fit.diagnostics().balance["between_smd_after"].abs().max()
+    assert f"well balanced on these characteristics: the largest SMD is {largest:.2f}" in text
+
+
+def test_advice_to_the_programmer_is_in_the_technical_section(stata_trial, written):
+    given = {"treatment": "v_arm", "treated": "  drug", "method": "ipw", "sparse": "pool"}
+    fit = bd.effect(stata_trial, "v_died ~ v_age + v_frail", **given)
+    text = written(fit, methods=["ols", "strat-pi(classes=1000)"], labels={"v_frail": "Frailty"})
+    above = above_the_technical_section(text).replace("(classes=1000)", "")
+    assert "estimand='ato'" in text and all(warning in text for warning in fit.warnings)
+    assert not re.search(r"\w=['\"\w]|\(\)|`", above[above.index("is estimated at") :])
+    assert "poor overlap" in above and "Variable involved: Frailty" in above
+    assert "still differ in Frailty" in above
+
+
+def test_a_method_that_nobody_asked_for_does_not_fail_on_the_page(written, monkeypatch):
+    monkeypatch.setattr(report, "COMPARED_BY_DEFAULT", ("wls", "strat-pi(classes=1000)"))
+    text = written(case("ols"))
+    assert "(wls)" in text and "strat-pi" not in text and "Failed" not in text
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [({"xx1": "Age"}, "no column 'xx1'.*x1"), ({"x1": 3}, "Give text"), (["x1"], "Give a dict")],
+)
+def test_bad_labels_are_refused(labels, message, tmp_path):
+    with pytest.raises(bd.InputError, match=message):
+        case("ols").report(tmp_path / "r.html", labels=labels)
+
+
+def test_labels_have_a_flag_beside_the_switch_for_value_labels(written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nonresponse().to_stata("a.dta")
+    flags = "report a.dta --out r.html --method ols --methods ols --labels --label x2=Dose --labels"
+    done = CliRunner().invoke(main, [*flags.split(), "y=A = b", "x1=Age", "--outcome", FORMULA])
+    assert done.exit_code == 0, done.output
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "Mean of A = b" in text
+    assert "Age and Dose" in text
 
 
 def test_rows_appear_only_if_asked(written):

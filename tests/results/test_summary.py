@@ -9,8 +9,7 @@ import statsmodels.formula.api as smf
 
 import bayes_dr as bd
 from bayes_dr.core.findings import note, warning
-from bayes_dr.results import headline
-from bayes_dr.results.report_text import explained
+from bayes_dr.results import headline, plain_findings
 from bayes_dr.results.table_one import table_one
 from tests.diagnostics.cases import case
 from tests.populations import FORMULA, nonresponse, trial
@@ -95,9 +94,11 @@ def test_a_column_named_like_a_function_is_not_taken_for_adjusted():
     assert headline.facts(fit._analysis)["Adjusted for"] == "x1."
 
 
-def test_terms_are_explained_by_the_code_of_a_warning():
-    assert "positivity" in explained([warning("poor-overlap", "")])
-    assert not explained([warning("suspect-code", "'overlap' has 3 draws"), note("imbalance", "")])
+def test_a_finding_is_reworded_by_its_code():
+    findings = [warning("poor-overlap", ""), warning("new", "overlap"), note("imbalance", "")]
+    known, unknown = plain_findings.plain(findings, "warning", {})
+    assert "extrapolation" in known and unknown == plain_findings.UNEXPLAINED
+    assert not plain_findings.plain(findings, "note", {})
 
 
 def test_trust_follows_the_warnings():

@@ -76,11 +76,11 @@ def _short(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2]}…{text[-width // 2 + 1 :]}"
 
 
-def label(ax: Any, x: str = "", y: str = "", title: str = "") -> None:
-    """Label the axes. A `$` starts no mathematics."""
-    ax.set_xlabel(textwrap.fill(_short(x, 120), 48), parse_math=False)
+def label(ax: Any, x: str = "", y: str = "", title: str = "", *, width: int = 48) -> None:
+    """Label the axes, in lines of `width` characters. A `$` starts no mathematics."""
+    ax.set_xlabel(textwrap.fill(_short(x, 160), width), parse_math=False)
     ax.set_ylabel(textwrap.fill(_short(y, 90), 34), parse_math=False)
-    set_title(ax, textwrap.fill(_short(title, 130), 48))
+    set_title(ax, textwrap.fill(_short(title, 160), width))
 
 
 def set_title(ax: Any, title: str) -> None:
@@ -110,7 +110,7 @@ def legend(ax: Any, entries: Sequence[tuple[Any, ...]]) -> None:
     """
     if not entries:
         return
-    handles, names = [handle for handle, _ in entries], [_short(name, 48) for _, name in entries]
+    handles, names = [handle for handle, _ in entries], [_short(name, 72) for _, name in entries]
     room = 15 * ax.get_position().width * ax.figure.get_figwidth()  # in characters
     across = len(names)
     if sum(len(name) + 5 for name in names) > room:
@@ -169,7 +169,7 @@ def ratio_axis(ax: Any, which: str = "x") -> bool:
 def group_name(models: Models, group: int) -> str:
     """Name a group in the user's terms."""
     treatment, name = models.sample.treatment, models.sample.labels[group]
-    return f"{_short(treatment, 20)} = {_short(name, 24)}" if treatment else name
+    return f"{_short(treatment, 40)} = {_short(name, 24)}" if treatment else name
 
 
 def event_name(models: Models, group: int) -> str:

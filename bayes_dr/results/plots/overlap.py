@@ -112,11 +112,11 @@ def balance(models: Models, ax: Any, *, arm: Any = None) -> list[Any]:
         if models.target.label:
             farthest = table.loc[table["smd_after"].abs().groupby(table["covariate"]).idxmax()]
             gaps["smd_after"] = farthest.set_index("covariate")["smd_after"]
-        _love(axes[0], gaps, pair if two else "the largest between two arms")
+        _love(axes[0], gaps, pair if two else "The largest between two arms")
         return axes
     for panel, each in zip(axes, arms, strict=True):
         rows = table[table["arm"] == each.label].set_index("covariate")
-        name = pair if two else "the largest to another arm"
+        name = pair if two else "The largest to another arm"
         _love(panel, rows, name, canvas.title(models, each.index))
     return axes
 
@@ -143,8 +143,9 @@ def _love(panel: Any, rows: pd.DataFrame, x_name: str, title: str = "") -> None:
     remark = f"The largest {len(kept)} of {len(rows)}" if len(kept) < len(rows) else ""
     canvas.label(
         panel,
-        f"Standardised mean difference: {x_name}",
-        title=". ".join(filter(None, [title, remark])),
+        "Standardised mean difference",
+        title=". ".join(filter(None, [title, x_name, remark])),
+        width=32,  # since long names leave the panel narrow
     )
     canvas.legend(panel, entries)
 

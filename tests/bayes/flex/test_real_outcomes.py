@@ -41,7 +41,8 @@ def test_the_family_is_chosen_and_named(name):
     table = deleted(OUTCOMES[name], 150)[0]
     fit = bd.mean(table, "y ~ x0", **QUICK)
     assert (
-        f"y-model   {name}" in fit.summary() and f"so the outcome model is {name}" in fit.notes[0]
+        f"outcome model     {name}" in fit.summary()
+        and f"so the outcome model is {name}" in fit.notes[0]
     )
     assert fit.estimate == bd.mean(table, "y ~ x0", family=name, **QUICK).estimate
     assert family(bd.mean(table, "y ~ x0", method="bayes-dr", **QUICK)) == "gaussian"
