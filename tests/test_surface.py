@@ -50,7 +50,7 @@ CALLS = {
     "Method": ("name", "label"),
     "Prior": ("name unnamed", ""),
     "Result.plot": ("kind ax", ""),
-    "Result.report": ("path", "methods rows title units benchmark"),
+    "Result.report": ("path", "methods rows title units benchmark labels"),
     "Result.imputations": ("m", "long shift tilt arms random_seed"),
     "Result.differences": ("reference", ""),
     "Result.confounding": ("benchmark", "times cf_y cf_d rho threshold"),
@@ -107,7 +107,7 @@ COMMANDS = {
     "effect": f"{ONE} {ARMS} selection {Q}",
     "compare": f"{TABLE} {ARMS} selection {Q} total methods out",
     "report": f"{TABLE} {ARMS} selection {Q} total method methods out rows save "
-    "title units benchmark",
+    "title units benchmark label",
     "confounding": f"{AFTER} benchmark times cf_y cf_d rho",
     "sensitivity": f"{AFTER} shift tilt on arms",
     "simulate": f"{FLAGS} {ARMS} {SCENARIO} n reps methods screen workers scheduler out checkpoint "

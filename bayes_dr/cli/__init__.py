@@ -8,6 +8,7 @@ import click
 
 from bayes_dr import __version__
 from bayes_dr.cli import fitting, sensitivity, simulate
+from bayes_dr.cli.help import EXAMPLES, write_examples
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.errors import InputError
 from bayes_dr.output import STAND_INS
@@ -27,6 +28,12 @@ class _Commands(click.Group):
         # On Windows click would take the ~ and * of a formula for a home folder and a pattern.
         return super().main(*args, **{"windows_expand_args": False, **options})
 
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        write_examples(formatter, [EXAMPLES["mean"][0], EXAMPLES["effect"][0], "effect --help"])
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -39,7 +46,10 @@ class _Commands(click.Group):
             raise _BadInput(f"Cannot use {error.filename}: {error.strerror}.") from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(__version__, prog_name="bayes-dr")
 def main() -> None:
     """Means and treatment effects when the outcome is missing for some units."""

@@ -12,6 +12,7 @@ import click
 
 import bayes_dr as bd
 from bayes_dr.cli import options
+from bayes_dr.cli.help import Documented
 from bayes_dr.cli.printing import finding_records, records, warn
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
@@ -28,13 +29,13 @@ from bayes_dr.options.methods import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_NAMES = f"{', '.join(METHODS)}; with options, 'wls(form=nr)'."
+_NAMES = "One of the methods below; with options, 'wls(form=nr)'."
 method_option = click.option("--method", default=DEFAULT_METHOD, show_default=True, help=_NAMES)
 _methods = click.option(
     "--methods",
     multiple=True,
     metavar="METHOD...",
-    help=f"[default: {' '.join(COMPARED_BY_DEFAULT)}]",
+    help=f"The methods to compare. [default: {' '.join(COMPARED_BY_DEFAULT)}]",
 )
 _save = click.option(
     "--save",
@@ -47,14 +48,29 @@ _imputations = options.together(
         type=options.File(dir_okay=False),
         help="Write completed tables, stacked: .csv for R's mice, .dta for Stata's mi.",
     ),
-    click.option("--shift", multiple=True, callback=options.departures, help="Of the imputations."),
-    click.option("--tilt", multiple=True, callback=options.departures, help="Instead of --shift."),
-    click.option("--arms", multiple=True, callback=options.multipliers, help="Where they depart."),
+    click.option(
+        "--shift",
+        multiple=True,
+        callback=options.departures,
+        help="Add this to the imputed outcomes (delta adjustment).",
+    ),
+    click.option(
+        "--tilt",
+        multiple=True,
+        callback=options.departures,
+        help="Instead: log odds of being seen, per unit of the outcome.",
+    ),
+    click.option(
+        "--arms",
+        multiple=True,
+        callback=options.multipliers,
+        help="The arms that --shift or --tilt moves.",
+    ),
 )
 _LONG_FORMS = {".csv": "mice", ".dta": "stata"}
 
 
-@click.command()
+@click.command(cls=Documented)
 @click.option("--n", default=1000, show_default=True, help="Rows to draw.")
 @method_option
 @options.seed
@@ -107,7 +123,7 @@ def total(**flags: Any) -> None:
 @options.quantiles
 @_of_one_outcome
 def quantile(**flags: Any) -> None:
-    """Estimate the median, or other quantiles, of an outcome in FILE."""
+    """Estimate the median or other quantiles in FILE."""
     _estimate(bd.quantile, **flags)
 
 
@@ -189,7 +205,7 @@ def _labels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
 @method_option
 @_methods
 @click.option("--title", help="The page's heading.")
-@click.option("--units", help="Of the outcome, such as kg.")
+@click.option("--units", help="The outcome's units, such as kg.")
 @click.option(
     "--label",
     multiple=True,
@@ -197,7 +213,12 @@ def _labels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
     metavar="COLUMN=TEXT...",
     help="What to call a column; --labels COLUMN=TEXT does the same.",
 )
-@click.option("--benchmark", multiple=True, metavar="COLUMN...", help="For hidden confounding.")
+@click.option(
+    "--benchmark",
+    multiple=True,
+    metavar="COLUMN...",
+    help="Covariates to measure unmeasured confounding against.",
+)
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
 @options.arms(required=False)
 @options.selection
@@ -211,7 +232,7 @@ def _labels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
 def report(
     out: str, methods: tuple[str, ...], rows: bool, save: str | None, as_json: bool, **flags: Any
 ) -> None:
-    """Write a one-page HTML report on a mean or an effect from FILE."""
+    """Write an HTML report on a mean or an effect from FILE."""
     options.check_files([out], (".html", ".htm"))
     others = as_methods(methods)
     page = {key: flags.pop(key) or None for key in ("title", "units", "benchmark")}

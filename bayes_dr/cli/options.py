@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 import bayes_dr as bd
+from bayes_dr.cli.help import Documented
 from bayes_dr.core.design_options import CALIBRATION_METHODS, LONELY, REPLICATE_CENTERS
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
@@ -28,7 +29,7 @@ class File(click.Path):
         return super().convert(str(as_path(value)) if str(value)[:1] == "~" else value, param, ctx)
 
 
-class ListCommand(click.Command):
+class ListCommand(Documented):
     """A command whose repeatable flags also take several values at once: ``--n 200 1000``."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -127,7 +128,9 @@ def _column(flag: str, help: str) -> Decorator:
 
 seed = click.option("--seed", "random_seed", type=int, help="Makes the run repeatable.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-progress = click.option("--progressbar/--no-progressbar", default=True, help="On long work.")
+progress = click.option(
+    "--progressbar/--no-progressbar", default=True, help="Show progress on long work."
+)
 
 formulas = together(
     click.argument("file", type=File()),
@@ -143,12 +146,23 @@ formulas = together(
 def arms(required: bool) -> Decorator:
     """Return the flags of an effect."""
     return together(
-        click.option("--treatment", required=required, metavar="COLUMN", help="The arms."),
-        click.option("--treated", metavar="LEVEL", help="The treated level."),
+        click.option(
+            "--treatment",
+            required=required,
+            metavar="COLUMN",
+            help="The column that holds the arms.",
+        ),
+        click.option(
+            "--treated", metavar="LEVEL", help="The treated level. [default: 1, yes or true]"
+        ),
         click.option("--reference", metavar="LEVEL", help="The level to compare with."),
         click.option("--response", metavar="TERMS", help="The model for being observed."),
-        choice("--missing-treatment", ("error", "drop"), "Rows that lack it. [default: error]"),
-        choice("--scale", arguments.SCALES, "Of the contrast. [default: difference]"),
+        choice(
+            "--missing-treatment",
+            ("error", "drop"),
+            "Rows that lack the treatment. [default: error]",
+        ),
+        choice("--scale", arguments.SCALES, "The measure of the effect. [default: difference]"),
     )
 
 
@@ -158,62 +172,91 @@ def estimand(values: tuple[str, ...]) -> Decorator:
 
 
 fitting = together(
-    choice("--link", arguments.LINKS, "Of the propensity model. [default: logit]"),
-    click.option("--nu", callback=_nu, help="Robit: a number, or 'Gamma(alpha=2, beta=0.1)'. [4]"),
+    choice("--link", arguments.LINKS, "The propensity model's link. [default: logit]"),
+    click.option(
+        "--nu",
+        callback=_nu,
+        help="Robit's degrees of freedom, or 'Gamma(alpha=2, beta=0.1)'. [default: 4]",
+    ),
     choice(
-        "--family", arguments.FAMILIES, "Of the outcome. [default: gaussian; bayes-flex chooses]"
+        "--family",
+        arguments.FAMILIES,
+        "The outcome's distribution. [default: gaussian; bayes-flex chooses]",
     ),
     click.option(
         "--clip", type=float, nargs=2, metavar="LOW HIGH", help="Bounds on the propensities."
     ),
-    click.option("--level", type=float, help="Of the interval. [default: 0.95]"),
-    choice("--outcome-link", arguments.OUTCOME_LINKS, "Frequentist: the outcome model's link."),
-    choice("--weighting", tuple(arguments.WEIGHTINGS), "Frequentist: weights that balance."),
-    choice("--sparse", arguments.SPARSE, "Frequentist: levels without data. [default: error]"),
-    choice("--se", arguments.STANDARD_ERRORS, "Frequentist. [default: sandwich]"),
-    click.option("--resamples", type=int, help="Of the bootstrap. [default: 1000]"),
-    choice("--sampler", arguments.SAMPLERS, "Bayesian. [default: auto]"),
-    click.option("--draws", type=int, help="Kept in each chain. [default: 1000]"),
-    click.option("--chains", type=int, help="[default: 4]"),
+    click.option("--level", type=float, help="The interval's probability. [default: 0.95]"),
+    choice("--outcome-link", arguments.OUTCOME_LINKS, "The outcome model's link."),
+    choice("--weighting", tuple(arguments.WEIGHTINGS), "Use balancing weights."),
+    choice("--sparse", arguments.SPARSE, "Levels too rare to estimate. [default: error]"),
+    choice("--se", arguments.STANDARD_ERRORS, "The standard error. [default: sandwich]"),
+    click.option("--resamples", type=int, help="Bootstrap resamples. [default: 1000]"),
+    choice("--sampler", arguments.SAMPLERS, "How to sample the posterior. [default: auto]"),
+    click.option("--draws", type=int, help="Draws kept in each chain. [default: 1000]"),
+    click.option("--chains", type=int, help="Number of chains. [default: 4]"),
     click.option("--tune", type=int, help="NUTS: warm-up draws. [default: 500]"),
-    click.option("--target-accept", type=float, help="NUTS. [default: 0.95]"),
+    click.option("--target-accept", type=float, help="NUTS: acceptance rate. [default: 0.95]"),
     click.option("--cores", type=int, help="Threads, or NUTS chains at once. [default: all]"),
     click.option(
-        "--priors", multiple=True, callback=_priors, help="Such as 'sigma=HalfNormal(sigma=10)'."
+        "--priors",
+        multiple=True,
+        callback=_priors,
+        help="Priors by name, such as 'sigma=HalfNormal(sigma=10)'.",
     ),
 )
 
 columns = together(
-    click.option("--finite-sample", is_flag=True, default=None, help="About these rows alone."),
+    click.option(
+        "--finite-sample", is_flag=True, default=None, help="Bayesian: answer for these rows alone."
+    ),
     _column("--weights", "Survey weights."),
     _column("--cluster", "Primary sampling units."),
     _column("--strata", "Sampling strata."),
     _column("--fpc", "Population size or sampling fraction."),
-    choice("--lonely", tuple(LONELY), "For a stratum with one unit."),
+    choice("--lonely", tuple(LONELY), "The variance of a stratum with one unit."),
     click.option("--calibrate", type=File(), help="Known totals: variable, level, total."),
-    choice("--calibration", CALIBRATION_METHODS, "[default: raking]"),
+    choice("--calibration", CALIBRATION_METHODS, "How to match those totals. [default: raking]"),
     click.option(
         "--population", type=File(), help="Answer for this table's rows, or for these totals."
     ),
     *(_column(f"--population-{role}", f"The population's {role}.") for role in _DESIGN),
-    click.option("--population-census", is_flag=True, default=None, help="It is not a sample."),
+    click.option(
+        "--population-census",
+        is_flag=True,
+        default=None,
+        help="The population's file is not a sample.",
+    ),
     click.option("--by", multiple=True, metavar="COLUMN...", help="Also answer for subgroups."),
     click.option("--subset", metavar="CONDITION", help="Answer for these rows: 'age >= 65'."),
     _column("--known-propensity", "Propensities to use as they are."),
     _column("--variance", "Relative residual variances."),
-    choice("--missing-covariates", ("error", "indicator", "drop", "impute"), "[default: error]"),
-    click.option("--m", type=int, help="How many imputed tables."),
+    choice(
+        "--missing-covariates",
+        ("error", "indicator", "drop", "impute"),
+        "Gaps in covariates. [default: error]",
+    ),
+    click.option("--m", type=int, help="How many imputed tables. [default: 20]"),
 )
 
 replicates = together(
     click.option("--replicates", metavar="COLUMNS", help="Replicate weights, such as jk1..jk15."),
-    click.option("--replicate-scale", multiple=True, type=float, help="One, or one for each."),
-    choice("--replicate-center", REPLICATE_CENTERS, "Of the replicates. [default: estimate]"),
+    click.option(
+        "--replicate-scale",
+        multiple=True,
+        type=float,
+        help="The variance's multiplier: one, or one for each.",
+    ),
+    choice(
+        "--replicate-center", REPLICATE_CENTERS, "What their spread is about. [default: estimate]"
+    ),
 )
 selection = click.option("--selection", metavar="TERMS", help="The model for being in the sample.")
 quantiles = together(
     click.option("--q", multiple=True, type=float, metavar="Q...", help="Quantiles, such as 0.5."),
-    click.option("--interpolate", is_flag=True, default=None, help="Between the outcomes."),
+    click.option(
+        "--interpolate", is_flag=True, default=None, help="Interpolate quantiles between outcomes."
+    ),
 )
 total = click.option("--total", is_flag=True, default=None, help="The sum instead of the mean.")
 
@@ -238,13 +281,13 @@ reading = together(
         metavar="[COLUMN=]CODE...",
         help="Codes for missing, in one column or in all.",
     ),
-    click.option("--sheet", help="Of a workbook."),
-    click.option("--encoding", help="Of a text file, if it is not detected."),
-    click.option("--delimiter", help="Of a text file, if it is not detected."),
+    click.option("--sheet", help="A workbook's sheet."),
+    click.option("--encoding", help="A text file's encoding, if it is not detected."),
+    click.option("--delimiter", help="A text file's delimiter, if it is not detected."),
     click.option("--decimal", help="The decimal mark, if it is ambiguous."),
     click.option("--header", type=int, help="The line of column names, if it is not detected."),
     click.option("--labels/--no-labels", default=None, help="Use value labels. [default: yes]"),
-    click.option("--catalog", type=File(), help="Of a SAS file's value labels."),
+    click.option("--catalog", type=File(), help="The catalog of a SAS file's value labels."),
 )
 
 study = together(fitting, columns, reading, seed, progress)

@@ -21,8 +21,16 @@ if TYPE_CHECKING:
 def _fit_flags(command: Any) -> Any:
     """Add the flags that both commands end with. A saved fit needs no --outcome."""
     command = options.together(
-        click.option("--threshold", type=float, help="Of the conclusion. [default: no effect]"),
-        click.option("--plot", type=options.File(dir_okay=False), help="A .png, .pdf or .svg."),
+        click.option(
+            "--threshold",
+            type=float,
+            help="The value that a conclusion turns on. [default: no effect]",
+        ),
+        click.option(
+            "--plot",
+            type=options.File(dir_okay=False),
+            help="Draw it in a .png, .pdf or .svg file.",
+        ),
         options.as_json,
         options.formulas,
         fitting.method_option,
@@ -52,7 +60,7 @@ def _numbers(flag: str, help: str) -> options.Decorator:
 @click.option("--rho", type=float, help="How closely its two effects line up. [default: 1]")
 @_fit_flags
 def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
-    """Say how strong an unmeasured confounder must be to change the answer.
+    """Bound the answer under unmeasured confounding.
 
     FILE is a saved fit, or with --outcome a table.
     """
@@ -77,7 +85,8 @@ def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
     multiple=True,
     callback=options.departures,
     metavar="NUMBER...",
-    help="Of the unseen outcomes; or a prior, 'Normal(mu=0, sigma=2)'. [default: a grid]",
+    help="How far the unseen outcomes lie above their predictions (delta adjustment); or "
+    "a prior, 'Normal(mu=0, sigma=2)'. [default: a grid]",
 )
 @click.option(
     "--tilt",
@@ -92,11 +101,11 @@ def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
     multiple=True,
     callback=options.multipliers,
     metavar="LEVEL[=TIMES]...",
-    help="Where they depart.",
+    help="The arms whose outcomes depart.",
 )
 @_fit_flags
 def sensitivity(plot: str | None, as_json: bool, **flags: Any) -> None:
-    """Show how the answer moves if the outcomes are missing not at random.
+    """Vary the answer under outcomes missing not at random.
 
     FILE is a saved fit, or with --outcome a table.
     """

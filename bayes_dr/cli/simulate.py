@@ -12,6 +12,7 @@ import click
 
 import bayes_dr as bd
 from bayes_dr.cli import options
+from bayes_dr.cli.help import Documented
 from bayes_dr.cli.printing import records, warn
 from bayes_dr.cli.wording import with_flags
 from bayes_dr.core.estimands import EFFECT_ESTIMANDS, MEAN_ESTIMANDS
@@ -52,7 +53,9 @@ def _truth(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -
 
 @click.command("simulate", cls=_Command)
 @click.argument("scenario", type=options.File(readable=False))
-@click.option("--n", multiple=True, type=int, metavar="N...", help="[default: 200 1000]")
+@click.option(
+    "--n", multiple=True, type=int, metavar="N...", help="Sample sizes. [default: 200 1000]"
+)
 @_reps
 @click.option(
     "--methods",
@@ -60,8 +63,12 @@ def _truth(ctx: click.Context, param: click.Parameter, words: tuple[str, ...]) -
     metavar="METHOD...",
     help="Names, 'wls(form=nr)' or FILE.py:FUNCTION. [default: the paper's nine]",
 )
-@click.option("--outcome-model", metavar="correct|wrong", help="[default: both]")
-@click.option("--propensity-model", metavar="correct|wrong", help="[default: both]")
+@click.option(
+    "--outcome-model", metavar="correct|wrong", help="Of a named scenario. [default: both]"
+)
+@click.option(
+    "--propensity-model", metavar="correct|wrong", help="Of a named scenario. [default: both]"
+)
 @click.option("--noise", type=float, help="Named scenarios: the SD of y given x. [default: 1]")
 @click.option("--selection", type=float, help="Named scenarios: its strength. [default: 1]")
 @click.option("--outcome", metavar="FORMULA", help="Your own outcome model.")
@@ -147,9 +154,9 @@ def simulate_command(
         raise InputError("Every fit failed, for the reasons above.")
 
 
-@click.command("reproduce")
+@click.command("reproduce", cls=Documented)
 @_reps
-@click.option("--seed", "random_seed", default=1, show_default=True, help="Of the samples.")
+@click.option("--seed", "random_seed", default=1, show_default=True, help="The samples' seed.")
 @click.option("--claims/--no-claims", default=True, help="Also check the claims made in prose.")
 @_workers
 @_scheduler

@@ -93,10 +93,11 @@ def test_a_prior_without_names_is_given_them(arguments, named, expected):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "cp932", "cp437", "cp1251"])
 def test_every_command_prints_in_a_legacy_code_page(encoding, run):
-    for line in "--help", *(f"{name} --help" for name in main.commands), f"{MEAN} --method wls":
+    fit = f"{MEAN} --method 'wls(label=π-weighted)'"
+    for line in "--help", *(f"{name} --help" for name in main.commands), fit:
         done = run(line, charset=encoding)
         assert done.exit_code == 0 and "\\u" not in done.output
-    assert ("pi-model" in done.stdout) == (encoding in ("cp1252", "cp1251"))
+    assert ("pi-weighted" in done.stdout) == (encoding in ("cp1252", "cp1251"))
 
 
 @pytest.mark.parametrize(

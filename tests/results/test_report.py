@@ -183,8 +183,8 @@ def test_a_clinician_reads_labels_events_and_a_verdict(stata_trial, written, tmp
 
 
 def test_advice_to_the_programmer_is_in_the_technical_section(stata_trial, written):
-    given = {"treatment": "v_arm", "treated": "  drug", "method": "ipw", "sparse": "pool"}
-    fit = bd.effect(stata_trial, "v_died ~ v_age + v_frail", **given)
+    given = {"treatment": "v_arm", "treated": "  drug", "method": "bayes-linear", "draws": 50}
+    fit = bd.effect(stata_trial, "v_died ~ v_age + v_frail", **given, random_seed=1)
     text = written(fit, methods=["ols", "strat-pi(classes=1000)"], labels={"v_frail": "Frailty"})
     above = above_the_technical_section(text).replace("(classes=1000)", "")
     assert "estimand='ato'" in text and all(warning in text for warning in fit.warnings)
