@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bayes_dr.core.findings import Finding
 from bayes_dr.core.sample import Sample
@@ -48,7 +49,7 @@ def within_sets(values: np.ndarray, sets: np.ndarray | None) -> np.ndarray:
     """Return draws, (draws, ...), less the mean of their set, or of all if there are no sets."""
     if sets is None:
         return values - values.mean(axis=0)
-    averaging = np.equal.outer(np.arange(sets.max() + 1), sets) / np.bincount(sets)[:, None]
+    averaging = csr_array((1 / np.bincount(sets)[sets], (sets, np.arange(len(sets)))))
     return values - (averaging @ values)[sets]
 
 

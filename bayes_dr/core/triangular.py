@@ -89,12 +89,21 @@ def squared(lower: np.ndarray) -> np.ndarray:
     return whole
 
 
-def multiply(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Turn a matrix into ``lower @ matrix``, and return that."""
+def _apply(name: str, lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     rows, columns = matrix.shape
     assert lower.dtype == matrix.dtype == float and lower.shape == (rows, rows)
     if matrix.size:
         sides = b"R", b"U", b"N", b"N"
-        if not _call("dtrmm", *sides, columns, rows, np.ones(1), lower, rows, matrix, columns):
-            matrix.T[:] = blas.dtrmm(1.0, lower.T, matrix.T, side=1)
+        if not _call(name, *sides, columns, rows, np.ones(1), lower, rows, matrix, columns):
+            matrix.T[:] = getattr(blas, name)(1.0, lower.T, matrix.T, side=1)
     return matrix
+
+
+def multiply(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Turn a matrix into ``lower @ matrix``, and return that."""
+    return _apply("dtrmm", lower, matrix)
+
+
+def divide(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Turn a matrix into ``inv(lower) @ matrix``, and return that."""
+    return _apply("dtrsm", lower, matrix)

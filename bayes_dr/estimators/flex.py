@@ -14,8 +14,9 @@ Each block of coefficients is normal about 0, with a scale of its own: `hyperpri
 averages three `forms`, which switch some of the scales off. `models.flex` is the PyMC graph.
 
 The shortcut integrates f out (`evidence`, with the stand-ins of `likelihood`), approximates the
-scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a few dozen draws of
-the scales and π (`conditional`). With many rows, a form's sets share the basis of the process.
+scales' posterior (`learning`, on `evidence_rows`), and draws f given each of a few hundred draws
+of the scales and π (`conditional`). Those sets share the basis of the process (`kernel.Basis`).
+Each draw's scales then move given its own coefficients (`interweaving`).
 
 The terms in π make the mean doubly robust where the fit's residuals average zero, as under the
 Gaussian and Bernoulli families. The others take the bounded correction of `averaging`. So do
@@ -23,6 +24,7 @@ varying intercepts, under which a row's weight in the fit depends on the size of
 another population, for which shrunken slopes would keep the answer near the sample's own.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,7 +36,12 @@ from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.models.bayes.flex import borrowing, reporting
-from bayes_dr.models.bayes.flex.fitting import sample_by_nuts, sample_shortcut
+from bayes_dr.models.bayes.flex.fitting import (
+    DRAWS_PER_SET,
+    FEWEST_SETS,
+    sample_by_nuts,
+    sample_shortcut,
+)
 from bayes_dr.models.bayes.flex.groups import check_levels
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
 from bayes_dr.models.bayes.flex.plan import make_plan
@@ -45,10 +52,6 @@ from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.regression import specify
 from bayes_dr.models.bayes.step_regression import step_keys
 
-_DRAWS_PER_SET = 125
-_FEWEST_SETS = 8
-_FEW_ROWS = 300  # observed; with so few, the hyperparameters are vague and get twice the sets
-
 
 def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     """Impute from a linear part, curves, steps and a Gaussian process in the covariates and π."""
@@ -56,9 +59,7 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     check_levels(sample.outcome)
     check_size(sample.outcome, total)
     family = FAMILIES[settings.family]
-    fewest = _FEWEST_SETS * (2 if sample.observed.sum() <= _FEW_ROWS else 1)
-    sets = min(max(total // _DRAWS_PER_SET // 2 * 2, fewest), total)
-    sets = borrowing.SETS if borrowing.borrows(cache) else sets
+    sets = min(max(total // DRAWS_PER_SET, FEWEST_SETS), total)
     selection, base = sample_steps(sample, settings, cache), specify(sample, settings, None, None)
     paired = np.arange(sets) * total // sets
     terms = make_terms(sample, selection, paired, linear_prior(sample, base, priors))
@@ -68,7 +69,9 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
 
     normal = all(given.name == "Normal" for given in coefficient_priors(sample, priors).values())
     unbounded = prior.unbounded
-    make = partial(make_plan, sample, base, terms, priors, not unbounded, rng, settings.progressbar)
+    # No Monte Carlo error could count how the rows fall into batches, so no seed changes that.
+    dealing, show = replace(settings, seed=0).rng("plan"), settings.progressbar
+    make = partial(make_plan, sample, base, terms, priors, not unbounded, dealing, show)
     plan = borrowing.shared_plan(sample, terms, cache, make)
     prior = plan.prior if unbounded else make_hyperprior(sample, base, plan.terms, priors)
     if normal and unbounded and settings.sampler == "auto":

@@ -65,18 +65,21 @@ def _condensed(
 
     The covariance of a predictor is the predictor of its coefficients' covariance. So each set
     needs only its mean, that mean moved by the covariance with each value, and some real draws.
+    Sets that have `one_design` need those only once between them.
     """
-    first, sizes = np.unique(sets, return_index=True)[1], np.bincount(sets)
+    pools = np.zeros_like(sets) if getattr(surface, "one_design", False) else sets
+    first, sizes = np.unique(pools, return_index=True)[1], np.bincount(pools)
     k, real = centred.shape[1], min(-(-FEW_DRAWS // len(first)), sizes.min())
     unit = np.where(np.ptp(centred, axis=0) > 0, centred.std(axis=0), 1)
     shares = within_sets(centred / unit, sets) / free
 
     def mix(values: np.ndarray) -> np.ndarray:
         found = []
-        for mine in np.equal.outer(np.arange(len(first)), sets):
-            own = values[mine]
-            mean = own.mean(axis=0, keepdims=True)
-            found += [mean, mean + np.tensordot(shares[mine].T, own - mean, 1), own[:real]]
+        within = within_sets(values.reshape(len(sets), -1), sets).reshape(values.shape)
+        for mine in np.equal.outer(np.arange(len(first)), pools):
+            own, mean = within[mine], values[mine].mean(axis=0, keepdims=True)
+            some = own[np.arange(real) * len(own) // real]
+            found += [mean, mean + np.tensordot(shares[mine].T, own, 1), mean + some]
         return np.concatenate(found)
 
     def read(drawn: np.ndarray) -> _Moments:

@@ -110,12 +110,12 @@ SCHEMA = {
     "flex-surface": Record(
         "models.bayes.flex.surface:FlexSurface",
         "base terms points relevance carried member coefficients heights parameters trend form "
-        "forms knee intercepts",
+        "forms knee intercepts basis",
     ),
     "flex-terms": Record(
         "models.bayes.flex.terms:FlexTerms",
         "linear stated shift covariates scorers selection=propensities paired eta_scores floor "
-        "inverse_center inverse_scale steps shared",
+        "inverse_center inverse_scale steps shared averaged",
     ),
     "flex-scores": Record("models.bayes.flex.scores:Scores", "values scores"),
     "format-1-surface": Record("storage.format1:CorrectedSurface", "flex correction ceiling"),

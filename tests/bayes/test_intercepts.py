@@ -239,10 +239,8 @@ def test_eliminating_the_intercepts_gives_the_dense_posterior(plans):
     sample, surface, one, theta, batch, _ = linear_form(fit, plans[0])
     conditional = fitting._conditional(sample, surface.base, plans[0], False)
     sites, rng = conditional.outcomes.first_sites(), np.random.default_rng(0)
-    kernel = conditional._kernel(one.places, theta, None)
-    coefficients, _, *varying = conditional._fit(one.places, theta, kernel, sites)[0].draw(
-        4000, rng
-    )
+    (posterior,) = conditional.posteriors(conditional.sums(one.places, theta, sites), theta[None])
+    coefficients, _, *varying = posterior.draw(4000, rng)
     drawn = coefficients @ batch.columns.features.T
     drawn += sum(values[:, codes] for values, codes in zip(varying, batch.members, strict=True))
     mean, variance = Evidence(batch, one.places, theta).marginals()

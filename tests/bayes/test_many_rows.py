@@ -1,7 +1,5 @@
 """What is done for many rows, against the same fit with nothing left out."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,7 +9,7 @@ from bayes_dr.core.survey import Survey
 from bayes_dr.inference import averaging, dirichlet, linearisation, sums
 from bayes_dr.inference.design import design_covariance
 from bayes_dr.models.bayes import regression_draws
-from bayes_dr.models.bayes.flex import conditional, fitting
+from bayes_dr.models.bayes.flex import fitting
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -129,38 +127,12 @@ def test_influence_from_a_condensed_surface_is_that_from_every_draw(many, monkey
     assert 0 < np.abs(ratios - 1).max() < 5 * np.sqrt(2 / sums.FEW_DRAWS)
 
 
-@pytest.mark.parametrize("formula", [FORMULA, FORMULA + " + (1 | g) + (1 | h)"])
-def test_a_shared_pass_gives_each_set_the_posterior_of_its_own_pass(many, monkeypatch, formula):
-    """They are the same model if the process is blind to π, and the noise is the settled one."""
-    found, posteriors = [], conditional.Conditional.posteriors
-
-    def both(self, places, settled, sites, sets):
-        settled, noise = settled.copy(), self.outcomes.own_places
-        settled[places.inputs[-1]] = -30
-        fixed = np.isin(np.arange(len(settled)), [*places.inputs, *noise])
-        given = places, settled, sites, {j: np.where(fixed, settled, t) for j, t in sets.items()}
-        apart = replace(self, terms=replace(self.terms, shared=False))
-        found.extend(zip(posteriors(self, *given), posteriors(apart, *given), strict=True))
-        return posteriors(self, *given)
-
-    monkeypatch.setattr(conditional.Conditional, "posteriors", both)
-    monkeypatch.setattr(conditional, "_TILE", 50)
-    table = trial(240).assign(g=np.arange(240) // 8, h=np.arange(240) % 5)
-    table["y"] += 3 * np.sin(table.x1 * table.x2)
-    bd.effect(table, formula, treatment="a", draws=20, **QUIET)
-    assert len(found) == 16
-    for shared, own in found:
-        np.testing.assert_allclose(shared.root, own.root, atol=1e-4)
-        np.testing.assert_allclose(shared.mean, own.mean, atol=1e-4)
-
-
-def test_a_shared_kernel_is_told_saved_and_in_the_pymc_graph(many, no_compiler, tmp_path):
+def test_a_propensity_at_its_mean_is_told_saved_and_in_the_pymc_graph(many, no_compiler, tmp_path):
     from tests.bayes import grid
 
     fit = bd.mean(nonresponse(200, bend=1), FORMULA, draws=20, **QUIET)
     sample, _, posterior = parts(fit)
-    assert "relevance at the mode" in posterior.stages["outcome"].sampler
-    assert len(np.unique(posterior.surface.relevance, axis=0)) == len(posterior.surface.forms)
+    assert "π at its posterior mean" in posterior.stages["outcome"].sampler
     grid.assert_log_likelihood(fit)
     fit.save(tmp_path / "fit.nc")
     where = sample, 1, np.arange(80), np.arange(200)

@@ -17,6 +17,8 @@ SMALLEST_BFMI = 0.3
 LARGEST_ERROR = 0.15  # from having few sets of draws, in posterior SDs
 
 _SLOW = 0.25  # effective draws for each draw
+_SUSPECTS = 6
+_RUNS = 25  # in a chain
 _ESTIMAND = "the estimand"
 _MIXING = ("high-r-hat", "few-effective-draws")
 
@@ -102,6 +104,25 @@ def _finding(what: str, symptoms: list[_Symptom], effective: int | None) -> Find
     return findings
 
 
+def _suspects(draws: np.ndarray, chains: int) -> np.ndarray:
+    """Return the columns of (draws, k) that may mix worst, since ranking them all takes seconds.
+
+    They are the worst few by each of three plain measures: how far the halves of the chains differ
+    in their means, how far in their spreads, and the variance of the means of shorter runs.
+    """
+    if draws.shape[1] <= 3 * _SUSPECTS or len(draws) < 2 * chains * _RUNS:
+        return np.arange(draws.shape[1])
+
+    def between(values: np.ndarray, runs: int) -> np.ndarray:
+        by_chain = values.reshape(chains, -1, values.shape[1])
+        means = [run.mean(axis=1) for run in np.array_split(by_chain, runs, axis=1)]
+        return np.vstack(means).var(axis=0) / (values.var(axis=0) + 1e-300)
+
+    folded = np.abs(draws - draws.mean(axis=0))
+    measures = between(draws, 2), between(folded, 2), between(draws, _RUNS)
+    return np.unique([np.argsort(measure)[-_SUSPECTS:] for measure in measures])
+
+
 def _mixing(
     named: dict[str, np.ndarray], chains: int, what: str
 ) -> tuple[list[_Symptom], int | None]:
@@ -109,7 +130,9 @@ def _mixing(
     named = {name: values for name, values in named.items() if np.ptp(values) > 0}
     if not named:
         return [], None
-    names, draws = list(named), np.column_stack(list(named.values()))
+    draws = np.column_stack(list(named.values()))
+    suspects = _suspects(draws, chains)
+    names, draws = np.array(list(named))[suspects], draws[:, suspects]
     r_hat = np.nan_to_num(statistic("r_hat", draws, chains))
     effective = np.nan_to_num(statistic("ess_bulk", draws, chains))
     symptoms = []

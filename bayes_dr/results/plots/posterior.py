@@ -16,6 +16,8 @@ from bayes_dr.results.plots import canvas
 from bayes_dr.results.plots.canvas import BLUE, ORANGE
 from bayes_dr.results.plots.overlap import need_rows
 
+_HIGH_R_HAT = 1.05
+
 
 def estimand(models: Models, ax: Any) -> list[Any]:
     """Draw the estimand's posterior, or its bootstrap distribution, with its interval."""
@@ -61,7 +63,7 @@ def estimand(models: Models, ax: Any) -> list[Any]:
 
 def trace(models: Models, ax: Any, *, var_names: Any = None) -> list[Any]:
     """Draw the chains of the estimand, and of each model's parameter that mixes worst."""
-    bayesian.posterior_of(models, "A trace plot")
+    outcome = bayesian.posterior_of(models, "A trace plot").stages["outcome"]
     chains = models.settings.chains
     stages = bayesian.parameters(models)
     shown = list(stages["estimand"].items())
@@ -82,9 +84,19 @@ def trace(models: Models, ax: Any, *, var_names: Any = None) -> list[Any]:
             panel.plot(values, color=canvas.style(chain)["color"], linewidth=0.5, alpha=0.7)
         r_hat = convergence.statistic("r_hat", draws[:, None], chains).item()
         mixing = "" if np.isnan(r_hat) else f", R-hat {r_hat:.3f}"
+        if name in stages.get("outcome", ()) and (sets := outcome.sets) is not None:
+            mixing += _why_steps(draws, sets, r_hat)
         x_name = "Draw, one line for each chain" if panel is axes[-1] else ""
         canvas.label(panel, x_name, title=name + mixing)
     return axes
+
+
+def _why_steps(draws: np.ndarray, sets: np.ndarray, r_hat: float) -> str:
+    """Return words on a parameter that is drawn once for each set, or is held back by the sets."""
+    count = sets.max() + 1
+    if not np.diff(draws)[np.diff(sets) == 0].any():
+        return f"; one value in each of {count:,} independent sets"
+    return f"; rests on only {count:,} independent sets" if r_hat > _HIGH_R_HAT else ""
 
 
 def predictive(models: Models, ax: Any, *, arm: Any = None, prior: bool = False) -> list[Any]:

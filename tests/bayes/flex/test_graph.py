@@ -145,7 +145,7 @@ def test_a_draws_set_is_a_coordinate_and_no_row_of_a_summary(imputed):
 
 
 def test_arvizs_monte_carlo_error_is_the_spread_between_seeds():
-    """With eight seeds, a spread is within a factor of 2 of the truth but once in a hundred."""
+    """With eight seeds, a spread is within 0.35 to 2 times the truth but once in 300."""
     table, az = bd.kang_schafer(300, 1), import_arviz()
     fits = [
         bd.mean(table, "y ~ x1 + x2", random_seed=s, draws=500, progressbar=False) for s in range(8)
@@ -154,4 +154,4 @@ def test_arvizs_monte_carlo_error_is_the_spread_between_seeds():
     for name in ("mu", "sigma", "amplitude"):
         spread = np.std([float(fit.idata.posterior[name].mean()) for fit in fits], ddof=1)
         errors = [float(az.mcse(fit.idata, var_names=[name])[name]) for fit in fits]
-        assert spread < 2 * np.mean(errors), name
+        assert 0.35 < spread / np.mean(errors) < 2, name

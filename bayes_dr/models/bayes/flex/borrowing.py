@@ -16,13 +16,6 @@ from bayes_dr.models.bayes.flex.forms import allot
 from bayes_dr.models.bayes.flex.plan import Plan
 from bayes_dr.models.bayes.flex.terms import FlexTerms
 
-SETS = 2  # in a table after the first: a mirrored pair
-
-
-def borrows(cache: Cache) -> bool:
-    """Return whether this is a table after the first."""
-    return isinstance(cache, TableCache) and cache.position > 0
-
 
 def shared_plan(sample: Sample, terms: FlexTerms, cache: Cache, make: Callable[[], Plan]) -> Plan:
     """Return the first table's plan, laid over these terms if it fits them; or else `make` one."""

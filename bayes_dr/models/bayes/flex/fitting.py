@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 from bayes_dr.core.families import FAMILIES, GAUSSIAN, family_of
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import MANY_ROWS
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes import intercepts
 from bayes_dr.models.bayes.convergence import describe_sampler
-from bayes_dr.models.bayes.flex.conditional import Conditional
+from bayes_dr.models.bayes.flex.conditional import Conditional, Sums
 from bayes_dr.models.bayes.flex.forms import allot
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
-from bayes_dr.models.bayes.flex.kernel import whitener
+from bayes_dr.models.bayes.flex.interweaving import moved_scales
+from bayes_dr.models.bayes.flex.kernel import Basis, whitener
 from bayes_dr.models.bayes.flex.learning import propose
 from bayes_dr.models.bayes.flex.likelihood import outcomes
 from bayes_dr.models.bayes.flex.link import knee_of
@@ -26,6 +29,13 @@ from bayes_dr.models.bayes.regression import Regression
 from bayes_dr.models.bayes.samplers.nuts import quietly, sample_nuts
 from bayes_dr.progress import track
 
+DRAWS_PER_SET = 10
+FEWEST_SETS = 16
+
+_MOST_DRAWS_PER_SET = 62
+_WORK_PER_DRAW = 1.4e7  # operations in the sets' factorisations
+_SETS_AT_ONCE = 12
+_LEAST_PROBABILITY = 1 / 64  # of a form, to be worth its passes over the rows
 _MOST_NUTS_WORK = 2e7  # multiplications in one evaluation of every form, roughly
 
 
@@ -42,7 +52,8 @@ class Draws:
 
 def _forms(plan: Plan, sets: int) -> tuple[np.ndarray, list[LearntForm], dict[str, float]]:
     """Return each set's position among the forms in use, those forms, and their probabilities."""
-    kept, form = np.unique(allot(plan.probabilities, sets), return_inverse=True)
+    shares = np.where(plan.probabilities < _LEAST_PROBABILITY, 0, plan.probabilities)
+    kept, form = np.unique(allot(shares / shares.sum(), sets), return_inverse=True)
     probabilities = {plan.fits[j].form.name: float(plan.probabilities[j]) for j in kept}
     return form, [plan.fits[j] for j in kept], probabilities
 
@@ -79,7 +90,39 @@ def _conditional(sample: Sample, base: Regression, plan: Plan, show: bool) -> Co
     seen = outcomes(
         sample, base, plan.prior, plan.terms, rows, base.likelihood_weights(sample)[rows]
     )
-    return Conditional(sample, plan.terms, plan.points, rows, seen, show)
+    basis = Basis(plan.points, plan.relevance)
+    return Conditional(sample, plan.terms, basis, rows, seen, len(rows) > MANY_ROWS, show)
+
+
+def _affordable(plan: Plan, total: int) -> np.ndarray:
+    """Return the paired draws of π, or fewer of them if each set's factorisation is costly."""
+    paired, points = plan.terms.paired, len(plan.points)
+    work = (len(plan.prior.places.features) + points) ** 3 / 3 + 2 * points**3
+    sets = max(int(_WORK_PER_DRAW * total / work), total // _MOST_DRAWS_PER_SET, FEWEST_SETS)
+    return paired[np.arange(sets) * len(paired) // sets] if sets < len(paired) else paired
+
+
+def _draw_sets(
+    conditional: Conditional,
+    sums: Sums,
+    thetas: np.ndarray,
+    paired: np.ndarray,
+    counts: np.ndarray,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """Return what `Gaussian.draw` does, for one form's sets, each with a θ and a draw of π."""
+    pieces = np.array_split(np.arange(len(thetas)), -(-len(thetas) // _SETS_AT_ONCE))
+
+    def of_piece(piece: tuple[np.ndarray, np.random.Generator]) -> list[list[np.ndarray]]:
+        some, rng = piece
+        of_pi = None if conditional.many else paired[some]
+        given = conditional.posteriors(sums, thetas[some], of_pi)
+        return [one.draw(count, rng) for one, count in zip(given, counts[some], strict=True)]
+
+    drawn = each(of_piece, list(zip(pieces, rng.spawn(len(pieces)), strict=True)))
+    share = 0.4 * len(paired) / len(conditional.terms.paired)
+    tracked = track(drawn, "Sampling the outcome model", conditional.show, len(pieces), share)
+    return [np.vstack(part) for part in zip(*chain.from_iterable(tracked), strict=True)]
 
 
 def sample_shortcut(
@@ -87,67 +130,60 @@ def sample_shortcut(
 ) -> Draws:
     """Pair each carried draw of π with one of the hyperparameters, and draw surfaces given both.
 
-    A set's draws lie together, so that ArviZ sees how few the sets are.
+    A set's draws lie together, so that ArviZ sees how many the sets are.
     """
-    sets, total = len(plan.terms.paired), settings.chains * settings.draws
+    total = settings.chains * settings.draws
+    paired = _affordable(plan, total)
+    plan, sets = replace(plan, terms=replace(plan.terms, paired=paired, shared=True)), len(paired)
     form, fits, probabilities = _forms(plan, sets)
     form, member = rng.permutation(form), np.arange(total) * sets // total
-    shared = sample.observed.sum() > 2 * MANY_ROWS
-    plan = replace(plan, terms=replace(plan.terms, shared=bool(shared)))
     conditional = _conditional(sample, base, plan, settings.progressbar)
     theta = np.empty((total, len(plan.prior.start)))
     coefficients = np.empty((total, len(plan.prior.places.features)))
     heights, noise = np.empty((total, len(plan.points))), conditional.outcomes.own_places
     varying = _no_intercepts(sample, total)
+    # The noise is known from all the rows, not only from those that the rest was learnt from.
+    shrink = np.sqrt(plan.rows / (len(conditional.rows) - plan.copies))
     sites, converged = None, True
     for index, (one, _, mode) in enumerate(fits):
-        settled, sites, done = conditional.settle(one.places, mode.theta, sites)
+        settled, sites, sums, done = conditional.settle(one.places, mode.theta, sites)
         converged = converged and done and mode.converged
-        own = np.flatnonzero(form == index).tolist()
-        offsets = propose(mode, len(own), rng) - mode.theta
-        # The noise is known from all the rows, not only from those that the rest was learnt from.
-        shrink = np.sqrt(plan.rows / (len(conditional.rows) - plan.copies))
+        own, mine = form == index, form[member] == index
+        offsets, counts = propose(mode, own.sum(), rng) - mode.theta, np.bincount(member)[own]
         offsets[:, noise] *= shrink
-        if shared:
-            offsets[:, one.places.inputs] = 0
+        drawn = _draw_sets(conditional, sums, settled + offsets, paired[own], counts, rng)
+        coefficients[mine], heights[mine], *of_groups = drawn
+        for values, standard in zip(varying.values(), of_groups, strict=True):
+            values[mine] = base.unit * standard
+        # Half of the noise parameters' variance is each draw's own, so they take many values.
+        offsets = np.repeat(offsets, counts, axis=0)
         root = shrink * np.linalg.cholesky(np.linalg.inv(mode.precision)[np.ix_(noise, noise)])
-        given = dict(zip(own, settled + offsets, strict=True))
-        posteriors = conditional.posteriors(one.places, settled, sites, given)
-        share = len(own) / sets * (0.05 if shared else 0.4)
-        tracked = track(
-            posteriors, "Sampling the outcome model", settings.progressbar, len(own), share
-        )
-        for j, offset, posterior in zip(own, offsets, tracked, strict=True):
-            mine = np.flatnonzero(member == j)
-            theta[mine] = given[j]
-            coefficients[mine], heights[mine], *drawn = posterior.draw(len(mine), rng)
-            for values, standard in zip(varying.values(), drawn, strict=True):
-                values[mine] = base.unit * standard
-            # Half of the noise parameters' variance is each draw's own, so they take many values.
-            fresh = rng.standard_normal((len(mine), len(noise))) @ root.T
-            theta[np.ix_(mine, noise)] = settled[noise] + (offset[noise] + fresh) / np.sqrt(2)
+        fresh = rng.standard_normal((len(offsets), len(noise))) @ root.T
+        offsets[:, noise] = (offsets[:, noise] + fresh) / np.sqrt(2)
+        theta[mine] = settled + offsets
+    theta = moved_scales(plan.prior, theta, coefficients, rng)
     surface = _surface(
         sample,
         base,
         plan,
         plan.prior,
         theta,
-        carried=True,
+        carried=not conditional.many,
         member=member,
         coefficients=coefficients,
         heights=heights,
         form=form,
         forms=probabilities,
         intercepts=varying,
+        basis=plan.relevance,
     )
 
     kind = "exact Gaussian" if FAMILIES[base.family] is GAUSSIAN else "Gaussian variational"
     sampler = (
-        f"{kind} draws of the surface, given each of {sets} draws of the hyperparameters and π, "
-        "the former from a Laplace approximation"
+        f"{kind} draws of the surface, given each of {sets} draws of the hyperparameters from a "
+        "Laplace approximation"
     )
-    if shared:
-        sampler += "; for so many rows, the kernel has its relevance at the mode and π at the mean"
+    sampler += ", with π at its posterior mean" if conditional.many else ", and of π"
     return Draws(surface, theta, sampler, converged)
 
 
@@ -180,7 +216,7 @@ def sample_by_nuts(
         model = flex_model(sample, base, *given, carried=False)
     names, programs = [*prior.scales, "coefficients", "process"], dict[Hashable, Any]()
     varying, called = _no_intercepts(sample, total), intercepts.names(sample.outcome)
-    names += [each.intercepts for each in called.values()]
+    names += [term.intercepts for term in called.values()]
     for index, (one, *_) in enumerate(fits):
         mine, places = form == index, one.places
         data = {"in_form": np.append(places.on, 1.0)}
@@ -191,8 +227,8 @@ def sample_by_nuts(
             heights[draw] = places.height(own[draw]) * whiten @ chains.variables["process"][draw]
         theta[mine] = own[mine]
         coefficients[mine] = chains.variables["coefficients"][mine]
-        for column, each in called.items():
-            varying[column][mine] = chains.variables[each.intercepts][mine]
+        for column, term in called.items():
+            varying[column][mine] = chains.variables[term.intercepts][mine]
         for name, values in stats.items():
             values[mine] = chains.stats[name][mine]
     surface = _surface(

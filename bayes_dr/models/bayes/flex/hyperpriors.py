@@ -66,7 +66,7 @@ class Hyperprior:
     def peak(self) -> np.ndarray:
         """The mode, roughly."""
         tried = self.start + np.linspace(-6, 2, 17)[:, None]
-        best = np.argmax([self.log_density(theta) for theta in tried], axis=0)
+        best = self.log_density(tried).argmax(axis=0)
         return tried[best, np.arange(len(best))]
 
     def marks(self, *names: str) -> np.ndarray:
@@ -85,9 +85,12 @@ class Hyperprior:
         return [_log_density(name, scale) for name, scale in self.scales.items()]
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
-        """Return each element's log density, up to a constant."""
-        pairs = zip(self._densities, self.scales.values(), strict=True)
-        return theta + np.concatenate([density(s.values(theta) - s.least) for density, s in pairs])
+        """Return each element's log density, up to a constant. θ may have leading axes."""
+        parts = []
+        for density, scale in zip(self._densities, self.scales.values(), strict=True):
+            values = scale.values(theta) - scale.least
+            parts.append(density(values.ravel()).reshape(values.shape))
+        return theta + np.concatenate(parts, axis=-1)
 
     def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each element's slope, and its curvature where that is downward."""

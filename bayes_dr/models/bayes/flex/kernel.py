@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_dr.core.triangular import invert, lower_root
+from bayes_dr.core.triangular import divide, invert, lower_root, multiply, squared
 
 JITTER = 1e-8
 
@@ -56,6 +56,32 @@ def kernel_root(points: np.ndarray) -> np.ndarray:
 def whitener(points: np.ndarray) -> np.ndarray:
     """Return W such that ``matern(x, points) @ W`` has independent standard normal weights."""
     return invert(kernel_root(points).T).T
+
+
+class Basis:
+    """Functions that interpolate a process between its values u at the inducing points.
+
+    They come from the kernel at one `relevance`, whose matrix among the points is L L'. The process
+    is ``at(x).T @ w``, with u = L w. Any other relevance changes only the prior of w.
+    """
+
+    def __init__(self, points: np.ndarray, relevance: np.ndarray) -> None:
+        self.points, self.relevance = points, relevance
+        self.root = kernel_root(points * relevance).T
+        self.whiten = invert(self.root.copy()).T
+
+    def at(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the functions at these inputs, (points, rows)."""
+        correlations = matern(self.points * self.relevance, inputs * self.relevance)
+        return multiply(self.whiten.T, correlations)
+
+    def standardiser(self, relevance: np.ndarray) -> np.ndarray:
+        """Return the lower triangular R that makes R w standard normal, under this relevance."""
+        return divide(kernel_root(self.points * relevance).T, self.root.copy())
+
+    def precision(self, relevance: np.ndarray) -> np.ndarray:
+        """Return the prior precision of w under this relevance, for an amplitude of 1."""
+        return squared(self.standardiser(relevance))
 
 
 def choose_points(

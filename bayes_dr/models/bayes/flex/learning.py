@@ -161,13 +161,12 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
 
 
 def propose(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return draws in mirrored pairs.
+    """Return independent draws.
 
     A scale that the data cannot tell from zero has a logarithm with a long left tail and a cliff
     on the right. The normal approximation is bent to that shape.
     """
-    z = rng.standard_normal((-(-count // 2), len(mode.theta)))
-    z = np.stack([z, -z], axis=1).reshape(-1, z.shape[1])[:count]
+    z = rng.standard_normal((count, len(mode.theta)))
     offset = solve_triangular(cholesky(mode.precision), z.T).T
     bend = np.maximum(2 / 3 * mode.skew, 1e-9)
     far = bend * np.abs(offset)

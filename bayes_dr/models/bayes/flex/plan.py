@@ -43,6 +43,7 @@ class Plan:
 
     terms: FlexTerms
     points: np.ndarray
+    relevance: np.ndarray  # that which the points suit, and which interpolates between them
     prior: Hyperprior
     fits: list[LearntForm]
     probabilities: np.ndarray  # the forms' posterior probabilities
@@ -138,7 +139,9 @@ def make_plan(
     bent = max(range(len(fits)), key=lambda j: (forms[j].bends, probabilities[j]))
     points = _points(sample, terms, objective, fits[bent].mode.theta, rng)
     copies, outliers = int(sample.observed.sum()) - len(seen), int((sample.y != y)[seen].sum())
-    return Plan(terms, points, objective.prior, fits, probabilities, len(used), copies, outliers)
+    prior = objective.prior
+    relevance = scales(fits[bent].mode.theta, prior.places.inputs)
+    return Plan(terms, points, relevance, prior, fits, probabilities, len(used), copies, outliers)
 
 
 def _start(objective: Objective, theta: np.ndarray) -> np.ndarray:

@@ -10,10 +10,12 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import count
 from bayes_dr.models.bayes.convergence import LARGEST_ERROR
-from bayes_dr.models.bayes.flex.fitting import Draws
+from bayes_dr.models.bayes.flex.fitting import DRAWS_PER_SET, Draws
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.models.bayes.flex.plan import Plan
 from bayes_dr.models.bayes.intercepts import shown as shown_intercepts
+
+_ENOUGH_SETS = 0.75  # of the usual number, for R̂ to stay below 1.05 at the default `draws`
 
 
 def make_stage(
@@ -41,7 +43,7 @@ def make_stage(
         coords | levels,
         drawn.stats,
         words,
-        surface.member if surface.carried else None,
+        None if surface.basis is None else surface.member,
         surface.base.weights,
     )
 
@@ -56,11 +58,21 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
         "steps": plan.rows < seen - plan.copies,
         f"with {plan.outliers:,} of the outcomes pulled in as outliers": plan.outliers,
     }
-    if drawn.surface.carried and any(how.values()):
+    if drawn.surface.basis is not None and any(how.values()):
         findings.note(
             "smoothness-learnt-on-part",
             f"The outcome model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
             "surface was fitted to all rows, as they are.",
+        )
+    surface = drawn.surface
+    if (sets := len(surface.form)) < _ENOUGH_SETS * (len(surface.member) // DRAWS_PER_SET):
+        columns = surface.coefficients.shape[1] + len(surface.points)
+        findings.note(
+            "few-sets",
+            f"The outcome model has {columns:,} columns, so for speed its hyperparameters have "
+            f"only {sets} independent draws. `relevance` and `amplitude` take no other values, and "
+            "the other scales move only part of the way between them. Their R-hat may pass 1.05, "
+            "as may the coefficients', though no chain is stuck. More `draws` give more.",
         )
     if np.isfinite(knee := drawn.surface.knee):
         findings.note(

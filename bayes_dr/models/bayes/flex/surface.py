@@ -12,9 +12,9 @@ from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import as_run
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
-from bayes_dr.models.bayes.flex.kernel import kernel_root, matern
+from bayes_dr.models.bayes.flex.kernel import Basis, kernel_root, matern
 from bayes_dr.models.bayes.flex.link import bent
-from bayes_dr.models.bayes.flex.terms import FlexTerms, log_odds, set_intervals
+from bayes_dr.models.bayes.flex.terms import FlexTerms, set_intervals
 from bayes_dr.models.bayes.intercepts import added
 from bayes_dr.models.bayes.regression import Regression
 from bayes_dr.models.bayes.samplers.nuts import quietly
@@ -39,34 +39,40 @@ class FlexSurface:
     knee: float = np.inf  # see `link`
     # By grouping column, (draws, levels), in the units of the linear predictor
     intercepts: dict[str, np.ndarray] = field(default_factory=dict)
+    # (inputs,) the relevance of the kernel that `heights` multiply, if it is the same in all sets
+    basis: np.ndarray | None = None
+
+    @property
+    def one_design(self) -> bool:
+        """Whether every set's coefficients multiply the same columns."""
+        return self.basis is not None and not self.carried
 
     def predictor(
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Return the linear predictor, (draws, rows)."""
-        terms, column, unit = self.terms, sample.arms.index(arm), self.base.unit
+        terms, column, member = self.terms, sample.arms.index(arm), self.member[draws]
         own = terms.of_covariates(sample, arm, rows)
-        eta = log_odds(terms.propensities, sample, terms.paired, rows)
-        central = terms.of_propensity(column, eta.mean(axis=0))
-        selected = terms.of_propensity(column, eta) if self.carried else None
-        fixed = self.base.origin + unit * (sample.outcome.at(arm)[rows] @ terms.shift)
-        width, member = own.features.shape[1], self.member[draws]
-        total = self.coefficients[as_run(draws), :width] @ (unit * own.features.T)
+        central = terms.of_propensity(column, terms.mean_log_odds(sample, rows))
+        coefficients, heights = self.coefficients[as_run(draws)], self.heights[as_run(draws)]
+        sets, which = np.unique(member, return_inverse=True)
+        width, of_pi = own.features.shape[1], central
 
-        for form in np.unique(self.form[member]) if terms.shared else ():
-            mine = np.flatnonzero(self.form[member] == form)
-            given = unit * self.heights[as_run(draws[mine])], self.relevance[member[mine[0]]]
-            total[as_run(mine)] += self.process(np.hstack([own.inputs, central.inputs]), *given)
-        for index in np.unique(member):
-            mine, relevance = np.flatnonzero(member == index), self.relevance[index]
-            features, inputs = (each[index] for each in selected) if selected else central
-            run, columns = as_run(draws[mine]), [fixed[None], features.T]
-            values = [np.ones((len(mine), 1)), unit * self.coefficients[run, width:]]
-            if not terms.shared and self.heights[run].any():
-                inputs = np.hstack([own.inputs, inputs])
-                columns.append(matern(self.points * relevance, inputs * relevance))
-                values.append(unit * self.heights[run])
-            total[as_run(mine)] += np.hstack(values) @ np.vstack(columns)
+        total = coefficients[:, :width] @ own.features.T
+        if self.carried:
+            of_pi = terms.under(sample, column, terms.paired[sets], rows)
+            total += _by_set(coefficients[:, width:], which, of_pi.features.mT)
+        else:
+            total += coefficients[:, width:] @ central.features.T
+        if self.basis is not None:
+            total += self.process(np.hstack([own.inputs, central.inputs]), heights, self.basis)
+        for j, index in enumerate(sets if self.basis is None else ()):
+            last = of_pi.inputs[j] if self.carried and not terms.shared else central.inputs
+            mine, inputs = as_run(np.flatnonzero(which == j)), np.hstack([own.inputs, last])
+            total[mine] += self.process(inputs, heights[mine], self.relevance[index])
+
+        total += self.base.origin / self.base.unit + sample.outcome.at(arm)[rows] @ terms.shift
+        total *= self.base.unit
         if self.intercepts:
             total += added(self.intercepts, sample.outcome, draws, rows)
         return bent(total, self.knee)
@@ -109,7 +115,7 @@ class FlexSurface:
 
             return flex_model(
                 sample, self.base, self.terms, self.points, settings.priors, self.knee,
-                list(self.forms), self.carried,
+                list(self.forms), self.carried, self.basis,
             )  # fmt: skip
 
     def other_variables(
@@ -128,10 +134,14 @@ class FlexSurface:
         np.divide(
             self.coefficients, scales[:, places.features], standard, where=self.coefficients != 0
         )
+        basis = None if self.basis is None else Basis(self.points, self.basis)
         for index, relevance in enumerate(self.relevance):
-            if self.heights[mine := self.member == index].any():
-                root = kernel_root(self.points * relevance)
-                process[mine] = self.heights[mine] @ root.T / scales[mine, places.amplitude, None]
+            if (heights := self.heights[mine := self.member == index]).any():
+                if basis:
+                    scaled = heights @ basis.root @ basis.standardiser(relevance).T
+                else:
+                    scaled = heights @ kernel_root(self.points * relevance).T
+                process[mine] = scaled / scales[mine, places.amplitude, None]
         variables = {
             "standard": Variable(standard, ("feature",)),
             "process": Variable(process, ("point",)),
@@ -148,3 +158,14 @@ class FlexSurface:
             picks = ndtri((interval + rng.uniform(0.001, 0.999, len(interval))) / len(order))
             variables["standard"] = Variable(np.column_stack([standard, picks]), ("feature",))
         return variables
+
+
+def _by_set(coefficients: np.ndarray, which: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return each draw's coefficients, (draws, q), times its set's columns, (sets, q, rows)."""
+    order, sizes = np.argsort(which, kind="stable"), np.bincount(which)
+    rank = np.empty_like(which)
+    rank[order] = np.arange(len(which)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    padded = np.zeros((len(sizes), sizes.max(), coefficients.shape[1]))
+    padded[which, rank] = coefficients
+    products = (padded @ columns).reshape(len(sizes) * sizes.max(), -1)
+    return products[as_run(which * sizes.max() + rank)]

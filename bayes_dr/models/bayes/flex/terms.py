@@ -7,17 +7,19 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from bayes_dr.core.links import cdf
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.threads import each
-from bayes_dr.core.tiles import blocks
+from bayes_dr.core.tiles import MANY_ROWS, as_run, blocks
 from bayes_dr.models.bayes.flex.scores import Scores, score
 from bayes_dr.models.bayes.priors import INTERCEPT_SD
 from bayes_dr.models.bayes.propensity import PropensityDraws
 
 DEPTH = 4  # the most factors in one step
+
+_TINY = 1e-15  # a bound on π, only to keep its log-odds finite
 
 
 class Columns(NamedTuple):
@@ -82,8 +84,8 @@ class FlexTerms:
     inverse_center: np.ndarray  # (arms,)
     inverse_scale: np.ndarray  # (arms,) 0 if π is constant
     steps: np.ndarray  # (steps, DEPTH, 3), as `step_values` takes them
-    # Whether a form's sets have one kernel: the same relevance, and π's posterior mean as its input
-    shared: bool = False
+    shared: bool = False  # whether the kernel's input is π's posterior mean, in every set
+    averaged: np.ndarray | None = None  # the draws that make that mean, if not the `paired` ones
 
     def of_covariates(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
         """Return the columns that π plays no part in."""
@@ -123,17 +125,24 @@ class FlexTerms:
         features = np.concatenate([inverse, *curves])
         return Columns(np.moveaxis(features, 0, -1), np.stack(scores, axis=-1))
 
+    def under(self, sample: Sample, column: int, draws: np.ndarray, rows: np.ndarray) -> Columns:
+        """Return `of_propensity` under some draws of π, each (draws, rows, columns)."""
+        return self.of_propensity(column, log_odds(self.propensities, sample, draws, rows))
+
+    def mean_log_odds(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
+        """Return the posterior mean of the log-odds, (rows, arms)."""
+        draws = self.paired if self.averaged is None else self.averaged
+        return mean_log_odds(self.propensities, sample, draws, rows)
+
     def scores(self, sample: Sample, rows: np.ndarray) -> np.ndarray:
         """Return the normal scores of the posterior mean log-odds, (rows, log-odds)."""
-        eta = mean_log_odds(self.propensities, sample, self.paired, rows).T[-len(self.eta_scores) :]
+        eta = self.mean_log_odds(sample, rows).T[-len(self.eta_scores) :]
         return np.column_stack([scorer(v) for scorer, v in zip(self.eta_scores, eta, strict=True)])
 
     def central(self, sample: Sample, arm: int, rows: np.ndarray) -> Columns:
         """Return all the columns, at the posterior mean of the log-odds."""
-        eta = mean_log_odds(self.propensities, sample, self.paired, rows)
-        return join(
-            self.of_covariates(sample, arm, rows), self.of_propensity(sample.arms.index(arm), eta)
-        )
+        of_pi = self.of_propensity(sample.arms.index(arm), self.mean_log_odds(sample, rows))
+        return join(self.of_covariates(sample, arm, rows), of_pi)
 
     def observed(self, sample: Sample, rows: np.ndarray) -> Columns:
         """Return `central` for rows that are each in their own arm."""
@@ -141,16 +150,19 @@ class FlexTerms:
         back = np.argsort(np.argsort(sample.group[rows], kind="stable"))
         return Columns(*(np.vstack(part)[back] for part in zip(*parts, strict=True)))
 
-    def carried(self, sample: Sample, rows: np.ndarray) -> Columns:
-        """Return the columns of π under each of its `paired` draws, for rows in their own arms."""
-        eta = log_odds(self.propensities, sample, self.paired, rows)
-        own = sample.group[rows] - sample.arms[0]
-        parts = [self.of_propensity(column, eta) for column in range(len(sample.arms))]
-        features = sum(part.features * (own == j)[:, None] for j, part in enumerate(parts))
-        inputs = parts[0].inputs
-        if self.shared:
-            inputs = np.broadcast_to(self.scores(sample, rows), inputs.shape).copy()
-        return Columns(np.asarray(features), inputs)
+    def carried(self, sample: Sample, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what the columns of π are made from under each of its `paired` draws.
+
+        That is its inverse in each row's own arm, (draws, rows), and the scores of its log-odds,
+        (draws, rows, log-odds).
+        """
+        inverse = np.empty((len(self.paired), len(rows)))
+        scores = np.empty((*inverse.shape, len(self.eta_scores)))
+        for column, arm in enumerate(sample.arms):
+            for mine in blocks(np.flatnonzero(sample.group[rows] == arm), len(self.paired)):
+                features, scores[:, mine] = self.under(sample, column, self.paired, rows[mine])
+                inverse[:, mine] = features[..., column]
+        return inverse, scores
 
     def layout(self, sample: Sample) -> tuple[list[Block], list[Block]]:
         """Return the blocks of the features, and those of the kernel's inputs."""
@@ -187,16 +199,33 @@ def set_intervals(sets: int) -> tuple[np.ndarray, np.ndarray]:
 
 def join(first: Columns, second: Columns) -> Columns:
     """Return two sets of columns side by side."""
-    return Columns(*(np.hstack(pair) for pair in zip(first, second, strict=True)))
+    return Columns(*(np.vstack([a.T, b.T]).T for a, b in zip(first, second, strict=True)))
+
+
+def _logit_coefficients(propensities: PropensityDraws, sample: Sample) -> np.ndarray | None:
+    """Return the draws of the coefficients, (draws, p), if the log-odds are linear in them."""
+    model = propensities.propensity
+    if model and propensities.is_linear(sample) and model.link == "logit" and not model.intercepts:
+        return model.coefficients[:, 0]
+    return None
+
+
+def _of_logit(sample: Sample, coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return each arm's log-odds, (..., rows, arms), under coefficients (..., p)."""
+    assert sample.propensity
+    eta = np.clip(coefficients @ sample.propensity.at(0)[rows].T, logit(_TINY), -logit(_TINY))
+    return np.moveaxis(np.multiply.outer(2 * np.array(sample.arms) - 1, eta), 0, -1)
 
 
 def log_odds(
     propensities: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the log-odds of showing each arm's outcome, (draws, rows, arms)."""
+    if (coefficients := _logit_coefficients(propensities, sample)) is not None:
+        return _of_logit(sample, coefficients[draws], rows)
     groups = propensities.clipped(propensities.groups(sample, draws, rows))
     shows = [groups[arm] * propensities.responds(sample, arm, draws, rows) for arm in sample.arms]
-    probabilities = np.clip(shows, 1e-15, 1 - 1e-15)  # only to stay finite
+    probabilities = np.clip(shows, _TINY, 1 - _TINY)
     return np.moveaxis(np.log(probabilities / (1 - probabilities)), 0, -1)
 
 
@@ -204,6 +233,8 @@ def mean_log_odds(
     propensities: PropensityDraws, sample: Sample, draws: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
     """Return the mean of `log_odds` over the draws, (rows, arms)."""
+    if (coefficients := _logit_coefficients(propensities, sample)) is not None:
+        return _of_logit(sample, coefficients[as_run(draws)].mean(axis=0), rows)
     tiles = list(blocks(rows, len(draws)))
     means = each(lambda tile: log_odds(propensities, sample, draws, tile).mean(axis=0), tiles)
     return np.vstack([np.empty((0, len(sample.arms))), *means])
@@ -222,7 +253,10 @@ def make_terms(
         if covariate.in_outcome and np.ptp(covariate.values) > 0
     ]
     scorers = tuple(each(score, [sample.covariates[position].values for position in used]))
-    eta = mean_log_odds(propensities, sample, paired, np.arange(sample.n))
+    averaged = paired[:: -(-len(paired) // (32 if sample.n > MANY_ROWS else 200))]
+    if (coefficients := _logit_coefficients(propensities, sample)) is not None:
+        averaged = np.arange(len(coefficients))  # which then cost no more than one
+    eta = mean_log_odds(propensities, sample, averaged, np.arange(sample.n))
     mirrored = len(sample.arms) == 2 and not propensities.arms
     eta_scores = tuple(score(column.round(9)) for column in eta.T[int(mirrored) :])
 
@@ -234,5 +268,5 @@ def make_terms(
     factor, stated, shift = linear
     return FlexTerms(
         factor, stated, shift, tuple(used), scorers, propensities, paired,
-        eta_scores, floor, inverse.mean(axis=0), scale, np.empty((0, DEPTH, 3)),
+        eta_scores, floor, inverse.mean(axis=0), scale, np.empty((0, DEPTH, 3)), averaged=averaged,
     )  # fmt: skip

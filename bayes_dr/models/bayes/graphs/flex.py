@@ -12,7 +12,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.models.bayes.flex.forms import make_forms
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, locate, make_hyperprior
-from bayes_dr.models.bayes.flex.kernel import JITTER
+from bayes_dr.models.bayes.flex.kernel import JITTER, Basis
 from bayes_dr.models.bayes.flex.link import bent
 from bayes_dr.models.bayes.flex.terms import FlexTerms, set_intervals
 from bayes_dr.models.bayes.graphs import graph
@@ -30,12 +30,14 @@ def flex_model(
     knee: float,
     forms: Sequence[str],
     carried: bool,
+    basis: np.ndarray | None = None,
 ) -> Any:
     """Return the model of the observed outcomes. Its likelihood is in the data's own units.
 
     Of several `forms`, the variable ``form`` picks one. With only one, the data ``in_form`` hold 1
     for each scale that it has. If π is `carried`, the last element of ``standard`` picks one of its
-    draws, each as likely as another; else π is at its posterior mean.
+    draws, each as likely as another; else π is at its posterior mean. Between the `points`, the
+    process is interpolated by the kernel whose relevance is `basis`, or else by its own.
     """
     rows, prior = np.flatnonzero(sample.observed), make_hyperprior(sample, base, terms, priors)
     places, design = prior.places, sample.outcome
@@ -74,18 +76,23 @@ def flex_model(
         if carried:
             cuts, order = set_intervals(len(terms.paired))
             which = pt.constant(order)[pt.sum(standard[-1] > cuts)]
-            of_pi = terms.carried(sample, rows)
-            features, inputs = (
-                pt.set_subtensor(pt.constant(whole)[:, -last.shape[-1] :], pt.constant(last)[which])
-                for whole, last in zip((features, inputs), of_pi, strict=True)
-            )
+            inverse, scores = (pt.constant(each)[which] for each in terms.carried(sample, rows))
+            surface = _with_propensity(sample, terms, rows, features, coefficients, inverse, scores)
+            if not terms.shared:
+                inputs = pt.set_subtensor(pt.constant(inputs)[:, -len(terms.eta_scores) :], scores)
+        else:
+            surface = features @ coefficients
         relevance = every[places.inputs]
         among = _matern(points, points, relevance) + JITTER * np.eye(len(points))
-        process = pm.Normal("process", shape=len(points))
-        heights = pt.linalg.solve_triangular(pt.linalg.cholesky(among).T, process, lower=False)
-        bends = sizes[places.amplitude] * (_matern(inputs, points, relevance) @ heights)
+        root, process = pt.linalg.cholesky(among), pm.Normal("process", shape=len(points))
+        if basis is None:
+            heights = pt.linalg.solve_triangular(root.T, process, lower=False)
+            bends = _matern(inputs, points, relevance) @ heights
+        else:
+            fixed = Basis(points, basis)
+            bends = (fixed.whiten @ fixed.at(inputs)).T @ (root @ process)
 
-        surface = design.matrix[rows] @ terms.shift + features @ coefficients + bends
+        surface += design.matrix[rows] @ terms.shift + sizes[places.amplitude] * bends
         eta = base.origin + base.unit * surface
         if design.groupings:
             eta += intercepts(
@@ -102,6 +109,31 @@ def flex_model(
         weights = base.likelihood_weights(sample)[rows]
         graph.observe("y", family.graph(pm, eta, noise), y, weights, sample.rows[rows])
     return model
+
+
+def _with_propensity(
+    sample: Sample,
+    terms: FlexTerms,
+    rows: np.ndarray,
+    features: np.ndarray,
+    coefficients: Any,
+    inverse: Any,
+    scores: Any,
+) -> Any:
+    """Return features times coefficients, with π's columns made from its inverse and scores."""
+    arms = len(sample.arms)
+    start = features.shape[1] - arms - sum(scorer.waves for scorer in terms.eta_scores)
+    total = np.ascontiguousarray(features[:, :start]) @ coefficients[:start]
+    total += inverse * coefficients[start + sample.group[rows] - sample.arms[0]]
+    start += arms
+    for j, waves in enumerate(scorer.waves for scorer in terms.eta_scores):
+        s, k = scores[None, :, j], np.arange(1.0, max(waves - 1, 2))[:, None]
+        cosines = pt.cos(np.pi / 2 * k * pt.erfc(-s / np.sqrt(2))) / k
+        curve = pt.concatenate([s, (s * s - 1) / 2, cosines])
+        if waves:
+            total += coefficients[start : start + waves] @ curve[:waves]
+        start += waves
+    return total
 
 
 def _matern(a: Any, b: np.ndarray, relevance: Any) -> Any:
