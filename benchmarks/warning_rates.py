@@ -29,7 +29,7 @@ def fits(models: str, **arguments: object) -> pd.DataFrame:
 
 
 def main() -> None:
-    """Print the two tables of docs/how-to/diagnostics.md."""
+    """Print the two tables of docs/methods/diagnostics.md."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reps", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2007)

@@ -9,6 +9,7 @@ import pytest
 import bayes_dr as bd
 from bayes_dr.cli import main
 from bayes_dr.options.methods import METHODS
+from docs.extensions.examples import code, run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -22,8 +23,13 @@ def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def code(page):
-    return re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+def prose(page):
+    return re.sub(r"^```.*?^```", "", text(page), flags=re.DOTALL | re.MULTILINE)
+
+
+def anchors(page):
+    headings = re.findall("^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.fixture(autouse=True)
@@ -34,9 +40,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=name)
 def test_code_on_a_page_runs(page):
-    namespace = {"__name__": "__main__"}
-    for block in code(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    run(page)  # which keeps the output for the site
 
 
 @pytest.mark.slow
@@ -48,8 +52,15 @@ def test_example_runs(script, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", text(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        assert not anchor or anchor in anchors(path), f"{target}#{anchor}"
+
+
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/*/*.md")), ids=name)
+def test_each_page_is_listed_in_its_part(page):
+    assert page.stem == "index" or f"]({page.name})" in text(page.with_name("index.md"))
 
 
 def test_the_reference_is_complete():

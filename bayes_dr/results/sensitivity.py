@@ -51,11 +51,11 @@ class Sensitivity(Sweep):
             fit = estimand_rows(sample, self._analysis.settings, self._analysis.fit)[0]
             change = "no longer include" if fit.low <= threshold <= fit.high else "include"
             return (
-                f"If {departing(f'{point:.3g}')}, the interval of {subject} would {change} "
+                f"If {departing(text.amount(point))}, the interval of {subject} would {change} "
                 f"{threshold:g}."
             )
         ends = [self._rows[j][0] for j in (self._grid.argmin(), self._grid.argmax())]
-        span = dict.fromkeys(f"{at:.3g}" for at in (self._grid.min(), self._grid.max()))
+        span = dict.fromkeys(text.amount(at) for at in (self._grid.min(), self._grid.max()))
         values = dict.fromkeys(number(row.estimate, row.se) for row in ends)
         return f"If {departing(' to '.join(span))}, {subject} would be {' to '.join(values)}."
 

@@ -57,6 +57,15 @@ def number(value: float, se: float, *, ratio: bool = False) -> str:
     return fixed(value, decimals([se], ratios=ratio))
 
 
+def amount(value: float) -> str:
+    """Format a value to three digits, or to all those before the point.
+
+    >>> amount(0.012345), amount(-40.44), amount(-4000.0)
+    ('0.0123', '-40.4', '-4,000')
+    """
+    return f"{value:,.0f}" if 999.5 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
 def table(
     tidy: pd.DataFrame,
     labels: Sequence[str],

@@ -50,7 +50,7 @@ def plot_curves(
         entries.append((canvas.rule(ax, y=threshold), "threshold"))
     if tipping_point is not None:
         rule = canvas.rule(ax, x=tipping_point, dashed=True)
-        entries.append((rule, f"tipping point, {tipping_point:.3g}"))
+        entries.append((rule, f"tipping point, {text.amount(tipping_point)}"))
     if analysis.settings.scale != "difference":
         canvas.ratio_axis(ax, "y")
     sample = analysis.sample
