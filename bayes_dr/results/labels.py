@@ -1,5 +1,6 @@
 """The names that a report shows for columns and levels."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,7 +8,10 @@ from dataclasses import replace
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
+from bayes_dr.formula.bars import STRING
 from bayes_dr.io.table import remarks
+
+_NAME = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?P<word>[\w.]+)(?![\w.(])")
 
 
 def column_labels(sample: Sample, given: Mapping[str, str] | None) -> dict[str, str]:
@@ -16,12 +20,17 @@ def column_labels(sample: Sample, given: Mapping[str, str] | None) -> dict[str, 
     A label that would stand for two columns is followed by its column's name.
     """
     used = _columns_in_use(sample)
-    known, labels = list(used), {}
+    columns, labels = [], {}
     if sample.table is not None:
-        known += [str(name) for name in sample.table if str(name) not in used]
+        columns = [str(name) for name in sample.table]
         labels = dict(remarks(sample.table[:0]).get("titles", {}))
+    known = list(dict.fromkeys([*used, *columns]))
     labels |= _checked(given, known)
     labels = {f"missing({name})": f"{labels.get(name, name)} is missing" for name in known} | labels
+    expressions = [sample.outcome_name, sample.domains.subset if sample.domains else ""]
+    labels = {
+        each: _spelt_out(each, labels) for each in expressions if each not in columns
+    } | labels
     shown = {name: " ".join(labels.get(name, "").split()) or name for name in used}
     uses = Counter(shown.values())
     return {
@@ -33,8 +42,21 @@ def column_labels(sample: Sample, given: Mapping[str, str] | None) -> dict[str, 
 
 def _columns_in_use(sample: Sample) -> list[str]:
     names = [sample.outcome_name, sample.treatment, *(each.name for each in sample.covariates)]
-    names += [*sample.groupings, *(sample.domains.by if sample.domains else ())]
+    names += sample.groupings
+    if sample.domains:
+        names += [*sample.domains.by, sample.domains.subset]
     return list(dict.fromkeys(filter(None, names)))
+
+
+def _spelt_out(expression: str, labels: Mapping[str, str]) -> str:
+    """Return an expression with labels for the columns in it.
+
+    >>> _spelt_out("I(wt > 5)", {"wt": "Weight"}), _spelt_out("sex == 'sex'", {"sex": "Sex"})
+    ('Weight > 5', "Sex == 'sex'")
+    """
+    spelt = _NAME.sub(lambda name: labels.get(name["quoted"] or name["word"], name[0]), expression)
+    wrapped = spelt != expression and re.fullmatch(r"I\([^()]*\)", expression)
+    return spelt[2:-1] if wrapped else spelt
 
 
 def _checked(given: object, known: Sequence[str]) -> dict[str, str]:
@@ -61,7 +83,8 @@ def labelled(analysis: Analysis, labels: Mapping[str, str]) -> Analysis:
         for each in sample.covariates
     )
     if domains:
-        domains = replace(domains, by=tuple(labels.get(name, name) for name in domains.by))
+        by = tuple(labels.get(name, name) for name in domains.by)
+        domains = replace(domains, by=by, subset=labels.get(domains.subset, domains.subset))
     shown = replace(
         sample,
         outcome_name=labels.get(sample.outcome_name, sample.outcome_name),

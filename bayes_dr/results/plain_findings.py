@@ -13,6 +13,7 @@ _MISREAD = "The data file may have been misread"
 _SIMULATION = "The simulation behind the estimate is imprecise, and another run could differ."
 _TAMED = "The largest weights were reduced, which steadies the estimate and may bias it."
 _MOST_NAMES = 8
+_GRAVE_SHARE = 0.25  # of the population, without overlap
 
 UNEXPLAINED = "A check raised a doubt that needs a statistician: see the technical details."
 # Findings whose own text has the counts that a reader needs, and no advice
@@ -161,6 +162,8 @@ def _reworded(finding: Finding, names: Mapping[str, str]) -> str:
     if "rows" in values and "share" in values:
         rows, share = count(values["rows"], "row"), percent(values["share"])
         said.append(f"That concerns {rows}, or {share} of the population.")
+        if finding.code == "poor-overlap" and values["share"] > _GRAVE_SHARE:
+            said.append("With so many, the data alone cannot support the answer.")
     if "largest_share" in values:
         said.append(f"One row has {percent(values['largest_share'])} of its group's weight.")
     if columns := [values["column"]] if "column" in values else values.get("columns"):

@@ -4,7 +4,7 @@ import math
 
 import pandas as pd
 
-from bayes_dr.core.text import capital, series
+from bayes_dr.core.text import capital, count, series
 from bayes_dr.diagnostics import frames
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
@@ -49,7 +49,7 @@ def verdict(models: Models, balance: pd.DataFrame) -> str:
     groups = "arms" if models.sample.treatment else "groups"
     said = [
         f"Before weighting, the SMD is above {LARGEST_DIFFERENCE} for "
-        f"{(before > LARGEST_DIFFERENCE).sum() or 'none'} of the {len(gaps)} characteristics."
+        f"{(before > LARGEST_DIFFERENCE).sum() or 'none'} of {count(len(gaps), 'characteristic')}."
     ]
     left = after[after > LARGEST_DIFFERENCE].sort_values(ascending=False)
     if left.empty:

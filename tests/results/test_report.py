@@ -193,6 +193,12 @@ def test_advice_to_the_programmer_is_in_the_technical_section(stata_trial, writt
     assert "still differ in Frailty" in above
 
 
+def test_labels_reach_into_an_expression_and_a_subset(written):
+    fit = bd.mean(nonresponse(), "I(y > 10) ~ x1", subset="x2 > 0", method="ols")
+    text = written(fit, methods=[], labels={"y": "Score", "x2": "Dose"})
+    assert "Mean of Score > 10 in the population, where Dose > 0" in text
+
+
 def test_a_method_that_nobody_asked_for_does_not_fail_on_the_page(written, monkeypatch):
     monkeypatch.setattr(report, "COMPARED_BY_DEFAULT", ("wls", "strat-pi(classes=1000)"))
     text = written(case("ols"))
