@@ -43,7 +43,7 @@ def cases():
         grid += [("3", "gaussian", {"estimand": "atc"}), ("mean", "gaussian", {"link": "robit"})]
         if entry.uses_outcome:
             grid.append(("pooled", "gaussian", {}))
-        if entry.uses_outcome and method != "bayes-spline":  # which would need NUTS
+        if entry.uses_outcome and method != "bayes-spline":  # whose tuning rounding could tip
             grid += [("mean", "poisson", {}), ("2", "bernoulli", {"scale": "odds-ratio"})]
         if method in ("ols", "wls", "bc-ols", "bayes-flex"):
             grid.append(("mean", "negativebinomial", {}))

@@ -121,10 +121,19 @@ def _t_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
     return links.log_t_density((y - eta) / noise["sigma"], noise["df"]) - np.log(noise["sigma"])
 
 
+def _log_ways(y: np.ndarray, size: Any) -> np.ndarray:
+    return -special.betaln(size, y + 1) - np.log(size + y)
+
+
 def _negative_binomial_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
     size = noise["dispersion"]
-    odds, ways = eta - np.log(size), -special.betaln(size, y + 1) - np.log(size + y)
-    return ways + y * special.log_expit(odds) + size * special.log_expit(-odds)
+    odds = eta - np.log(size)
+    if np.ndim(y) == 1 and np.shape(size)[-1:] == (1,):  # the slow term, once for each count
+        counts, which = np.unique(y, return_inverse=True)
+        ways = _log_ways(counts, size)[..., which]
+    else:
+        ways = _log_ways(y, size)
+    return ways + y * links.log_cdf(odds, "logit") + size * links.log_cdf(-odds, "logit")
 
 
 def _gamma_density(y: np.ndarray, eta: np.ndarray, noise: Noise) -> np.ndarray:
@@ -161,7 +170,7 @@ STUDENT = Family(
 BERNOULLI = Family(
     "bernoulli",
     "logit",
-    lambda y, eta, n: special.log_expit((2 * y - 1) * eta),
+    lambda y, eta, n: links.log_cdf((2 * y - 1) * eta, "logit"),
     lambda eta, n, rng: (rng.random(eta.shape) < special.expit(eta)).astype(float),
     lambda mean, n: mean * (1 - mean),
     lambda pm, eta, n: (pm.Bernoulli, {"logit_p": eta}),

@@ -37,11 +37,15 @@ def fit(question="mean", family="gaussian", method="bayes-linear", n=90, **optio
     return bd.effect(table, FORMULA + " + a" * (question == "pooled"), treatment="a", **options)
 
 
-def log_density(model, variables):
-    """Return a model's joint log density at each of these draws of its variables, by name."""
+def log_density(model, variables, without=()):
+    """Return a model's joint log density at each of these draws of its variables, by name.
+
+    The priors of variables whose names begin with `without` are left out.
+    """
     model = remove_value_transforms(model)
+    terms = [v for v in (*model.basic_RVs, *model.potentials) if not v.name.startswith(without)]
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        function = model.compile_logp(mode="FAST_COMPILE")
+        function = model.compile_logp(terms, mode="FAST_COMPILE")
         names = [variable.name for variable in model.free_RVs]
         points = zip(*(variables[name] for name in names), strict=True)
         return np.array([function(dict(zip(names, point, strict=True))) for point in points])

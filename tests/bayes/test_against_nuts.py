@@ -13,6 +13,7 @@ from bayes_dr.models.bayes.convergence import statistic
 from bayes_dr.models.bayes.samplers import laplace
 from tests.bayes.agreement import assert_same_posterior
 from tests.bayes.grid import assert_log_likelihood, outcomes
+from tests.bayes.grouped import grouped
 from tests.populations import FORMULA, nonresponse, trial, with_family
 
 pytestmark = pytest.mark.slow
@@ -70,6 +71,22 @@ def test_regression_with_the_familys_own_parameters(family):
     table, name = outcomes(nonresponse(150), family)
     fits = both(bd.mean, table, FORMULA, method="bayes-linear", family=name)
     assert_same_posterior(*fits, [v.name for v in fits[0].models["outcome"].free_RVs])
+
+
+def test_a_binary_spline_with_varying_intercepts_and_priors():
+    table = grouped(150, 12).assign(p=lambda t: expit(0.4 + 0.7 * t.x))
+    table["y"] = (table.y > 1).where(table.y.notna()).astype(float)
+    priors = {"beta[x]": bd.Prior("Laplace", mu=0, b=0.5), "beta[z]": bd.Prior("HalfNormal")}
+    options = {"method": "bayes-spline", "family": "bernoulli", "known_propensity": "p"}
+    fits = both(bd.mean, table, "y ~ x + z + (1 | g)", priors=priors, **options)
+    assert_same_posterior(*fits, ["beta", "spline", "spline_sd", "1|g", "1|g_sigma", "mu"])
+
+
+def test_a_robit_with_priors_on_nu_and_a_slope():
+    options = {"link": "robit", "nu": bd.Prior("Gamma", alpha=2, beta=0.3)}
+    priors = {"alpha[x2]": bd.Prior("Exponential", lam=2)}
+    fits = both(bd.propensity, nonresponse(80), "t ~ x1 + x2", priors=priors, **options)
+    assert_same_posterior(*fits, ["alpha", "nu"])
 
 
 def walls(steepness, count):

@@ -91,8 +91,7 @@ def test_the_default_agrees_with_mixedlm(fit, mixed):
     assert [warning for warning in fit.warnings if "cluster='g'" not in warning] == []
 
 
-@pytest.mark.slow
-def test_nuts_agrees_with_mixedlm_and_the_default(fit, mixed):
+def test_a_regression_agrees_with_mixedlm_and_the_default(fit, mixed):
     run = bd.mean(TABLE, FORMULA, method="bayes-linear", chains=2, **QUIET)
     assert_like_mixedlm(run, mixed)
     assert abs(run.estimate - fit.estimate) < 0.3 * fit.se
@@ -271,13 +270,13 @@ def test_the_defaults_graph_computes_the_log_likelihood_that_idata_has(no_compil
             {"treatment": "b", "propensity": "(1|c)", "response": "b + (1|g)"},
         ),
         ("bayes-spline", "y ~ z", {"propensity": "x + (1 | g)", "link": "robit"}),
-        ("bayes-flex(sampler=nutpie)", FORMULA, {"propensity": "x + (1 | g)"}),
+        ("bayes-flex", FORMULA, {"propensity": "x + (1 | g)"}),
     ],
     ids=str,
 )
 def test_so_do_the_graphs_that_nuts_samples(no_nuts, tmp_path, method, formula, roles):
     ask = bd.effect if "treatment" in roles else bd.mean
-    fit = ask(SMALL, formula, method=method, **roles, **SHORT | {"draws": 6})
+    fit = ask(SMALL, formula, method=method, sampler="nutpie", **roles, **SHORT | {"draws": 6})
     fit.save(tmp_path / "fit.nc")
     own = fit.idata.log_likelihood["y"].isel(draw=slice(5))
     np.testing.assert_allclose(
@@ -297,10 +296,11 @@ def test_so_do_the_graphs_that_nuts_samples(no_nuts, tmp_path, method, formula, 
         np.testing.assert_allclose(own[SMALL.b, np.arange(70)], chance[0, 0])
 
 
+@pytest.mark.parametrize("sampler", ["auto", "nutpie"])
 @pytest.mark.parametrize("arms", ["a", "b"])
-def test_so_does_a_propensity_alone(no_nuts, arms):
-    prior = bd.Prior("Uniform", lower=2, upper=3)
-    fit = bd.propensity(SMALL, f"{arms} ~ x + (1 | g)", priors={"alpha_1|g_sigma": prior}, **SHORT)
+def test_so_does_a_propensity_alone(no_nuts, arms, sampler):
+    priors = {"alpha_1|g_sigma": bd.Prior("Uniform", lower=2, upper=3)}
+    fit = bd.propensity(SMALL, f"{arms} ~ x + (1 | g)", priors=priors, sampler=sampler, **SHORT)
     grid.assert_log_likelihood(fit, "propensity")
     assert (abs(fit.idata.posterior["alpha_1|g_sigma"] - 2.5) < 0.5).all()
     assert "alpha_1|g_sigma" in fit.summary() and "alpha_1|g[" not in fit.summary()
@@ -411,11 +411,9 @@ def test_every_family_takes_informative_weights(family, outcome):
     assert "weights-scaled" in {finding.code for finding in own._analysis.findings}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayes-linear", "bayes-spline"])
-def test_a_regression_is_corrected_for_the_weights_that_scaling_loses(monkeypatch, method):
-    monkeypatch.setattr(regression_draws, "NUTS_RUNS", 2)
-    table, options = informative(1000, 700), {"draws": 250, "chains": 1, "tune": 300}
+def test_a_regression_is_corrected_for_the_weights_that_scaling_loses(method):
+    table, options = informative(1000, 700), {"draws": 250, "chains": 1}
     own = bd.mean(table, FORMULA, weights="w", method=method, **options, **QUIET)
     weighted = bd.mean(table, "y ~ x + z", weights="w", method="bc-ols")
     assert abs(own.estimate - weighted.estimate) < weighted.se / 2

@@ -43,7 +43,6 @@ def test_propensity_agrees_with_statsmodels(link):
     np.testing.assert_allclose(posterior.probabilities["1"], reference.predict(), atol=0.005)
 
 
-@pytest.mark.slow
 def test_near_flat_priors_agree_with_least_squares_and_a_named_one_is_in_the_datas_units():
     table = nonresponse(2000).assign(x2=lambda t: 100 * t.x2)
     flat, fixed = bd.Prior("Normal", mu=0, sigma=1000), bd.Prior("Normal", mu=-0.02, sigma=1e-6)
@@ -54,14 +53,12 @@ def test_near_flat_priors_agree_with_least_squares_and_a_named_one_is_in_the_dat
     assert beta[:, 2].mean() == pytest.approx(-0.02, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    "method", ["bayes-linear", "bayes-dr", pytest.param("bayes-spline", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["gamma", "hurdle"])
 def test_gamma_recovers_known_parameters(kind, method):
-    slow = method == "bayes-spline"
-    table, _ = outcomes(nonresponse(400 if slow else 2000), kind)
-    known = {"known_propensity": "p"} if slow else {}
+    spline = method == "bayes-spline"
+    table, _ = outcomes(nonresponse(400 if spline else 2000), kind)
+    known = {"known_propensity": "p"} if spline else {}
     table["p"] = expit(0.5 + 0.8 * table.x1)
     fit = bd.mean(table, FORMULA, method=method, family="gamma", draws=500, **known, **QUIET)
     truth = {"beta": [0.3, 0.5, -0.3], "shape": 3, "mu": np.exp(0.3 + (0.5**2 + 0.3**2) / 2)}
@@ -96,7 +93,6 @@ def test_student_t_agrees_with_statsmodels():
     assert np.median(draws(fit, "df")) == pytest.approx(reference.params[3], abs=reference.bse[3])
 
 
-@pytest.mark.slow
 def test_a_prior_on_nu_is_sampled_and_links_compare_by_loo():
     table, az = nonresponse(200), import_arviz()
     prior = bd.Prior("Gamma", alpha=2, beta=0.1)

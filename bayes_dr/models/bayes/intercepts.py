@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri, softmax
 
 from bayes_dr.core.design import Design, bars
@@ -17,6 +18,7 @@ from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
+from bayes_dr.models.bayes.samplers.latent import Block, Hyperparameter, positive
 
 SD_PRIOR = Prior("HalfStudentT", nu=3, sigma=1)  # in SDs of y, or in the link's units
 LEVEL = "_level"  # ends the name of an axis of groups
@@ -46,6 +48,38 @@ def names(design: Design, symbol: str = "") -> dict[str, Names]:
 def sd_keys(design: Design, symbol: str = "") -> list[str]:
     """Return the keys of `priors` for the groups' SDs."""
     return [each.sd for each in names(design, symbol).values()]
+
+
+class LatentTerms(NamedTuple):
+    """What the terms add to a `LatentModel`: term after term, and in each the k predictors."""
+
+    indicators: sparse.csr_array
+    finest: int
+    blocks: list[Block]
+    hyperparameters: list[Hyperparameter]
+
+
+def latent_terms(
+    design: Design,
+    symbol: str,
+    priors: Mapping[str, Prior],
+    rows: np.ndarray,
+    *,
+    first: int,
+    unit: float = 1.0,
+    k: int = 1,
+) -> LatentTerms:
+    """Return the terms in these rows, for k predictors. Their SDs begin at `first` in φ."""
+    columns, blocks, sds = [sparse.csr_array((k * len(rows), 0))], list[Block](), []
+    for column, each in names(design, symbol).items():
+        count = len(design.levels[column])
+        member = sparse.eye_array(count, format="csr")[design.groupings[column][rows]]
+        columns.append(sparse.block_diag([member] * k))
+        blocks += [Block(np.ones(count), first + len(blocks) + j) for j in range(k)]
+        prior, in_units = (priors[each.sd], unit) if each.sd in priors else (SD_PRIOR, 1.0)
+        sds += [positive(prior, np.log(0.5), in_units)] * k
+    finest = len(blocks[0].base) if blocks else 0
+    return LatentTerms(sparse.hstack(columns, format="csr"), finest, blocks, sds)
 
 
 def added(

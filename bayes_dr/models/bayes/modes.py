@@ -1,5 +1,6 @@
 """The modes of the posterior of a step's regression. Only a robit can have more than one."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
@@ -8,7 +9,8 @@ import numpy as np
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.robit import robit_starts
-from bayes_dr.models.bayes.priors import prior_factor
+from bayes_dr.models.bayes.densities import density_of
+from bayes_dr.models.bayes.priors import prior_factor, sources_of
 from bayes_dr.models.bayes.samplers.laplace import Mode, find_modes, shares
 from bayes_dr.models.bayes.step_regression import NU_NAMES, SYMBOLS, StepRegression, posterior
 
@@ -17,7 +19,7 @@ _TRIED_NU = (1.01, 2.01, 4.01, 8.01, 30.01)  # no chain can begin on a prior's r
 
 
 class Start(NamedTuple):
-    """Where the chains of NUTS begin."""
+    """Where chains begin that cannot cross between modes."""
 
     coefficients: np.ndarray  # on standardised columns
     precision: np.ndarray  # of the posterior there
@@ -41,23 +43,47 @@ def default_modes(regression: StepRegression, factor: np.ndarray) -> list[Mode]:
 
 
 def nuts_start(regression: StepRegression, model: Any) -> tuple[Start | None, list[Mode]]:
-    """Return the best start if rows are far off, and the modes at its ν, the weightiest first.
-
-    Modes are located under the default prior, and weighed under that of the PyMC `model`.
-    """
+    """Return `best_start` under the priors of a PyMC model."""
     import pymc as pm
 
+    def log_density(name: str, value: Any) -> float:
+        if name == SYMBOLS[regression.role]:
+            value = regression.design.in_data_units(value)
+        return float(pm.logp(model[name], value).eval(mode="FAST_COMPILE"))
+
+    return best_start(regression, log_density)
+
+
+def shortcut_start(regression: StepRegression) -> tuple[Start | None, list[Mode]]:
+    """Return `best_start` without PyMC, or raise `NoDensityError`."""
+    sources = sources_of(SYMBOLS[regression.role], regression.design, regression.priors)
+
+    def log_density(name: str, value: Any) -> float:
+        if name != SYMBOLS[regression.role]:
+            return float(density_of(cast(Prior, regression.nu)).log(np.array(value)))
+        own = sources.at(value)
+        return sum(density_of(prior).log(own[place]).sum() for _, prior, place in sources.runs)
+
+    return best_start(regression, log_density)
+
+
+def best_start(
+    regression: StepRegression, log_density: Callable[[str, Any], float]
+) -> tuple[Start | None, list[Mode]]:
+    """Return the best start if rows are far off, and the modes at its ν, the weightiest first.
+
+    Modes are located under the default prior, and weighed by `log_density`, which gives the prior
+    of ν or of the standardised coefficients, by name.
+    """
     if not _starts(regression, 4.0):
         return None, []
     factor, by_nu = prior_factor(regression.design), {}
 
     def log_prior(name: str, value: Any) -> float:
-        return max(float(pm.logp(model[name], value).eval(mode="FAST_COMPILE")), -1e12)
+        return max(log_density(name, value), -1e12)
 
     def weighed(mode: Mode, extra: float) -> Mode:
-        own = log_prior(
-            SYMBOLS[regression.role], regression.design.in_data_units(factor @ mode.center)
-        )
+        own = log_prior(SYMBOLS[regression.role], factor @ mode.center)
         return mode._replace(log_mass=mode.log_mass + mode.center @ mode.center / 2 + own + extra)
 
     name, free = NU_NAMES[regression.role], isinstance(regression.nu, Prior)

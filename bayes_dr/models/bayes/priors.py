@@ -1,17 +1,21 @@
 """The default prior on regression coefficients, and any `Prior` as a PyMC variable."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayes_dr.core.design import Design
-from bayes_dr.core.links import log_t_density
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError, suggestion
+from bayes_dr.models.bayes.densities import density_of
+from bayes_dr.models.bayes.samplers.latent import Stated
 
 INTERCEPT_SD = 5.0
 SLOPE_SD = 2.5
+
+_STANDARD = Prior("Normal", mu=0, sigma=1)
 
 
 def declare(prior: Prior, name: str, *, positive: bool = False, **keywords: Any) -> Any:
@@ -47,12 +51,7 @@ def declare(prior: Prior, name: str, *, positive: bool = False, **keywords: Any)
 
 def log_density(prior: Prior, x: np.ndarray) -> np.ndarray:
     """Return the log density of a family's default prior, up to a constant, without PyMC."""
-    forms: dict[str, Callable[..., np.ndarray]] = {
-        "HalfStudentT": lambda nu, sigma: log_t_density(x / sigma, nu),
-        "Gamma": lambda alpha, beta: (alpha - 1) * np.log(x) - beta * x,
-        "LogNormal": lambda mu, sigma: -(((np.log(x) - mu) / sigma) ** 2) / 2 - np.log(x),
-    }
-    return forms[prior.name](**prior.parameters)
+    return density_of(prior).kernel(x)
 
 
 def coefficient_keys(symbol: str, design: Design) -> list[str]:
@@ -76,6 +75,72 @@ def prior_factor(design: Design) -> np.ndarray:
     factor[0, 0] = INTERCEPT_SD
     factor[1:, 1:] = whiten * SLOPE_SD / np.where(two_valued, high - low, 1.0)
     return factor
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """A model's coefficients in terms of sources s, which are independent under the prior.
+
+    The linear predictor is ``shift + unit * (x @ factor @ s)``. A source is standard normal unless
+    the user has stated its prior.
+    """
+
+    factor: np.ndarray  # (p, p)
+    shift: float
+    offset: float  # what that adds to the standardised intercept
+    runs: list[tuple[str | None, Prior, slice]]  # neighbours with one prior, by its key if stated
+
+    @property
+    def stated(self) -> list[tuple[Prior, slice]]:
+        """The runs whose prior is the user's."""
+        return [(prior, place) for key, prior, place in self.runs if key]
+
+    @property
+    def base(self) -> np.ndarray:
+        """Each source's prior SD, or infinity if its prior is stated."""
+        base = np.ones(len(self.factor))
+        for _, place in self.stated:
+            base[place] = np.inf
+        return base
+
+    def densities(self) -> list[Stated]:
+        """Return the stated priors as densities, or raise `NoDensityError`."""
+        every = np.arange(len(self.factor))
+        return [Stated(density_of(prior), every[place]) for prior, place in self.stated]
+
+    def coefficients(self, sources: np.ndarray) -> np.ndarray:
+        """Return the standardised coefficients, (..., p)."""
+        return sources @ self.factor.T + self.offset * np.eye(len(self.factor))[0]
+
+    def at(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the sources of these standardised coefficients, (p,)."""
+        return np.linalg.solve(
+            self.factor, coefficients - self.offset * np.eye(len(self.factor))[0]
+        )
+
+
+def sources_of(
+    symbol: str, design: Design, priors: Mapping[str, Prior], origin: float = 0.0, unit: float = 1.0
+) -> Sources:
+    """Return the sources of a predictor that is ``origin + unit * (x @ standardised)``."""
+    size = len(design.names)
+    if not any(key.split("[")[0] == symbol for key in priors):
+        return Sources(prior_factor(design), origin, 0.0, [(None, _STANDARD, slice(0, size))])
+    keys = [f"{symbol}[{name}]" for name in design.names]
+    groups: dict[str | None, list[int]] = {}
+    scales = np.array([INTERCEPT_SD, *[SLOPE_SD] * (size - 1)])
+    for j, key in enumerate(keys):
+        stated = key if key in priors else symbol if j and symbol in priors else None
+        groups.setdefault(stated, []).append(j)
+        if stated:
+            scales[j] = design.scale[j] / unit if stated == key else 1.0
+    runs, order = [], list[int]()
+    for stated, members in groups.items():
+        place = slice(len(order), len(order) + len(members))
+        runs.append((stated, priors[stated] if stated else _STANDARD, place))
+        order += members
+    shift = 0.0 if keys[0] in priors else origin
+    return Sources(np.diag(scales)[:, order], shift, (shift - origin) / unit, runs)
 
 
 def describe_coefficients(symbol: str, priors: Mapping[str, Prior], unit: str) -> dict[str, str]:

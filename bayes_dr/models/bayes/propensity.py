@@ -3,6 +3,7 @@
 Nothing here reads the value of y, so it cannot feed back into π.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, cast
@@ -22,8 +23,9 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes import intercepts, modes
 from bayes_dr.models.bayes.convergence import check_stage, describe_sampler
+from bayes_dr.models.bayes.densities import NoDensityError
 from bayes_dr.models.bayes.priors import describe_coefficients, prior_factor
-from bayes_dr.models.bayes.samplers import laplace
+from bayes_dr.models.bayes.samplers import gibbs, laplace
 from bayes_dr.models.bayes.samplers.nuts import Chains, quietly, sample_nuts
 from bayes_dr.models.bayes.step_regression import (
     NU_NAMES,
@@ -34,6 +36,7 @@ from bayes_dr.models.bayes.step_regression import (
     step_regressions,
     with_reference,
 )
+from bayes_dr.models.bayes.step_target import step_target, step_variables
 from bayes_dr.models.participation import step_of
 
 
@@ -169,10 +172,21 @@ def _laplace(
     return Chains(drawn.sampler, values, drawn.stats), missed
 
 
+def _gibbs(
+    regression: StepRegression, settings: Settings, rng: np.random.Generator
+) -> tuple[Chains, list[str]] | None:
+    start, peaks = modes.shortcut_start(regression)
+    target = step_target(regression, start)
+    drawn = gibbs.sample_gibbs(target, settings.chains, settings.draws, rng, settings.progressbar)
+    if drawn is None:
+        return None
+    chains = Chains(gibbs.SAMPLER, step_variables(regression, drawn), {})
+    return chains, modes.unvisited(regression, peaks)
+
+
 def _nuts(
     regression: StepRegression, settings: Settings, cache: Cache, rng: np.random.Generator
 ) -> tuple[Chains, list[str]]:
-    intercepts.check_size(regression.design, settings.chains * settings.draws)
     with quietly():
         from bayes_dr.models.bayes.graphs.step_regression import step_model
 
@@ -197,9 +211,12 @@ def _sample(regression: StepRegression, settings: Settings, cache: Cache) -> Ste
     symbol, design, rng = SYMBOLS[regression.role], regression.design, settings.rng(regression.role)
     priors = describe_coefficients(symbol, regression.priors, "the link's units")
     nu_name, nu = NU_NAMES[regression.role], cast(Any, regression.nu)
-    tried = settings.sampler == "auto" and not regression.priors and not isinstance(nu, Prior)
-    tried &= not design.groupings
-    quick = _laplace(regression, settings, rng) if tried else None
+    intercepts.check_size(design, settings.chains * settings.draws)
+    plain = not (regression.priors or isinstance(nu, Prior) or design.groupings)
+    quick, tried = None, False
+    if settings.sampler == "auto":
+        with suppress(NoDensityError):
+            quick, tried = (_laplace if plain else _gibbs)(regression, settings, rng), True
     chains, missed = quick or _nuts(regression, settings, cache, rng)
     coefficients, stats = chains.variables["standardised"], chains.stats
     sampler = describe_sampler(chains.sampler, stats, fell_back=tried and not quick)

@@ -1,5 +1,7 @@
 """Step 2: sample a `Regression` from the observed outcomes, by the quickest exact route."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +16,7 @@ from bayes_dr.core.threads import each
 from bayes_dr.core.tiles import MANY_ROWS, blocks
 from bayes_dr.models.bayes import intercepts
 from bayes_dr.models.bayes.convergence import describe_sampler
+from bayes_dr.models.bayes.densities import NoDensityError
 from bayes_dr.models.bayes.priors import (
     SLOPE_SD,
     coefficient_keys,
@@ -22,7 +25,8 @@ from bayes_dr.models.bayes.priors import (
 )
 from bayes_dr.models.bayes.regression import Regression, part_labels, part_of, part_rows
 from bayes_dr.models.bayes.regression_surface import RegressionSurface, build_model
-from bayes_dr.models.bayes.samplers import conjugate, laplace
+from bayes_dr.models.bayes.regression_target import Part
+from bayes_dr.models.bayes.samplers import conjugate, gibbs, laplace
 from bayes_dr.models.bayes.samplers.noise import WithNoise
 from bayes_dr.models.bayes.samplers.nuts import Chains, sample_nuts
 from bayes_dr.progress import track
@@ -64,15 +68,15 @@ def fit_outcome(
     """Return the outcome model's posterior."""
     rng, family, drawn = settings.rng("outcome"), family_of(regression.family, sample), None
     priors = {k: v for k, v in settings.priors.items() if k in outcome_keys(regression, sample)}
-    quick = settings.sampler == "auto" and not priors and not sample.outcome.groupings
-    tried = quick and family is not GAUSSIAN and not regression.penalised.size
-    if tried:
-        drawn = _laplace(regression, sample, settings, rng)
-    elif quick and family is GAUSSIAN:
-        drawn = _conjugate(regression, sample, settings, rng)
+    intercepts.check_size(sample.outcome, settings.chains * settings.draws)
+    settings, tried = replace(settings, priors=priors), False
+    if settings.sampler == "auto":
+        with suppress(NoDensityError):
+            shortcut = _shortcut(regression, sample, settings)
+            drawn, tried = shortcut(regression, sample, settings, rng), True
     fell_back = tried and drawn is None
     if drawn is None:
-        drawn = _nuts(regression, sample, replace(settings, priors=priors), cache, rng)
+        drawn = _nuts(regression, sample, settings, cache, rng)
     drawn = replace(drawn, sampler=describe_sampler(drawn.sampler, drawn.stats, fell_back))
     noise = {name: drawn.parameters[name] for name in family.names}
     surface = RegressionSurface(
@@ -81,15 +85,37 @@ def fit_outcome(
     return surface, _stage(regression, sample, drawn, _describe(regression, sample, priors))
 
 
+def _shortcut(
+    regression: Regression, sample: Sample, settings: Settings
+) -> Callable[..., _Draws | None]:
+    if settings.priors or sample.outcome.groupings:
+        return _gibbs
+    if family_of(regression.family, sample) is GAUSSIAN:
+        return _conjugate
+    return _gibbs if regression.penalised.size else _laplace
+
+
+def _pairing(regression: Regression, sample: Sample, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the draws of π that the spline is conditional on, and each draw's among them."""
+    in_sets = regression.varies and sample.n > 2 * MANY_ROWS and total >= 4 * _SETS
+    count = _SETS if in_sets else total
+    return np.arange(count) * total // count, np.arange(total) * count // total
+
+
+def _with_sets(drawn: _Draws, member: np.ndarray) -> _Draws:
+    """Mark any sets, whose draws lie together, so that ArviZ sees how few they are."""
+    if (count := member[-1] + 1) == len(member):
+        return drawn
+    return replace(drawn, sampler=f"{drawn.sampler}, given each of {count} draws of π", sets=member)
+
+
 def _conjugate(
     regression: Regression, sample: Sample, settings: Settings, rng: np.random.Generator
 ) -> _Draws:
     total, factor = settings.chains * settings.draws, prior_factor(sample.outcome)
     penalised, column_parts = regression.penalised, part_of(sample, regression.column_arms(sample))
     spline, parts = np.empty((total, len(penalised))), []
-    in_sets = regression.varies and sample.n > 2 * MANY_ROWS and total >= 4 * _SETS
-    count = _SETS if in_sets else total
-    given, member = np.arange(count) * total // count, np.arange(total) * count // total
+    given, member = _pairing(regression, sample, total)
     for part, (rows, guess) in enumerate(zip(part_rows(sample), regression.guess, strict=True)):
         mine = np.flatnonzero(column_parts == part)
         mine = mine[np.argsort(penalised[mine], kind="stable")]
@@ -108,11 +134,7 @@ def _conjugate(
     coefficients, sigma, roughness = (np.stack(one, axis=1) for one in zip(*parts, strict=True))
     parameters = {"sigma": sigma, "spline_sd": sigma * roughness}
     drawn = _Draws(conjugate.SAMPLER, coefficients, spline, parameters, given[member])
-    if in_sets:  # whose draws lie together, so that ArviZ sees how few the sets are
-        return replace(
-            drawn, sampler=f"{drawn.sampler}, given each of {count} draws of π", sets=member
-        )
-    return drawn
+    return _with_sets(drawn, member)
 
 
 def _cross_products(
@@ -206,6 +228,40 @@ def _posterior(
     return laplace.Likelihood(x, weights, value, lambda eta: terms(origin + eta))
 
 
+def _gibbs(
+    regression: Regression, sample: Sample, settings: Settings, rng: np.random.Generator
+) -> _Draws | None:
+    total, count = settings.chains * settings.draws, len(regression.guess)
+    given, member = _pairing(regression, sample, total)
+    spline, paired = np.empty((total, len(regression.penalised))), given[member]
+    coefficients, parameters, levels = [], [], []
+    for part in (Part(regression, sample, settings.priors, index) for index in range(count)):
+        model, varies = part.model(paired), regression.varies and part.columns.any()
+        splines = gibbs.Splines(part.spline, paired) if varies else None
+        drawn = gibbs.sample_gibbs(
+            model, settings.chains, settings.draws, rng, settings.progressbar, splines
+        )
+        if drawn is None:
+            return None
+        sources, spline[:, part.columns], own = model.split(drawn.latent)
+        coefficients.append(part.coefficients(sources))
+        parameters.append(part.parameters(drawn.logs))
+        levels.append(regression.unit * own)
+    names, varying = _parameters(regression, sample), {}
+    rest = np.stack(levels, axis=1) if count > 1 else levels[0]
+    for column in sample.outcome.groupings:
+        varying[column], rest = np.split(rest, [len(sample.outcome.levels[column])], axis=-1)
+    draws = _Draws(
+        gibbs.SAMPLER,
+        np.stack(coefficients, axis=1),
+        spline,
+        {name: np.column_stack([own[j] for own in parameters]) for j, name in enumerate(names)},
+        paired,
+        intercepts=varying,
+    )
+    return _with_sets(draws, member)
+
+
 def _nuts(
     regression: Regression,
     sample: Sample,
@@ -213,7 +269,6 @@ def _nuts(
     cache: Cache,
     rng: np.random.Generator,
 ) -> _Draws:
-    intercepts.check_size(sample.outcome, settings.chains * settings.draws)
     model = build_model(regression, sample, settings, reusable=True)
     key = (
         regression.family, len(regression.guess), sample.outcome.names, *settings.priors.items(),

@@ -98,15 +98,13 @@ def test_poisson_allows_for_overdispersion_and_says_so():
     assert family(bd.mean(plain, "y ~ x0", family="poisson", **QUICK)) == "poisson"
 
 
-@pytest.mark.parametrize(
-    "method", ["bayes-flex", "bayes-dr", pytest.param("bayes-spline", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["bayes-flex", "bayes-dr", "bayes-spline"])
 def test_a_t_likelihood_still_estimates_the_mean(method):
     """The median of this outcome is 2.7 and its mean 4.7."""
     table = deleted(lambda x, rng: np.exp(1 + 0.3 * x + rng.normal(size=len(x))), 1200)[0]
     wls = bd.mean(table, "y ~ x0", method="wls")
-    known = table.assign(p=expit(0.4 - 0.8 * table.x0))  # so that the spline needs one run of NUTS
-    short = {"tune": 200, "known_propensity": "p"} if method == "bayes-spline" else {}
+    known = table.assign(p=expit(0.4 - 0.8 * table.x0))
+    short = {"known_propensity": "p"} if method == "bayes-spline" else {}
     fit = bd.mean(known, "y ~ x0", family="t", method=method, **QUICK, **short)
     assert fit.estimate == pytest.approx(wls.estimate, abs=wls.se)
     assert "corrected by weighted residuals" in " ".join(fit.summary().split())

@@ -17,9 +17,7 @@ from pymc.logprob.transforms import Transform
 from bayes_dr.core.design import Design
 from bayes_dr.core.priors import Prior
 from bayes_dr.models.bayes.graphs.graph import Data
-from bayes_dr.models.bayes.priors import INTERCEPT_SD, SLOPE_SD, declare, prior_factor
-
-_STANDARD = Prior("Normal", mu=0, sigma=1)
+from bayes_dr.models.bayes.priors import declare, sources_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +85,8 @@ def coefficients(
     scale. `start` is where chains begin, on standardised columns, and the posterior's precision
     there, which scales the jitter that samplers add to it. Both are constants of the graph.
     """
-    runs, factor, shift = _sources(symbol, design, priors, origin, unit)
+    own = sources_of(symbol, design, priors, origin, unit)
+    runs, factor, shift = [_run(*run) for run in own.runs], own.factor, own.shift
     first = np.eye(len(factor))[0]
     to_standard = (np.diag(design.scale) + np.outer(design.center, first)) / unit
     matrix, inverse = unit * design.in_data_units(factor.T), to_standard @ np.linalg.inv(factor.T)
@@ -96,7 +95,7 @@ def coefficients(
     given = [data(f"{symbol}_{name}", value) for name, value in parts.items()]
     transform, support_point = _ToSources(runs, *given), None
     if start:
-        sources = np.linalg.solve(factor, start[0] + first * (origin - shift) / unit)
+        sources = own.at(start[0])
         beside = sources + np.diag(factor.T @ start[1] @ factor) ** -0.5
         middle = transform.each("forward", pt.constant(sources))
         step = pt.abs(transform.each("forward", pt.constant(beside)) - middle)
@@ -124,29 +123,8 @@ def coefficients(
     return centred @ data(f"{symbol}_to_standard", to_standard)
 
 
-def _sources(
-    symbol: str, design: Design, priors: Mapping[str, Prior], origin: float, unit: float
-) -> tuple[list[_Run], np.ndarray, float]:
-    """Return the sources' priors, L, and the predictor at the columns' means if all sources are 0.
-
-    The standardised coefficients are L s, and a constant in the intercept.
-    """
-    size = len(design.names)
-    if not any(key.split("[")[0] == symbol for key in priors):
-        return [_Run(_STANDARD, slice(0, size), None)], prior_factor(design), origin
-    keys = [f"{symbol}[{name}]" for name in design.names]
-    groups: dict[str | None, list[int]] = {}
-    scales = np.array([INTERCEPT_SD, *[SLOPE_SD] * (size - 1)])
-    for j, key in enumerate(keys):
-        stated = key if key in priors else symbol if j and symbol in priors else None
-        groups.setdefault(stated, []).append(j)
-        if stated:
-            scales[j] = design.scale[j] / unit if stated == key else 1.0
-    runs, order = [], list[int]()
-    for stated, members in groups.items():
-        prior = priors[stated] if stated else _STANDARD
-        with pm.Model(model=None) as scratch:
-            transform = scratch.rvs_to_transforms[declare(prior, stated or symbol)]
-        runs.append(_Run(prior, slice(len(order), len(order) + len(members)), transform))
-        order += members
-    return runs, np.diag(scales)[:, order], 0.0 if keys[0] in priors else origin
+def _run(key: str | None, prior: Prior, place: slice) -> _Run:
+    if key is None:
+        return _Run(prior, place, None)
+    with pm.Model(model=None) as scratch:
+        return _Run(prior, place, scratch.rvs_to_transforms[declare(prior, key)])
