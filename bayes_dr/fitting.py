@@ -13,6 +13,7 @@ from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import Finding, Findings, Reported, across_tables, note
 from bayes_dr.core.fit import Cache, Fit
+from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -110,7 +111,11 @@ def run(
         )
         chosen = [note("method-replaced", said)]
         method, settings = other, replace(settings, choose_family=False)
-    if METHODS[method.name].chooses_family and (sample.treatment or not sample.observed.all()):
+    chooses = METHODS[method.name].chooses_family
+    if settings.choose_family and sample.follow_up:
+        binary = isinstance(sample.follow_up, Visits) and sample.follow_up.limits(0)[1] == 1
+        settings = replace(settings, family="bernoulli" if binary else "gaussian")
+    elif chooses and not sample.follow_up and (sample.treatment or not sample.observed.all()):
         from bayes_dr.models.bayes.flex.choice import choose_family
 
         settings, chosen = choose_family(sample, settings)

@@ -91,6 +91,15 @@ class _Options(_Sampling, _Fitting, total=False):
     model: Callable[[pd.DataFrame], Any] | None
     outcome_draws: Any
     propensity_draws: Any
+    horizon: float | Sequence[float] | None
+    measure: str | None
+    cause: int | None
+    censoring: str | None
+    subject: str | None
+    visit: str | None
+    baseline: str | None
+    auxiliary: str | Sequence[str] | None
+    dropout: str | None
 
 
 def mean(
@@ -98,6 +107,7 @@ def mean(
     outcome: str,
     *,
     propensity: str | None = None,
+    response: str | None = None,
     method: str | Method = DEFAULT_METHOD,
     estimand: str = "population",
     **options: Unpack[_Options],
@@ -140,6 +150,27 @@ def mean(
     by, subset
         One column or several whose levels are subgroups, for `Result.groups`; and a condition such
         as ``"age >= 65"`` on the rows that are asked about. The models are fitted to all rows.
+    horizon, measure, cause
+        For an outcome ``Surv(time, status)``, whose status is 0 if the time is censored: one time
+        or several; the ``"risk"`` by then (the default), ``"survival"``, the restricted mean time
+        (``"rmst"``) or the time lost (``"rmtl"``); and the status of interest, if causes compete.
+    censoring
+        The right-hand side of the model for censoring. By default, any treatment and the
+        propensity model's terms.
+    subject, visit, baseline
+        The columns of a table in long form, and of the outcome before the first visit. A missed
+        visit is an absent row or a missing outcome. The answer is at the last visit, and `tidy()`
+        has each.
+    auxiliary
+        Columns measured after treatment, such as ``"early + adherence"``. They inform the missing
+        outcomes and who lacks them, and never adjust an effect.
+    response
+        With visits or `auxiliary`, the right-hand side of the model for staying, in which
+        ``lag(y)`` is the previous outcome. By default, that and the propensity model's terms.
+    dropout
+        Bayesian methods, for an effect: the outcomes after a subject leaves are missing at random
+        (``"mar"``, the default), or follow ``"jump-to-reference"``, ``"copy-reference"`` or
+        ``"copy-increments"``.
     weighting
         Frequentist methods: ``"entropy"``, ``"cbps"`` or ``"tilting"`` finds weights that balance
         the propensity model's terms, instead of those of maximum likelihood.
@@ -190,7 +221,13 @@ def mean(
     5.0
     """
     _refuse_others(options, _Options, mean)
-    return _fit("mean", data, outcome, method, {"propensity": propensity}, options, estimand)
+    if response is not None and all(options.get(key) is None for key in ("subject", "auxiliary")):
+        raise InputError(
+            "`response` is about arms, or visits. Use `effect` to compare arms. For a mean, "
+            "`propensity` is the model for being observed."
+        )
+    roles = {"propensity": propensity} | ({} if response is None else {"response": response})
+    return _fit("mean", data, outcome, method, roles, options, estimand)
 
 
 def total(

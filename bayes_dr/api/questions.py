@@ -6,6 +6,7 @@ from typing import Any
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS
 from bayes_dr.data.domains import with_domains
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
@@ -17,7 +18,7 @@ from bayes_dr.options.methods import Method
 DATA_OPTIONS = (
     "weights", "cluster", "strata", "fpc", "variance", "known_propensity", "missing_covariates",
     "na_values", "lonely", "replicates", "replicate_scale", "replicate_center", "calibrate",
-    "calibration", "population", "missing_treatment", "m", "by", "subset",
+    "calibration", "population", "missing_treatment", "m", "by", "subset", *FOLLOW_UP_ARGUMENTS,
 )  # fmt: skip
 
 

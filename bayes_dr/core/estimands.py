@@ -31,6 +31,7 @@ class Functional:
 
     name: str
     q: float | None = None
+    at: int = 0  # which of `Sample.times`
 
     def __str__(self) -> str:
         return self.name if self.q is None else f"{self.name}[{self.q:g}]"
@@ -118,18 +119,19 @@ def targets(
     return tuple(Estimand(arm, over, domain, functional) for arm in sample.arms)
 
 
-def functionals(settings: Settings) -> list[Functional]:
-    """Return the mean, the total, or each quantile."""
-    return [Functional(settings.functional, q) for q in settings.q or [None]]
+def functionals(sample: Sample, settings: Settings) -> list[Functional]:
+    """Return the mean at each time, the total, or each quantile."""
+    times = range(len(sample.times))
+    return [Functional(settings.functional, q, at) for q in settings.q or [None] for at in times]
 
 
 def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     """Return the means over everyone that every fit has, in the order that it reports them.
 
     For a mean: μ, μ⁽⁰⁾ and μ⁽¹⁾, without μ⁽⁰⁾ if nothing is missing. For an effect: each arm's mean
-    over the population that was asked for, as in another population too.
+    over the population that was asked for, as in another population or after follow-up too.
     """
-    if sample.treatment is not None or settings.estimand_only or sample.population:
+    if sample.treatment or settings.estimand_only or sample.population or sample.follow_up:
         return targets(sample, settings)
     if sample.observed.all():
         return Estimand(1, "all"), Estimand(1, 1)

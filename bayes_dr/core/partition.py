@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array, vstack
 
-from bayes_dr.core.tape import Node, Product, gradient, inputs_first
+from bayes_dr.core.tape import Mixed, Node, Product, gradient, inputs_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +126,8 @@ def _split(
     for node in reversed(inputs_first(result)):
         if node not in slopes or not node.inputs:
             continue
+        if isinstance(node, Mixed):
+            return None
         slope = slopes.pop(node)
         for source, pull in node.inputs:
             if not isinstance(source, Node):

@@ -81,7 +81,7 @@ class Participation(Step):
         return (self.passed(rows) == 1) | ~rows.in_sample
 
     def passed(self, rows: Rows) -> np.ndarray:
-        return (rows.observed if self.role == "propensity" else rows.in_sample).astype(int)
+        return (rows.group == 1 if self.role == "propensity" else rows.in_sample).astype(int)
 
     def labels(self, rows: Rows) -> tuple[str, ...]:
         return "outside", "inside"

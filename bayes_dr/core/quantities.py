@@ -38,9 +38,17 @@ class Row(NamedTuple):
 
 def value_name(sample: Sample, estimand: Estimand) -> str:
     """Return the name of one arm's row, such as "mean[1]" or "quantile[0.5]"."""
+    name, when = str(estimand.functional), _when(sample, estimand)
     if sample.treatment:
-        return f"{estimand.functional}[{sample.labels[estimand.arm]}]"
-    return _POPULATIONS[estimand.over] if estimand.functional == MEAN else str(estimand.functional)
+        return f"{name}[{sample.labels[estimand.arm]}]{when}"
+    return (_POPULATIONS[estimand.over] if name == MEAN.name else name) + when
+
+
+def _when(sample: Sample, estimand: Estimand) -> str:
+    """Return which of several times an estimand is at, such as "[week=8]"."""
+    if not sample.follow_up or len(sample.times) == 1:
+        return ""
+    return f"[{sample.follow_up.clock}={sample.times[estimand.functional.at]}]"
 
 
 def _answers(sample: Sample, settings: Settings, arms: Sequence[Estimand]) -> list[Row]:
@@ -54,7 +62,7 @@ def _answers(sample: Sample, settings: Settings, arms: Sequence[Estimand]) -> li
             name += f"[{sample.labels[estimand.arm]} vs {sample.labels[0]}]"
         if estimand.functional.q is not None:
             name += f"[q={estimand.functional.q:g}]"
-        rows.append(Row(name, estimand, arms[0]))
+        rows.append(Row(name + _when(sample, estimand), estimand, arms[0]))
     return rows
 
 
@@ -66,16 +74,19 @@ def overall_layout(sample: Sample, settings: Settings) -> list[Row]:
 def estimand_layout(sample: Sample, settings: Settings, domain: int | None = None) -> list[Row]:
     """Return the answer in a domain, by default the main one: each contrast, at each quantile."""
     domain = main_domain(sample) if domain is None else domain
-    each = (targets(sample, settings, domain, functional) for functional in functionals(settings))
+    each = (
+        targets(sample, settings, domain, functional)
+        for functional in functionals(sample, settings)
+    )
     return [row for arms in each for row in _answers(sample, settings, arms)]
 
 
 def main_layout(sample: Sample, settings: Settings) -> list[Row]:
     """Return the answer, and then each arm's value, or a plain mean's other populations."""
     rows, domain = estimand_layout(sample, settings), main_domain(sample)
-    each = [x for f in functionals(settings) for x in targets(sample, settings, domain, f)]
+    each = [x for f in functionals(sample, settings) for x in targets(sample, settings, domain, f)]
     if domain == EVERYONE and settings.functional == "mean":
-        each = list(estimands_of(sample, settings))
+        each = list(dict.fromkeys([*estimands_of(sample, settings), *each]))
     listed = {row.estimand for row in rows if not row.reference}
     return rows + [Row(value_name(sample, x), x) for x in each if x not in listed]
 
@@ -203,7 +214,7 @@ def contrast_warnings(sample: Sample, settings: Settings, fit: Fit) -> list[str]
     """Refuse a ratio of means at or beyond the edge of its range, and warn if they may be."""
     if settings.scale == "difference":
         return []
-    domain, functional = main_domain(sample), functionals(settings)[0]
+    domain, functional = main_domain(sample), functionals(sample, settings)[0]
     arms = fit.estimates.select(targets(sample, settings, domain, functional))
     upper, needs = (np.inf, "above 0") if settings.scale == "ratio" else (1, "between 0 and 1")
     for arm in np.flatnonzero(~_has_ratio(sample, settings.scale, arms)):

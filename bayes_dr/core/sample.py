@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.findings import Finding, Reported
+from bayes_dr.core.follow_up import FollowUp
 from bayes_dr.core.process import Step
 from bayes_dr.core.specification import Specification
 from bayes_dr.core.survey import Survey
@@ -103,6 +104,9 @@ class Sample(Reported):
     shifts: dict[str, np.ndarray] = field(default_factory=dict)  # (gaps,) added to some of those
     population: Reference | None = None
     specification: Specification | None = None  # None for a propensity model alone
+    # If the outcome unfolds over time. Then `y` is its value at the first of those times, and for a
+    # mean every row of the table is in group 1.
+    follow_up: FollowUp | None = None
 
     def step(self, role: str) -> Step:
         """Return the step that has this role."""
@@ -209,3 +213,12 @@ class Sample(Reported):
     def seen(self, arm: int) -> np.ndarray:
         """Return which rows show this arm's outcome."""
         return self.observed & (self.group == arm)
+
+    def entered(self, arm: int) -> np.ndarray:
+        """Return which rows have passed every one of `steps` in this arm, before any follow-up."""
+        return self.group == arm if self.follow_up else self.seen(arm)
+
+    @property
+    def times(self) -> tuple[str, ...]:
+        """When the outcome is asked for. An outcome that is seen once has one time, unnamed."""
+        return self.follow_up.times if self.follow_up else ("",)

@@ -24,3 +24,22 @@ class Specification:
     missing_treatment: str = "error"
     na_values: Any = None
     transported: bool = False  # whether the answer is for another population
+    horizon: Any = None
+    measure: str | None = None
+    cause: Any = None
+    censoring: str | None = None
+    subject: str | None = None
+    visit: str | None = None
+    baseline: str | None = None
+    auxiliary: Any = None
+    dropout: str | None = None
+
+    @property
+    def has_visits(self) -> bool:
+        """Whether more than the outcome itself was measured after treatment."""
+        return self.subject is not None or self.auxiliary is not None
+
+
+CENSORED_ARGUMENTS = ("horizon", "measure", "cause", "censoring")
+VISIT_ARGUMENTS = ("subject", "visit", "baseline", "dropout")
+FOLLOW_UP_ARGUMENTS = (*CENSORED_ARGUMENTS, *VISIT_ARGUMENTS, "auxiliary")

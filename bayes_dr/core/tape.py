@@ -7,7 +7,9 @@ in the block-triangular bread of the stacked estimating equations, with analytic
 derivative is computed until one is asked for.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -77,6 +79,10 @@ class Node:
     def __rmul__(self, other: Any) -> "Node":
         return self * other
 
+    def take(self, index: np.ndarray) -> "Node":
+        """Take the elements at `index`, which may name one many times."""
+        return linear(self, lambda x: x[index], lambda g: np.bincount(index, g, len(self.value)))
+
     def sum(self) -> "Node":
         """Add up the elements."""
         return Node(np.add.reduce(self.value), (self, _same))
@@ -104,6 +110,25 @@ class Product(Node):
     def __init__(self, matrix: np.ndarray, vector: Node) -> None:
         super().__init__(matrix @ vector.value, (vector, lambda g: g @ matrix))
         self.matrix = matrix
+
+
+class Mixed(Node):
+    """A vector whose elements each come from any of their inputs' elements."""
+
+    __slots__ = ()
+
+
+def linear(vector: Node, function: Callable[[Any], Any], transpose: Callable[[Any], Any]) -> Node:
+    """Apply a linear function that is given with its transpose, rather than as a matrix."""
+    return Mixed(function(vector.value), (vector, transpose))
+
+
+def concatenate(vectors: Sequence[Node]) -> Node:
+    """Lay vectors end to end."""
+    ends = np.cumsum([0, *(len(vector.value) for vector in vectors)])
+    pulls = (itemgetter(slice(*run)) for run in pairwise(ends))
+    values = np.concatenate([vector.value for vector in vectors])
+    return Mixed(values, *zip(vectors, pulls, strict=True))
 
 
 def _plain(x: Any) -> Any:

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from bayes_dr.core.findings import distinct
+from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.sample import Domains, Sample
+from bayes_dr.data.long_form import refuse_changes
+from bayes_dr.data.roles import auxiliary_columns
 from bayes_dr.data.stacked import compare_columns, stacked_for_domains
 from bayes_dr.errors import InputError
 from bayes_dr.formula.conditions import EXAMPLE, UNKNOWN, Condition
@@ -37,6 +40,8 @@ def with_domains(
     refused = dict.fromkeys(
         parse_left(split(outcome, "outcome")[0], table.names).columns, "outcome"
     )
+    if sample.specification:
+        refused |= dict.fromkeys(auxiliary_columns(own, sample.specification), "auxiliary")
     refused |= {sample.treatment: "treatment"} if sample.treatment else {}
 
     def placed(names: Iterable[str]) -> np.ndarray:
@@ -48,6 +53,8 @@ def with_domains(
         domains = _subset(table, subset, sample.rows, refused, placed)
     if by is not None:
         domains = _subgroups(table, by, sample.rows, domains, refused, placed)
+    if isinstance(visits := sample.follow_up, Visits) and visits.cells is not None:
+        refuse_changes(own, visits.cells[0], set(own.names).intersection(domains.columns))
     table.findings.warn("population-differs", *_compared(table, domains, sample))
     return replace(
         sample,
@@ -149,6 +156,7 @@ def _levels(table: Table, column: Column, rows: np.ndarray, first: np.ndarray) -
 def _refuse_roles(argument: str, names: Any, refused: dict[str, str]) -> None:
     cures = {
         "outcome": "Groups that depend on it are unknown where it is missing. Use other columns.",
+        "auxiliary": "It follows the treatment, so its groups differ by arm. Use other columns.",
         "treatment": "Each group needs all arms. For one arm's rows, use estimand='att' or 'atc'.",
     }
     for name in (name for name in names if name in refused):

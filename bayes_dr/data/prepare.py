@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dr.core.design import Arms
+from bayes_dr.core.design import Arms, Design
 from bayes_dr.core.findings import Finding, distinct
+from bayes_dr.core.follow_up import FollowUp
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import REFERENCE, Covariate, Sample
-from bayes_dr.core.specification import Specification
+from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS, Specification
 from bayes_dr.data import survey as surveys
 from bayes_dr.data.censoring import censoring
 from bayes_dr.data.copies import outcome_copies
 from bayes_dr.data.dependence import dependence
+from bayes_dr.data.durations import read_durations
+from bayes_dr.data.follow_up import units_of
 from bayes_dr.data.glance import Glance
 from bayes_dr.data.missing import resolve_gaps, with_indicators
 from bayes_dr.data.reference import (
@@ -28,6 +31,7 @@ from bayes_dr.data.roles import only_grouped, parse_models, read_covariates
 from bayes_dr.data.stacked import Stacked, compare_columns
 from bayes_dr.data.survey import positive, read_survey
 from bayes_dr.data.treatment import read_arms, read_known
+from bayes_dr.data.visits import read_visits
 from bayes_dr.errors import InputError
 from bayes_dr.formula.bars import grouping_notes
 from bayes_dr.formula.design import Built, build
@@ -65,7 +69,10 @@ def prepare(
 
     With `pooling`, a factor may have levels that only it or only the `population` has.
     """
-    if treatment is None and any(x is not None for x in (treated, reference, response)):
+    over_time = {key: design.pop(key, None) for key in FOLLOW_UP_ARGUMENTS}
+    has_visits = Specification(outcome, **over_time).has_visits
+    for_arms = treated, reference, None if has_visits else response
+    if treatment is None and any(x is not None for x in for_arms):
         raise InputError("`treated`, `reference` and `response` apply only with a `treatment`.")
     if treatment is None and missing_treatment != "error":
         raise InputError("`missing_treatment` applies only with a `treatment`. Leave it out.")
@@ -77,7 +84,6 @@ def prepare(
             "a mean, `propensity` is that model."
         )
     whole = open_table(data, na_values)
-    table = sampled = surveys.positively_weighted(whole, weights)
     specification = Specification(
         outcome,
         propensity=propensity,
@@ -95,10 +101,14 @@ def prepare(
         missing_treatment=missing_treatment,
         na_values=na_values,
         transported=population is not None,
+        **over_time,
     )
+    units, layout = units_of(whole, specification)
+    table = sampled = surveys.positively_weighted(units, weights)
     left, models = parse_models(table, specification)
     treatment = None if treatment is None else str(treatment)
-    y = read_outcome(table, left)
+    followed = bool(left.parts) or has_visits
+    y = np.full(table.length, np.nan) if followed else read_outcome(table, left)
     for role, model in models.items():
         if model.columns >= set(left.columns):
             raise InputError(
@@ -126,13 +136,14 @@ def prepare(
     if described:
         recount_dropped(sampled, len(own_rows))
     y = np.pad(y[own_rows], (0, added), constant_values=np.nan)
-    observed = ~np.isnan(y)
+    observed = own if followed else ~np.isnan(y)  # as far as the steps before follow-up go
     arms = None
     if treatment is not None:
         arms = read_arms(table, columns[treatment], treated, reference)
-    _check_counts(table, left.text, observed, own, arms)
+    if not followed:
+        _check_counts(table, left.text, observed, own, arms)
     group = np.where(own, arms.group if arms else observed, REFERENCE)
-    if arms and observed[own].all():
+    if "response" in models and observed[own].all():
         del models["response"]
         if response is not None:
             table.findings.note(
@@ -150,15 +161,32 @@ def prepare(
     at_risk = np.isin(group, group[own & ~observed]) if "response" in models else None
     built = _build_each(table, models, columns, indicators, rows, arms, at_risk)
     designs = {role: each.design for role, each in built.items()}
+    follow_up: FollowUp | None = None
+    if left.parts:
+        follow_up = read_durations(
+            sampled, left, specification, rows, own, arms, designs["censoring"]
+        )
+    elif staying := models.get("staying"):
+
+        def design_of(formula: Formula, known: Mapping[str, Column]) -> Design:
+            return build(with_indicators(formula, indicators, known), known, rows, arms).design
+
+        assert staying.whole
+        follow_up = read_visits(
+            whole, layout, left, specification, rows, own, arms, columns, staying.whole, design_of
+        )
     known = (
         None if known_propensity is None else read_known(sampled, known_propensity, own_rows, arms)
     )
     spread = None if variance is None else positive(sampled, variance, "variance", own_rows)
-    survey = read_survey(whole, own_rows, sampled.outside, weights, cluster, strata, fpc, **design)
+    outside = sampled.outside
+    if outside is not None and units.outside is not None:  # a unit's other rows were not sampled
+        outside = outside & ~units.outside if (outside != units.outside).any() else None
+    survey = read_survey(units, own_rows, outside, weights, cluster, strata, fpc, **design)
     if described and known is not None:
         known = known_elsewhere(table, str(known_propensity), known, rows, arms)
     sample = Sample(
-        y=y,
+        y=np.where(own, follow_up.outcome(0), np.nan) if follow_up else y,
         group=group,
         labels=arms.labels
         if arms
@@ -174,6 +202,7 @@ def prepare(
         table=table.snapshot(),
         population=described.reference if described else None,
         specification=specification,
+        follow_up=follow_up,
     )
     if described:
         lenient = columns if pooling else grouped
@@ -191,7 +220,7 @@ def _unsaid(sample: Sample, given: Specification, outcome: Atom) -> list[Finding
         return []
     roles = given.treatment, given.weights, given.strata, given.fpc, given.variance
     glance = Glance(sample.table, sample, {str(name) for name in roles if name is not None})
-    findings = censoring(glance, sample.y[glance.rows], outcome)
+    findings = [] if outcome.parts else censoring(glance, sample.y[glance.rows], outcome)
     if given.cluster is None and given.replicates is None:
         findings += dependence(glance, sample.table, sample, outcome.columns)
     return findings

@@ -42,7 +42,7 @@ def positively_weighted(table: Table, weights: str | None) -> Table:
         f"Column {weights!r} (weights) is 0 in {count_rows(np.flatnonzero(zero))}. The estimate "
         "leaves those rows out, and their sampling units still count in its variance.",
     )
-    return table.blanking(zero)
+    return table.blanking(zero if table.outside is None else zero | table.outside)
 
 
 def read_survey(

@@ -23,13 +23,14 @@ def pulls(models: Models, arm: Arm) -> tuple[np.ndarray, float]:
     The yardstick is the standard error that the other rows give without the one that pulls most.
     """
     sample, weights = models.sample, arm.weights / arm.members.sum()
-    y = np.where(arm.seen, sample.y, 0)
+    seen = arm.seen & sample.observed
+    y = np.where(seen, sample.y, 0)
     if models.traits.uses_outcome and models.prediction is not None:
         center = models.prediction[:, sample.arms.index(arm.index)]
     else:
-        center = np.full(sample.n, np.average(y, weights=sample.weights * arm.seen))
+        center = np.full(sample.n, np.average(y, weights=sample.weights * seen))
     members = arm.members / arm.members.sum()
-    pull, spread = weights * (y - center), members * (center - members @ center)
+    pull, spread = weights * seen * (y - center), members * (center - members @ center)
     squares = np.delete(pull, np.abs(pull).argmax()) ** 2
     return pull, float(np.sqrt(squares.sum() + spread @ spread))
 
@@ -45,7 +46,7 @@ def weights(models: Models) -> list[Finding]:
         pull, se = pulls(models, arm)
         top, effective = largest_share(used), effective_sample_size(used)
         strongest = np.abs(pull[heavy]).max()
-        swayed = strongest > _LARGEST_PULL * se > 1e-10 * np.abs(sample.y[arm.seen]).max()
+        swayed = strongest > _LARGEST_PULL * se > 1e-10 * np.nanmax(np.abs(sample.y[arm.seen]))
         few = effective < min(50, 0.1 * effective_sample_size(sample.weights[arm.seen]))
         if not (swayed or few or (top > 0.1 and relative.max() > 2 * _HEAVY)):
             continue

@@ -19,6 +19,7 @@ SAMPLING = (
 # The signs of one cause. Those that a fit has become one warning, with the code of the first.
 _CAUSES = (
     ("poor-overlap", "population-irreconcilable", "unsupported-terms", "differs-from-wls"),
+    ("poor-follow-up", "few-at-risk"),
     ("heavy-tail", "widening-capped"),
     ("few-clusters", "few-rows", "few-design-degrees"),
     ("outcome-separation",),
@@ -29,6 +30,7 @@ _GRAVITY = {
     **dict.fromkeys(["estimate-out-of-range", "covariate-copies-outcome", "suspect-code"], 10.0),
     **dict.fromkeys(["censored-outcome", "missing-by-follow-up", "unmodelled-clusters"], 10.0),
     **dict.fromkeys(["poor-overlap", "population-irreconcilable", "unsupported-terms"], 10.0),
+    **dict.fromkeys(["poor-follow-up", "differs-from-aipw"], 3.0),
     **dict.fromkeys(["both-models-misfit", "outcome-model-misfit", "propensity-model-misfit"], 3.0),
     **dict.fromkeys(["not-converged", "log-link-extrapolation"], 3.0),
     **dict.fromkeys(["extreme-weights", "imbalance", "differs-from-wls"], 2.0),

@@ -129,7 +129,8 @@ class Models:
         return settings.link, next((float(np.mean(model.nu)) for model in drawn), 4.0)
 
     @cached_property
-    def _plain(self) -> Settings:
+    def plain_settings(self) -> Settings:
+        """The settings of the fits by maximum likelihood that the checks make."""
         family = GAUSSIAN.name if FAMILIES[self.settings.family].linear else self.settings.family
         return replace(self.settings, link=self.link[0], nu=self.link[1], family=family, clip=None)
 
@@ -137,7 +138,7 @@ class Models:
     def _ml_propensity(self) -> tuple[np.ndarray, bool]:
         sample = self.sample
         try:
-            return nuisance.fitted_propensity(sample, self._plain, self.cache), False
+            return nuisance.fitted_propensity(sample, self.plain_settings, self.cache), False
         except InputError:
             if not self._assigned:
                 return np.column_stack([1 - self._participation[0], self._participation[0]]), True
@@ -149,7 +150,7 @@ class Models:
         """Each row's probability of being in the sample; or else its odds against a member."""
         sample = self.sample
         try:
-            p, _ = participation.probability(Context(sample, self._plain, self.cache))
+            p, _ = participation.probability(Context(sample, self.plain_settings, self.cache))
             return p.value, False
         except InputError:
             design, inside = participation.model_of(sample)
@@ -166,7 +167,7 @@ class Models:
     def _ml_response(self) -> tuple[np.ndarray | None, bool]:
         sample = self.sample
         try:
-            return nuisance.fitted_response(sample, self._plain, self.cache), False
+            return nuisance.fitted_response(sample, self.plain_settings, self.cache), False
         except InputError:
             fitted = np.ones((sample.n, len(sample.labels)))
             gaps = sample.group[sample.in_sample & ~sample.observed]
@@ -202,10 +203,12 @@ class Models:
     def prediction(self) -> np.ndarray | None:
         """The outcome model's predictions, (n, arms), without the propensity; None if unfitted."""
         own = self.fit.prediction
+        if self.sample.follow_up:  # the residuals of those who stayed are no fair check
+            return None
         if own is not None and not self.traits.alters_predictions:
             return own
         try:
-            return nuisance.fitted_outcome(self.sample, self._plain, self.cache)
+            return nuisance.fitted_outcome(self.sample, self.plain_settings, self.cache)
         except InputError:
             return own
 
@@ -217,13 +220,13 @@ class Models:
     @cached_property
     def incomplete(self) -> list[Arm]:
         """The arms that need a model, because part of the population lacks their outcome."""
-        if self.sample.treatment is None and self.sample.observed.all():
+        if self.sample.treatment is None and self.sample.entered(1).all():
             return []
         return [arm for arm in self.arms if arm.lacking.any()]
 
     def row_weights(self) -> np.ndarray:
         """Return each row's weight in its own arm's weighted mean; 0 without an outcome."""
-        if self.traits.uses_outcome or self.traits.weighting:
+        if self.traits.uses_outcome or self.traits.weighting or self.sample.follow_up:
             return np.sum([arm.weights for arm in self.arms], axis=0)
         context = Context(self.sample, self.settings, self.cache)
         options = method_options(self.method)
@@ -237,7 +240,7 @@ class Models:
         sample, arm, groups = self.sample, target.arm, self.propensity.T
         used = np.maximum(clipped(groups, self.settings.clip), _TINY)
         responds = self.response[:, arm]
-        seen, members = sample.seen(arm), target.members(sample.weights, sample.group, used)
+        seen, members = sample.entered(arm), target.members(sample.weights, sample.group, used)
         odds = self.traits.weighting == "nr" and bool((members * ~seen).any())
         inverse = (target.odds if odds else target.inverse)(used, responds)
         if self.settings.weighting:  # balancing weights need not be inverse propensities

@@ -9,6 +9,7 @@ from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.diagnostics import checks
+from bayes_dr.diagnostics.follow_up import follow_up_concerns
 from bayes_dr.diagnostics.grading import joined
 from bayes_dr.diagnostics.linearity import linearity, rests_on_linearity
 from bayes_dr.diagnostics.models import Models
@@ -31,6 +32,7 @@ def screen(
 
 def concerns(models: Models) -> Iterator[Finding]:
     """Yield the failed checks that bear on this method's estimate."""
+    yield from follow_up_concerns(models)
     if not models.incomplete:
         return
     yield from overlap(models)
@@ -41,7 +43,7 @@ def concerns(models: Models) -> Iterator[Finding]:
             f"Try {_steadier(models)}.",
         )
     yield from linearity(models) if rests_on_linearity(models) else _misfit(models)
-    if models.fit.posterior and models.fit.propensity is not None:
+    if models.fit.posterior and models.fit.propensity is not None and not models.sample.follow_up:
         yield from second_opinion(models)
 
 

@@ -10,6 +10,7 @@ from bayes_dr.core.findings import Finding
 from bayes_dr.core.text import aligned, hanging
 from bayes_dr.diagnostics import bayesian, between_tables, frames
 from bayes_dr.diagnostics.baseline import baseline
+from bayes_dr.diagnostics.follow_up import follow_up_table
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
@@ -19,6 +20,7 @@ from bayes_dr.output import printable
 
 TITLES = {
     "baseline": "The covariates in each group, before and after weighting",
+    "follow_up": "Follow-up, by arm",
     "propensity": "Fitted propensities, by group",
     "overlap": "Overlap",
     "weights": "Weights",
@@ -52,6 +54,10 @@ class Diagnostics:
         a failed check of something that the method does not rest on, or a weak sign of misfit.
     baseline
         Table 1: each covariate's mean and SD in each group, before and after weighting.
+    follow_up
+        For a censored time, each arm's events and censoring by the first horizon, its median
+        follow-up, and its smallest probability of being uncensored. For visits, who was seen at
+        each, who missed it and came back, and who had left.
     propensity, overlap, weights
         Propensity scores by group; the rows without counterparts; the effective sample size and the
         weights' tail.
@@ -73,6 +79,7 @@ class Diagnostics:
         self._models = models
         with np.errstate(all="ignore"):
             self.baseline = baseline(models)
+            self.follow_up = follow_up_table(models)
             self.propensity = frames.propensity(models)
             self.overlap = frames.overlap(models)
             self.weights = frames.weight_summary(models)

@@ -45,7 +45,7 @@ def target_of(sample: Sample, estimand: str) -> Target:
         return replace(target, compared="an arm and the population", label="the target population")
     return replace(
         target,
-        sides=np.where(sample.observed, 1, np.where(sample.in_sample, -1, 0)),
+        sides=np.where(sample.group == 1, 1, np.where(sample.in_sample, -1, 0)),
         standardising=(1,) if totals else (0,),  # totals give no variance
         compared="respondents and the population",
     )

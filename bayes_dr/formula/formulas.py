@@ -42,6 +42,7 @@ class Atom:
     placeholders: tuple[str, ...] = ()  # what `code` calls each of `columns`
     power: int = 1  # k if this is a column to the power k, else 0
     is_factor: bool = False  # whether this is C(column, ...)
+    parts: tuple["Atom", ...] = ()  # of Surv(time, status): those two
 
     @property
     def spelt(self) -> str:
@@ -67,6 +68,7 @@ class Formula:
     intercept: bool = True
     warnings: tuple[str, ...] = ()
     groupings: tuple[str, ...] = ()  # the columns of terms (1 | column), which `text` leaves out
+    whole: "Formula | None" = None  # if this stands for a formula that reads later measurements too
 
     @property
     def atoms(self) -> set[Atom]:
@@ -112,6 +114,10 @@ def parse_left(text: str, names: tuple[str, ...]) -> Atom:
     """Return the one column or expression on the left of a formula."""
     if text in names:
         return Atom(text, (text,))
+    if survival := re.fullmatch(r"(?:survival::)?Surv\s*\((.*)\)", text, re.DOTALL):
+        parts = tuple(_argument(part, names) for part in _time_and_status(survival[1]))
+        columns = tuple(dict.fromkeys(name for part in parts for name in part.columns))
+        return Atom(text, columns, text, power=0, parts=parts)
     formula = parse_right(text, names, frozenset(names))
     if (
         len(formula.atoms) != 1
@@ -123,6 +129,38 @@ def parse_left(text: str, names: tuple[str, ...]) -> Atom:
             "Put arithmetic inside I(), as in 'I(after - before) ~ x'."
         )
     return formula.atoms.pop()
+
+
+def _time_and_status(arguments: str) -> list[str]:
+    """Return the two arguments of Surv(), which may be named as in R."""
+    parts, start, depth = [], 0, 0
+    for match in re.finditer(rf"`[^`]*`|{STRING}|[][(),]", f"{arguments},"):
+        depth += (match[0] in "([") - (match[0] in ")]")
+        if match[0] == "," and depth == 0:
+            parts.append(arguments[start : match.start()].strip())
+            start = match.end()
+    parts.sort(key=lambda part: bool(re.match(r"event\s*=(?!=)", part)))
+    parts = [re.sub(r"^(time|event)\s*=(?!=)\s*", "", part) for part in parts]
+    if len(parts) == 3 and not any(re.match(r"\w+\s*=(?!=)", part) for part in parts):
+        raise InputError(
+            "Surv(entry, exit, status) is for delayed entry, or for several rows of one unit, and "
+            "no method here allows for that. Count the time from entry, as in "
+            f"'Surv({parts[1]} - {parts[0]}, {parts[2]})' with one row for each unit, and put "
+            f"{parts[0]} among the covariates."
+        )
+    if len(parts) != 2 or not all(parts):
+        raise InputError(
+            f"Cannot read Surv({arguments}). Write Surv(time, status), for times that are censored "
+            "on the right, with a status of 0 for censored."
+        )
+    return parts
+
+
+def _argument(text: str, names: tuple[str, ...]) -> Atom:
+    name = text.strip("`")
+    if name in names:
+        return Atom(name, (name,))
+    return replace(parse_left(f"I({text})", names), text=text)
 
 
 @lru_cache(maxsize=64)

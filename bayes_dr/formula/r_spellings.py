@@ -36,20 +36,15 @@ _SYMBOLS = {
     r"%%|%/%": "Write I(x % 2) for a remainder, and I(x // 2) for a whole quotient.",
 }
 CENSORING_CURE = (
-    "Surv() outcomes are not supported yet. Choose a horizon, keep the rows that entered early "
-    "enough to be followed that long, and make the outcome whether the event came by then. If "
-    "some of those were lost sooner, use a survival package, such as lifelines or R's "
-    "riskRegression."
+    "Write the outcome as 'Surv(time, status) ~ ...', with a status of 0 for censored, and give "
+    "the `horizon` by which the risk is wanted."
 )
 
 
 def refuse_function(name: str) -> None:
     """Raise if this is a function of R's that is spelt otherwise here, or is not supported."""
     if name.casefold() in ("surv", "hist", "cens"):
-        raise InputError(
-            f"The formula calls {name}(), but no method here allows for censoring, and the time "
-            f"alone would count each censored row as an event. {CENSORING_CURE}"
-        )
+        raise InputError(f"The formula cannot call {name}() there. {CENSORING_CURE}")
     if name in _FUNCTIONS:
         raise InputError(f"The formula calls {name}(), which is R's. Write {_FUNCTIONS[name]}.")
 

@@ -18,7 +18,7 @@ MOST_INFLUENCE_CELLS = 2_000_000  # beyond it, a fit keeps no influence function
 class Block(NamedTuple):
     """One arm's mean, total or distribution function, in each domain of a partition."""
 
-    target: Estimand  # the arm and the population
+    target: Estimand  # the arm, the population and the time
     functional: Functional
     domains: Partition
     cut: float | None = None  # for a quantile, where its distribution function is evaluated

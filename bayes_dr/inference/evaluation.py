@@ -40,8 +40,8 @@ def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
     blocks = [
         Block(target, functional, domains)
         for domains in partitions(sample)
-        for functional in functionals(settings)
-        for target in targets(sample, settings)
+        for functional in functionals(sample, settings)
+        for target in targets(sample, settings, EVERYONE, replace(MEAN, at=functional.at))
         if (domains.first, functional) != (EVERYONE, MEAN)  # which every fit has
     ]
     blocks, inversions = woodruff.locate(evaluator, blocks, settings.interpolate)

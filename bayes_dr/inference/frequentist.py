@@ -5,7 +5,6 @@ replicates and the bootstrap compute it again, models and all, under other weigh
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import copy
 from functools import cache, partial
 from typing import Any
 
@@ -16,22 +15,22 @@ from bayes_dr.core.estimands import Estimand, estimands_of
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import distinct
 from bayes_dr.core.fit import Cache, Fit
-from bayes_dr.core.linear_algebra import covariance_of, power
+from bayes_dr.core.linear_algebra import covariance_of
 from bayes_dr.core.partition import Partition, Slopes, gradients
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node
 from bayes_dr.errors import InputError
-from bayes_dr.estimators.classical import ESTIMATORS, Parts, naive
+from bayes_dr.estimators.classical import Parts
 from bayes_dr.estimators.domains import ArmRows
+from bayes_dr.estimators.formulas import formulas_of
 from bayes_dr.inference.blocks import MOST_INFLUENCE_CELLS, Block, kept_influence
 from bayes_dr.inference.design import design_covariance, strata_reached
 from bayes_dr.inference.resampling import bootstrap, replicate, with_lone_strata
 from bayes_dr.models.context import Context
 from bayes_dr.models.nuisance import predictions
 from bayes_dr.models.participation import unsampled_part
-from bayes_dr.models.target import TargetRows
-from bayes_dr.options.methods import METHODS, Method, method_options
+from bayes_dr.options.methods import Method, method_options
 
 # The values under one set of weights: a number for everyone, or a vector for some domains
 Formula = Callable[[Context], Iterable[tuple[Node, Partition]]]
@@ -45,9 +44,8 @@ def means(name: str, options: dict[str, Any], context: Context) -> list[Node]:
 
 
 def parts(name: str, context: Context, target: Estimand, options: dict[str, Any]) -> Parts:
-    """Apply an estimator to a target. One whose outcomes are all known needs no model."""
-    rows = TargetRows(context, target)
-    return naive(rows) if rows.complete else ESTIMATORS[name](rows, **options)
+    """Apply an estimator to a target."""
+    return formulas_of(context.sample, name, options).parts(context, target)
 
 
 class Frequentist:
@@ -56,14 +54,14 @@ class Frequentist:
     def __init__(self, sample: Sample, method: Method, settings: Settings, cache: Cache) -> None:
         self._sample, self._settings, self._cache = sample, settings, cache
         self._name, self._options = method.name, method_options(method)
-        self._entry = METHODS[method.name]
+        self._formulas = formulas_of(sample, self._name, self._options)
         self._fitted_rows: dict[Estimand, ArmRows] = {}
 
     def rows(self, target: Estimand, domains: Partition) -> ArmRows:
         """Return an arm's rows under the sample's own weights."""
         if target not in self._fitted_rows:
             context = Context(self._sample, self._settings, self._cache)
-            self._fitted_rows[target] = self._rows(context, target)
+            self._fitted_rows[target] = self._formulas.rows(context, target)
         return self._fitted_rows[target]
 
     def estimate(self, blocks: Sequence[Block]) -> Fit:
@@ -73,59 +71,13 @@ class Frequentist:
         def formula(context: Context) -> Iterator[tuple[Node, Partition]]:
             for mean in means(self._name, self._options, context):
                 yield mean, whole
-            rows = cache(partial(self._rows, context))
+            rows = cache(partial(self._formulas.rows, context))
             for block in blocks:
                 yield block.values(rows(block.target)), block.domains
 
         labels = [*estimands_of(sample, self._settings), *(x for b in blocks for x in b.estimands)]
         domains = [estimand.domain for estimand in labels]
         return evaluate(formula, labels, domains, Context(sample, self._settings, self._cache))
-
-    def _rows(self, context: Context, target: Estimand) -> ArmRows:
-        own = copy(context)
-        own.predictions = {}  # which are to be those of this target
-        with np.errstate(all="ignore"):
-            terms = parts(self._name, own, target, self._options)
-            p, odds, prediction = TargetRows(own, target), None, None
-            known = p.members if p.complete else p.known
-            if not p.complete and self._entry.uses_outcome:
-                prediction = own.predictions[target.arm]
-                odds = p.cases * p.odds if self._entry.uses_propensity else None
-            elif not p.complete:  # an outcome of 1 leaves each row's weight as its total
-                p.y = np.ones(len(p.y))
-                known, odds = 0 * p.members, ESTIMATORS[self._name](p, **self._options).total
-        suit = partial(self._suited, doubly_robust=not (odds is None or prediction is None))
-        return ArmRows(
-            self._sample,
-            target.arm,
-            own.y,
-            p.seen,
-            own.weights,
-            p.members,
-            known,
-            odds,
-            prediction,
-            terms,
-            suit,
-        )
-
-    def _suited(self, domains: Partition, doubly_robust: bool) -> np.ndarray:
-        """Return the domains in which the method's own formula holds.
-
-        A fit that balances the residuals of everyone does not balance those of a subgroup. Nor do
-        a correction's weights add up to a subgroup's size, unless the propensity model has a term
-        for it.
-        """
-        sizes, design = domains.add(np.ones(self._sample.n)), self._sample.propensity
-        if not doubly_robust:
-            return np.ones(len(sizes), bool)
-        if design is None or "correction" not in self._entry.options:
-            return np.asarray(sizes == self._sample.n)
-        x = design.matrix
-        root = self._cache.get(("inverse root", design), lambda: power(x.T @ x, -0.5))
-        explained = ((domains.add(x) @ root) ** 2).sum(axis=1)
-        placed = domains.add(1.0 * self._sample.in_sample) > 0
-        return np.asarray((sizes - explained < 1e-4) & placed | (sizes == self._sample.n))
 
 
 def evaluate(

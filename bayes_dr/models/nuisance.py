@@ -15,7 +15,7 @@ from bayes_dr.models.target import TargetRows
 
 def fitted_propensity(sample: Sample, settings: Settings, cache: Cache) -> np.ndarray:
     """Return each row's unclipped probability of each group, (n, groups)."""
-    if sample.treatment is None and sample.observed.all():
+    if sample.treatment is None and sample.entered(1).all():
         return np.tile([0.0, 1.0], (sample.n, 1))
     return propensities(Context(sample, settings, cache)).fitted
 

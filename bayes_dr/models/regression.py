@@ -15,11 +15,13 @@ def fitted_coefficients(
     weights: Node,
     columns: Mapping[int, Node] | None = None,
     offset: Node | None = None,
+    response: Node | None = None,
 ) -> Node:
     """Return the coefficients as the root of the score equations.
 
     `weights` are those of the fit. `columns` holds, by their position in the first design, the
     terms that were themselves estimated, and `offset` is any estimated part of the first predictor.
+    `response` is the outcome if that was estimated too, for a score that is it less its mean.
     """
 
     def by_weight(v: np.ndarray) -> np.ndarray:
@@ -28,13 +30,15 @@ def fitted_coefficients(
     def by_offset(v: np.ndarray) -> np.ndarray:
         return -fit.weights * (fit.predictors(v) * fit.terms[2][0]).sum(axis=0)
 
+    def by_response(v: np.ndarray) -> np.ndarray:
+        return fit.weights * fit.predictors(v)[0]
+
     def by_column(j: int, v: np.ndarray) -> np.ndarray:
         return fit.weights * v[j] * fit.terms[1][0] + fit.coefficients[j] * by_offset(v)
 
     estimated = [(column, partial(by_column, j)) for j, column in (columns or {}).items()]
-    scores = Node(
-        np.zeros(len(fit.coefficients)), (weights, by_weight), (offset, by_offset), *estimated
-    )
+    inputs = (weights, by_weight), (offset, by_offset), (response, by_response)
+    scores = Node(np.zeros(len(fit.coefficients)), *inputs, *estimated)
     return solution(fit.coefficients, scores, lambda: fit.information)
 
 

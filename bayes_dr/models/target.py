@@ -5,6 +5,7 @@ The same formulas then serve every arm and estimand.
 """
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,17 +24,20 @@ class TargetRows:
     def __init__(self, context: Context, target: Estimand) -> None:
         self.context, self.y = context, context.y
         self.estimand, self.arm, self.over = target, target.arm, target.over
+        self.at = target.functional.at
         self.seen, self.inside, self.cases, self.complete = context.shared(target, self._rows)
 
     def _rows(self) -> tuple[np.ndarray, np.ndarray, Node, bool]:
         sample, present = self.context.sample, self.context.present
-        seen = sample.seen(self.arm) & present
+        seen = sample.entered(self.arm) & present
         inside = (self.context.weights.value > 0) & self.estimand.inside(sample.group)
         return seen, inside, self.context.weights * seen, bool((seen == inside).all())
 
     def of(self, arm: int) -> "TargetRows":
         """Return the same population, for another arm's outcome."""
-        return self if arm == self.arm else TargetRows(self.context, Estimand(arm, self.over))
+        return (
+            self if arm == self.arm else TargetRows(self.context, replace(self.estimand, arm=arm))
+        )
 
     @property
     def _groups(self) -> list[Node]:

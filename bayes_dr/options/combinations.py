@@ -6,6 +6,7 @@ from bayes_dr.core.design import bars
 from bayes_dr.core.domains import observed_rows, partitions
 from bayes_dr.core.estimands import EVERYONE, POPULATIONS, targets
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.follow_up import FollowUp, Visits
 from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.survey import Survey
@@ -21,6 +22,8 @@ _GIVE_ROWS = "give Population a table of its rows or cells."
 
 def check_combination(sample: Sample, method: Method, settings: Settings) -> None:
     """Refuse features that do not combine, with the reason and the cure."""
+    if sample.follow_up:
+        _check_follow_up(sample, sample.follow_up, method, settings)
     if sample.groupings and not METHODS[method.name].bayesian:
         raise InputError(
             f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
@@ -31,7 +34,7 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
             "Subgroups, totals and quantiles are estimated for the population that these rows come "
             "from. Leave out `finite_sample`."
         )
-    if sample.treatment is None and sample.observed.all():
+    if sample.treatment is None and sample.observed.all() and not sample.follow_up:
         for key in [*settings.user_models, *(["priors"] if settings.priors else [])]:
             raise InputError(
                 f"No value of {sample.outcome_name!r} is missing, so no model bears on its mean "
@@ -68,6 +71,70 @@ def substitute(sample: Sample, method: Method) -> Method:
     if METHODS[method.name].chooses_family and sample.only_totals:
         return Method("bayes-dr", **method.options)
     return method
+
+
+def has_form(sample: Sample, method: Method) -> bool:
+    """Return whether a method has a form for the sample's kind of outcome and its question."""
+    follow_up, entry = sample.follow_up, METHODS[method.name]
+    by_reference = isinstance(follow_up, Visits) and follow_up.dropout != "mar"
+    return not follow_up or (
+        follow_up.kind in entry.follows and (entry.bayesian or not by_reference)
+    )
+
+
+def _check_follow_up(
+    sample: Sample, follow_up: FollowUp, method: Method, settings: Settings
+) -> None:
+    outcome = {"censored": "a censored time", "visits": "visits or `auxiliary`"}[follow_up.kind]
+    if follow_up.kind not in METHODS[method.name].follows:
+        others = (name for name, entry in METHODS.items() if follow_up.kind in entry.follows)
+        raise InputError(
+            f"{method.label!r} rests on one probability or one regression for each row, and has no "
+            f"form for {outcome}. Use one of: {', '.join(others)}."
+        )
+    if not has_form(sample, method):
+        raise InputError(
+            f"`dropout` imputes from a model of all the visits together, which {method.label!r} "
+            "has not. Use a Bayesian method, such as 'bayes-linear'."
+        )
+    options = method_options(method)
+    if options.get("correction") in ("ipw", "normalized"):
+        del options["correction"]
+    families = ("gaussian", "bernoulli") if isinstance(follow_up, Visits) else ("gaussian",)
+    refused = {
+        **dict.fromkeys([*options, *settings.user_models], True),
+        "outcome_link": settings.outcome_link,
+        "finite_sample": settings.finite_sample,
+        "q": settings.q,
+        "weighting": settings.weighting and not (sample.treatment or sample.population),
+        "clip": settings.clip and not (sample.treatment or sample.population),
+        f"family={settings.family!r}": settings.family not in families,
+        f"estimand={settings.estimand!r}": "respondents" in settings.estimand,
+    }
+    for key in (key for key, given in refused.items() if given):
+        raise InputError(
+            f"`{key}` is for an outcome that is seen once or not at all, and does not apply to "
+            f"{outcome}. Leave it out."
+        )
+    if settings.functional == "total":
+        raise InputError(f"There is no total for {outcome}. Multiply the mean by the size.")
+    if sample.only_totals:
+        raise InputError(f"Known totals do not give the mean for {outcome}, so {_GIVE_ROWS}")
+    if isinstance(follow_up, Visits):
+        _check_visits(follow_up, settings)
+
+
+def _check_visits(visits: Visits, settings: Settings) -> None:
+    binary = visits.limits(0)[1] == 1
+    if FAMILIES[settings.family].binary and not binary:
+        raise InputError(
+            "family='bernoulli' needs an outcome of 0 or 1 at every visit. Use family='gaussian'."
+        )
+    if binary and visits.dropout != "mar":
+        raise InputError(
+            f"dropout={visits.dropout!r} moves the mean of a continuous outcome, and this one is 0 "
+            "or 1. Use sensitivity(), which shifts the log odds after dropout."
+        )
 
 
 def _check_bootstrap(survey: Survey) -> None:

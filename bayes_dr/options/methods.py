@@ -33,6 +33,7 @@ class Entry:
     alters_predictions: bool = False  # whether they already use π̂, and so hide the formula's misfit
     chooses_family: bool = False  # from the outcome, if none is given
     user_models: tuple[str, ...] = ()  # which of the user's own models it can work from
+    follows: tuple[str, ...] = ()  # the kinds of follow-up that it has a form for
 
     @property
     def bayesian(self) -> bool:
@@ -60,18 +61,24 @@ class Entry:
 
 _WEIGHTING = {"truncate": between(0, 1), "shrink": between(0, 1, closed=True)}
 _CLASSES = {"classes": at_least(1)}
+_BOTH = ("censored", "visits")
 _BASES = ("quintiles", "linear", "quadratic")
 
 METHODS = {
-    "naive": Entry("the plain mean of the observed outcomes, with no adjustment", False, False),
+    "naive": Entry(
+        "the plain mean of the observed outcomes, with no adjustment", False, False, follows=_BOTH
+    ),
     "ht": Entry(
         "inverse probability weighting, with weights that are not rescaled (Horvitz–Thompson)",
         False,
         True,
         _WEIGHTING,
         weighting="pop",
+        follows=_BOTH,
     ),
-    "ipw-pop": Entry("inverse probability weighting", False, True, _WEIGHTING, weighting="pop"),
+    "ipw-pop": Entry(
+        "inverse probability weighting", False, True, _WEIGHTING, weighting="pop", follows=_BOTH
+    ),
     "ipw-nr": Entry(
         "weighting to resemble the rows without an outcome", False, True, _WEIGHTING, weighting="nr"
     ),
@@ -81,7 +88,7 @@ METHODS = {
         True,
         {**_CLASSES, "form": one_of("pop", "nr")},
     ),
-    "ols": Entry("regression adjustment", True, False),
+    "ols": Entry("regression adjustment", True, False, follows=_BOTH),
     "strat-pi-m": Entry(
         "averaging within classes of the propensity score and the prediction", True, True, _CLASSES
     ),
@@ -91,6 +98,7 @@ METHODS = {
         True,
         {**_CLASSES, "correction": one_of("ipw", "normalized", "nr", "stratified")},
         weighting="pop",
+        follows=_BOTH,
     ),
     "wls": Entry(
         "regression under inverse probability weights",
@@ -99,6 +107,7 @@ METHODS = {
         {**_CLASSES, "form": one_of("pop", "nr", "coarsened")},
         weighting="pop",
         alters_predictions=True,
+        follows=("visits",),
     ),
     "pi-cov": Entry(
         "regression that also adjusts for the propensity score",
@@ -121,6 +130,7 @@ METHODS = {
         {"targeting": one_of("covariate", "weight")},
         weighting="pop",
         alters_predictions=True,
+        follows=("visits",),
     ),
     "bayes-linear": Entry(
         "Bayesian regression",
@@ -129,6 +139,7 @@ METHODS = {
         {},
         "bayesian:bayes_linear",
         user_models=("model", "outcome_draws"),
+        follows=_BOTH,
     ),
     "bayes-spline": Entry(
         "Bayesian regression with a smooth curve in the propensity score",
@@ -137,6 +148,7 @@ METHODS = {
         {"basis": one_of("penalized", *_BASES, "inverse")},
         "bayesian:bayes_spline",
         alters_predictions=True,
+        follows=_BOTH,
     ),
     "bayes-dr": Entry(
         "Bayesian regression corrected by its weighted errors",
@@ -146,6 +158,7 @@ METHODS = {
         corrects_draws=True,
         weighting="nr",
         user_models=USER_MODELS,
+        follows=_BOTH,
     ),
     "bayes-flex": Entry(
         "Bayesian regression that learns its own shape",
@@ -154,6 +167,7 @@ METHODS = {
         {},
         "flex:bayes_flex",
         chooses_family=True,
+        follows=_BOTH,
     ),
 }
 ALIASES = {"ipw": "ipw-pop", "aipw": "bc-ols", "ipwra": "wls"}

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_dr.core.domains import degrees, degrees_within, domain_rows, main_domain, subgroups
-from bayes_dr.core.estimands import functionals
+from bayes_dr.core.estimands import Functional
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import note, warning
 from bayes_dr.core.fit import Fit
@@ -98,7 +98,9 @@ def _with_asked(means: Estimates, asked: Fields, sample: Sample, settings: Setti
     labels = [
         replace(target, domain=domain, functional=functional)
         for functional, target, domain in product(
-            functionals(settings), asked["estimands"], domains
+            [Functional(settings.functional, q) for q in settings.q or [None]],
+            asked["estimands"],
+            domains,
         )
     ]
     own = {

@@ -47,16 +47,22 @@ SCHEMA = {
     "sample": Record(
         "core.sample:Sample",
         "y group labels outcome_name treatment outcome steps rows covariates known_propensity "
-        "variance survey findings table domains completed donors shifts population specification",
+        "variance survey findings table domains completed donors shifts population specification "
+        "follow_up",
     ),
     "specification": Record(
         "core.specification:Specification",
         "outcome propensity response selection treatment known_propensity variance weights cluster "
-        "strata fpc replicates missing_covariates missing_treatment na_values transported",
+        "strata fpc replicates missing_covariates missing_treatment na_values transported "
+        "horizon measure cause censoring subject visit baseline auxiliary dropout",
     ),
     "step": Record("core.process:Step", "role design"),
     "response-step": Record("core.process:Response", "role design"),
     "participation-step": Record("core.process:Participation", "role design"),
+    "durations": Record("core.follow_up:Durations", "time cause causes horizons measure censoring"),
+    "visits": Record(
+        "core.follow_up:Visits", "clock visits values names outcomes staying formula dropout cells"
+    ),
     "design": Record(
         "core.design:Design",
         "matrix names center scale formula by_arm groupings levels terms aliases",
@@ -82,7 +88,7 @@ SCHEMA = {
         "labels values covariance level draws influence how degrees limits logged averaged",
     ),
     "estimand": Record("core.estimands:Estimand", "arm over domain functional"),
-    "functional": Record("core.estimands:Functional", "name q"),
+    "functional": Record("core.estimands:Functional", "name q at"),
     # The posterior
     "posterior": Record(
         "core.posterior:Posterior",

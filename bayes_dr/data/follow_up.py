@@ -1,0 +1,81 @@
+"""Which arguments describe an outcome over time, and what cannot go with them."""
+
+from collections.abc import Mapping
+
+from bayes_dr.core.design import bars
+from bayes_dr.core.specification import CENSORED_ARGUMENTS, VISIT_ARGUMENTS, Specification
+from bayes_dr.data.long_form import LongForm, one_row_each, read_long_form
+from bayes_dr.data.replicates import replicate_columns
+from bayes_dr.data.roles import auxiliary_columns, parse_models, two_sides
+from bayes_dr.errors import InputError
+from bayes_dr.formula.formulas import Formula
+from bayes_dr.formula.r_spellings import CENSORING_CURE
+from bayes_dr.io.table import Table
+
+
+def units_of(table: Table, given: Specification) -> tuple[Table, LongForm | None]:
+    """Return the table with one row read for each unit, and its layout if it has several."""
+    if (given.subject is None) != (given.visit is None):
+        raise InputError(
+            "`subject` and `visit` go together: give both. For rows that merely come in groups, "
+            "use `cluster`."
+        )
+    layout = None if given.subject is None else read_long_form(table, given)
+    if not _check_arguments(table, given):
+        return table, None
+    models = parse_models(table, given)[1]
+    _check_models(table, given, models)
+    if layout is None:
+        return table, None
+    roles = [given.treatment, given.known_propensity, given.weights, given.cluster, given.strata]
+    roles += [given.fpc, *replicate_columns(table, given.replicates, given.weights)]
+    names = {str(name) for name in roles if name is not None}
+    names = names.union(*(model.columns for model in models.values()))
+    return one_row_each(table, layout, sorted(names)), layout
+
+
+def _check_arguments(table: Table, given: Specification) -> bool:
+    """Refuse an argument that the outcome has no use for. Return whether it has any follow-up."""
+    censored = bool(two_sides(given.outcome, "outcome", table)[0].parts)
+    named = [key for key, value in vars(given).items() if value is not None]
+    for key in named:
+        if key in CENSORED_ARGUMENTS and not censored:
+            raise InputError(f"`{key}` is for a censored time. {CENSORING_CURE}")
+        if key in (*VISIT_ARGUMENTS, "auxiliary", "response") and censored:
+            raise InputError(
+                f"`{key}` does not apply to a Surv() outcome, which takes one row for each unit "
+                "and covariates from its start. The model for staying is `censoring`."
+            )
+        if key in VISIT_ARGUMENTS and given.subject is None:
+            raise InputError(f"`{key}` is for visits in long form. Give `subject` and `visit`.")
+    followed = censored or given.has_visits
+    if followed and given.variance is not None:
+        raise InputError("`variance` is for an outcome that is measured once. Leave it out.")
+    if followed and given.treatment is None and given.known_propensity is not None:
+        raise InputError(
+            "Over follow-up, `known_propensity` is that of a `treatment`. Leave it out."
+        )
+    return followed
+
+
+def _check_models(table: Table, given: Specification, models: Mapping[str, Formula]) -> None:
+    later = auxiliary_columns(table, given)
+    outcome = two_sides(given.outcome, "outcome", table)[0].columns
+    for name in set(later) & {*outcome, str(given.treatment), str(given.subject), str(given.visit)}:
+        raise InputError(f"Column {name!r} has another role. Remove it from `auxiliary`.")
+    for role, model in models.items():
+        if model.groupings:
+            raise InputError(
+                f"The models of follow-up do not take {bars(model.groupings)}. Give large groups "
+                "C(), and sampled ones `cluster`. A subject's own visits need neither."
+            )
+        for name in model.columns.intersection(later):
+            raise InputError(
+                f"Column {name!r} is in `auxiliary`, and so follows the treatment. In the {role} "
+                "model it would adjust the effect away. Remove it there."
+            )
+        for name in model.columns & {str(given.visit), str(given.subject)} if given.subject else ():
+            raise InputError(
+                f"Each visit has models of its own, in which every term has its own coefficient "
+                f"and each subject one row. Remove {name!r} from the formulas."
+            )

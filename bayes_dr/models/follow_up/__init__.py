@@ -1,0 +1,1 @@
+"""The models of a censored time or of visits, by maximum likelihood."""
