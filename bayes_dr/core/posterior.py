@@ -15,6 +15,7 @@ STAGES = {
     "outcome": "the outcome model",
     "propensity": "the propensity model",
     "response": "the model for being observed",
+    "censoring": "the model of censoring",
     "selection": "the model for being in the sample",
 }
 
@@ -121,7 +122,7 @@ class WeightModel(Protocol):
 class Posterior:
     """Everything that was sampled for one fit."""
 
-    surface: Surface
+    surface: Any  # a `Surface`; for an outcome over time, the draws of its own models
     selection: WeightModel | None  # draws of the propensity model, if the method has one
     stages: dict[str, Stage]  # "outcome", and where fitted "propensity" and "response"
     missing_share: np.ndarray  # (k, k): the part of the means' covariance due to missing outcomes

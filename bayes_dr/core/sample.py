@@ -160,6 +160,9 @@ class Sample(Reported):
     @property
     def outcome_range(self) -> tuple[float, float]:
         """The range of a mean of outcomes that are all 0 or 1, never negative, or neither."""
+        if self.follow_up:
+            lows, highs = zip(*map(self.follow_up.limits, range(len(self.times))), strict=True)
+            return min(lows), max(highs)
         y = self.y[self.observed]
         return 0 if y.min() >= 0 else -np.inf, 1 if y.max() == 1 and self.binary else np.inf
 

@@ -50,7 +50,7 @@ class ArmRows:
             return own
         return own * kept + self.mean_of(self.y, self.prediction, domains) * ~kept
 
-    def mean_of(self, z: np.ndarray, m: Node | None, domains: Partition) -> Node:
+    def mean_of(self, z: np.ndarray | Node, m: Node | None, domains: Partition) -> Node:
         """Return each domain's mean of a function of the outcome, (n,), given its prediction."""
         lacking = self.members - self.known
         total = domains.sums(self.known * z if m is None else self.known * z + lacking * m)

@@ -144,18 +144,26 @@ def _unadjusted(
             offsets[:, sample.arms.index(estimand.arm)] = offset
         prediction = family.mean(family.linked(prediction) + np.median(offsets, axis=0))
         posterior = replace(posterior, offsets=offsets)
-    propensity = response = None
-    if selection := posterior.selection:
-        total = settings.chains * settings.draws
-        some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
-        propensity, response = fitted_probabilities(sample, selection, some)
+    propensity, response = fitted_weights(sample, settings, posterior)
     return Fit(
         Estimates(tuple(wanted), means.expected.mean(axis=0), None, settings.level),
         propensity=propensity,
-        response=response if len(sample.steps) > 1 else None,
+        response=response,
         prediction=prediction,
         posterior=posterior,
     )
+
+
+def fitted_weights(
+    sample: Sample, settings: Settings, posterior: Posterior
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the posterior means of `fitted_probabilities`, where the method has those models."""
+    if posterior.selection is None:
+        return None, None
+    total = settings.chains * settings.draws
+    some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
+    propensity, response = fitted_probabilities(sample, posterior.selection, some)
+    return propensity, response if len(sample.steps) > 1 else None
 
 
 def fitted_probabilities(sample: Sample, selection: WeightModel, some: np.ndarray) -> np.ndarray:
@@ -212,7 +220,7 @@ def _how(settings: Settings, posterior: Posterior, record: Record, bent: bool) -
 def _checks(sample: Sample, settings: Settings, fit: Fit, means: Means, record: Record) -> Findings:
     assert fit.draws is not None
     findings, posterior, stage = Findings(), fit.sampled, fit.sampled.stages["outcome"]
-    findings.warn("propensity-clipped", *_clip_warnings(settings, fit.propensity))
+    findings.warn("propensity-clipped", *clip_warnings(settings, fit.propensity))
     findings += weight_notes(stage, sample.outcome, STAGES["outcome"])
     fitted = posterior.selection.fitted if posterior.selection else {}
     for role, own in posterior.stages.items():
@@ -250,7 +258,7 @@ def _checks(sample: Sample, settings: Settings, fit: Fit, means: Means, record: 
     return findings
 
 
-def _clip_warnings(settings: Settings, propensity: np.ndarray | None) -> list[str]:
+def clip_warnings(settings: Settings, propensity: np.ndarray | None) -> list[str]:
     if settings.clip is None or propensity is None:
         return []
     low, high = settings.clip

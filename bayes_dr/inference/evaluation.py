@@ -56,7 +56,8 @@ def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
 def _evaluator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Evaluator:
     check_combination(sample, method, settings)
     if METHODS[method.name].bayesian:
-        from bayes_dr.inference.posterior import Bayesian  # which a frequentist fit need not load
+        from bayes_dr.inference import followed, imputed, posterior  # not for a frequentist fit
 
-        return Bayesian(sample, method, settings, cache)
+        draws = followed.Followed if sample.follow_up else imputed.Imputed
+        return posterior.Bayesian(sample, settings, draws(sample, method, settings, cache))
     return Frequentist(sample, method, settings, cache)

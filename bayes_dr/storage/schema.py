@@ -124,5 +124,16 @@ SCHEMA = {
         "inverse_center inverse_scale steps shared averaged",
     ),
     "flex-scores": Record("models.bayes.flex.scores:Scores", "values scores"),
+    "hazard-draws": Record("models.bayes.follow_up.hazard:HazardDraws", "outcome staying clocks"),
+    "clock": Record("models.bayes.follow_up.hazard:Clock", "times hazards interval"),
+    "visit-draws": Record(
+        "models.bayes.follow_up.visits:VisitDraws", "outcome staying origin unit binary gaps"
+    ),
+    "follow-up-regression": Record(
+        "models.bayes.follow_up.terms:Fitted", "title step terms labels center sd theta sigma guess"
+    ),
+    "follow-up-terms": Record(
+        "models.bayes.follow_up.terms:Terms", "design arms flexible scorers propensity stated"
+    ),
     "format-1-surface": Record("storage.format1:CorrectedSurface", "flex correction ceiling"),
 }

@@ -1,0 +1,1 @@
+"""The Bayesian models of a censored time and of visits."""
