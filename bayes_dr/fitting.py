@@ -114,7 +114,9 @@ def run(
     chooses = METHODS[method.name].chooses_family
     if settings.choose_family and sample.follow_up:
         binary = isinstance(sample.follow_up, Visits) and sample.follow_up.limits(0)[1] == 1
-        settings = replace(settings, family="bernoulli" if binary else "gaussian")
+        settings = replace(
+            settings, family="bernoulli" if binary else "gaussian", choose_family=False
+        )
     elif chooses and not sample.follow_up and (sample.treatment or not sample.observed.all()):
         from bayes_dr.models.bayes.flex.choice import choose_family
 

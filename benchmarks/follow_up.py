@@ -16,6 +16,7 @@ from scipy.special import expit
 import bayes_dr as bd
 from tests.follow_up import populations
 
+COLUMNS = "quantity", "method", "error", "se", "covers", "warned", "seconds"
 VISITS = {"subject": "id", "visit": "visit"}
 # Each cohort of R's survival package: its time, its event, its covariates and a horizon.
 REAL = {
@@ -105,7 +106,7 @@ def main(name, samples, *methods):
                 rows.append(
                     (quantity, method, error, own["se"], covers, bool(fit.warnings), seconds)
                 )
-    table = pd.DataFrame(rows, columns="quantity method error se covers warned seconds".split())
+    table = pd.DataFrame(rows, columns=COLUMNS)
     summary = table.groupby(["quantity", "method"], sort=False).agg(
         bias=("error", "mean"),
         rmse=("error", lambda error: np.sqrt(np.mean(error**2))),

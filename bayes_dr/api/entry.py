@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from os import PathLike
 from typing import Any, TypeAlias, TypedDict, Unpack
 
@@ -21,6 +22,7 @@ from bayes_dr.data.regressions import prepare_indicator, target_design
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import run
 from bayes_dr.io.read.files import Source, read
+from bayes_dr.options.combinations import has_form
 from bayes_dr.options.configuration import check_sample, configure, unknown_argument
 from bayes_dr.options.methods import (
     COMPARED_BY_DEFAULT,
@@ -386,6 +388,9 @@ def compare(
     asked = {**options, "q": q, "interpolate": interpolate or None}
     asked["missing_treatment"] = missing_treatment
     sample, each = _set_up(data, outcome, listed, roles, asked | {"total": total}, estimand, scale)
+    if methods is None or methods is COMPARED_BY_DEFAULT:
+        kept = [has_form(sample, method) for method in listed]
+        listed, each = list(compress(listed, kept)), list(compress(each, kept))
     return tabulate(sample, each[0], fit_each(sample, listed, each))
 
 

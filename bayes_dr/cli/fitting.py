@@ -106,6 +106,7 @@ _of_one_outcome = options.together(
 
 
 @click.command(cls=options.ListCommand)
+@click.option("--response", metavar="TERMS", help="With visits, the model for staying.")
 @_of_one_outcome
 def mean(**flags: Any) -> None:
     """Estimate the mean of a partly missing outcome in FILE."""

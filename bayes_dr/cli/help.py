@@ -36,6 +36,10 @@ EXAMPLES = {
     "effect": [
         'effect cohort.csv --outcome "bmi ~ age + sex" --treatment drug',
         'effect cohort.csv --outcome "died ~ age" --treatment drug --scale ratio',
+        'effect cohort.csv --outcome "Surv(days, died) ~ age" --treatment drug \\\n'
+        "    --horizon 365",
+        'effect visits.csv --outcome "score ~ base" --treatment drug \\\n'
+        "    --subject id --visit week",
     ],
     "compare": ['compare survey.csv --outcome "bmi ~ age + sex" --methods ols ipw aipw'],
     "report": [

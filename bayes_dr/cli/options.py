@@ -10,6 +10,7 @@ import click
 import bayes_dr as bd
 from bayes_dr.cli.help import Documented
 from bayes_dr.core.design_options import CALIBRATION_METHODS, LONELY, REPLICATE_CENTERS
+from bayes_dr.core.follow_up import DROPOUT, MEASURES
 from bayes_dr.core.priors import Prior
 from bayes_dr.errors import InputError
 from bayes_dr.options import arguments
@@ -239,6 +240,19 @@ columns = together(
     click.option("--m", type=int, help="How many imputed tables. [default: 20]"),
 )
 
+follow_up = together(
+    click.option(
+        "--horizon", multiple=True, type=float, metavar="TIME...", help="For 'Surv(time, status)'."
+    ),
+    choice("--measure", tuple(MEASURES), "What to estimate by then. [default: risk]"),
+    click.option("--cause", type=int, help="The status of interest, if causes compete."),
+    click.option("--censoring", metavar="TERMS", help="The model for censoring."),
+    _column("--subject", "Who each row of a long table is about."),
+    _column("--visit", "When it was measured."),
+    _column("--baseline", "The outcome before the first visit."),
+    choice("--dropout", DROPOUT, "The outcomes after a subject leaves. [default: mar]"),
+    click.option("--auxiliary", metavar="COLUMNS", help="Measured after treatment: 'a + b'."),
+)
 replicates = together(
     click.option("--replicates", metavar="COLUMNS", help="Replicate weights, such as jk1..jk15."),
     click.option(
@@ -290,8 +304,8 @@ reading = together(
     click.option("--catalog", type=File(), help="The catalog of a SAS file's value labels."),
 )
 
-study = together(fitting, columns, reading, seed, progress)
-analysis = together(fitting, columns, replicates, reading, seed, progress)
+study = together(fitting, columns, follow_up, reading, seed, progress)
+analysis = together(fitting, columns, follow_up, replicates, reading, seed, progress)
 
 
 def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> None:

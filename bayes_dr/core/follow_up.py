@@ -162,8 +162,12 @@ class Visits:
         return values
 
     def predictors(self) -> list[np.ndarray]:
-        """Return what a model that imputes covariates should know beside the last outcome."""
-        return list(self.values.T[:-1])
+        """Return what a model that imputes covariates should know beside the last outcome.
+
+        They are the other columns, with their mean where they are missing, and how many each has.
+        """
+        centred = np.nan_to_num(self.values - np.nanmean(self.values, axis=0))
+        return [*centred.T[:-1], 1.0 * self.followed.sum(axis=1)]
 
 
 FollowUp = Durations | Visits

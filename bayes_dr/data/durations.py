@@ -59,6 +59,12 @@ def read_durations(
     return durations
 
 
+def event_name(left: Atom, durations: Durations) -> str:
+    """Return what the event of interest is called: the status, with its value if it has several."""
+    status = left.parts[1].text
+    return f"{status} = {durations.causes[0]}" if len(durations.causes) > 1 else status
+
+
 def _complete(values: np.ndarray, atom: Atom, rows: np.ndarray) -> np.ndarray:
     if len(missing := rows[np.isnan(values[rows])]):
         raise InputError(

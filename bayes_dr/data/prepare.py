@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_dr.core.design import Arms, Design
 from bayes_dr.core.findings import Finding, distinct
-from bayes_dr.core.follow_up import FollowUp
+from bayes_dr.core.follow_up import Durations, FollowUp
 from bayes_dr.core.process import observation_process
 from bayes_dr.core.sample import REFERENCE, Covariate, Sample
 from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS, Specification
@@ -16,7 +16,7 @@ from bayes_dr.data import survey as surveys
 from bayes_dr.data.censoring import censoring
 from bayes_dr.data.copies import outcome_copies
 from bayes_dr.data.dependence import dependence
-from bayes_dr.data.durations import read_durations
+from bayes_dr.data.durations import event_name, read_durations
 from bayes_dr.data.follow_up import units_of
 from bayes_dr.data.glance import Glance
 from bayes_dr.data.missing import resolve_gaps, with_indicators
@@ -191,7 +191,7 @@ def prepare(
         labels=arms.labels
         if arms
         else ("population" if described else "nonrespondents", "respondents"),
-        outcome_name=left.text,
+        outcome_name=event_name(left, follow_up) if isinstance(follow_up, Durations) else left.text,
         treatment=treatment,
         outcome=designs["outcome"],
         steps=observation_process(designs, effect=bool(arms), transported=bool(described)),

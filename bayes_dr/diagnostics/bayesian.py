@@ -37,6 +37,15 @@ def posterior_of(models: Models, what: str) -> Posterior:
     return models.fit.posterior
 
 
+def refuse_follow_up(models: Models, what: str) -> None:
+    """Refuse a check that is of one outcome for each row."""
+    if models.sample.follow_up:
+        raise InputError(
+            f"{what} is for an outcome that is seen once or not at all. Over follow-up, use "
+            "ArviZ on `idata`, or compare the methods with `compare`."
+        )
+
+
 def some_rows(chosen: np.ndarray, settings: Settings) -> np.ndarray:
     """Return the positions of the chosen rows, or of a seeded sample of `MOST_ROWS` of them."""
     rows = np.flatnonzero(chosen)
@@ -56,7 +65,8 @@ def parameters(models: Models) -> dict[str, dict[str, np.ndarray]]:
 def missing_information(models: Models) -> pd.DataFrame:
     """Return the share of each estimand's posterior variance that is due to missing outcomes."""
     fit, rows = models.fit, []
-    slopes = gradients(models.sample, models.settings, fit.means) if fit.posterior else {}
+    known = fit.posterior and fit.posterior.missing_share.size
+    slopes = gradients(models.sample, models.settings, fit.means) if known else {}
     for name, gradient in slopes.items():
         total = gradient @ fit.covariance @ gradient
         missing = gradient @ fit.sampled.missing_share @ gradient
@@ -94,7 +104,8 @@ def loo(models: Models) -> pd.DataFrame:
     """Return the leave-one-out cross-validation of the outcome and propensity models."""
     sample, settings, posterior = models.sample, models.settings, models.fit.posterior
     rows = []
-    if posterior and settings.chains * settings.draws >= checks.FEWEST_DRAWS_FOR_LOO:
+    enough = settings.chains * settings.draws >= checks.FEWEST_DRAWS_FOR_LOO
+    if posterior and enough and not sample.follow_up:
         used = some_rows(sample.observed, settings)
         pointwise = checks.outcome_loo(sample, settings, posterior, used)
         rows.append(("outcome", *_loo_summary(pointwise, sample.weights[used])))
@@ -157,6 +168,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
 
 def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataFrame:
     """Fit each Bayesian method, and rank their outcome models by LOO."""
+    refuse_follow_up(models, "This ranking")
     sample, plans, each = models.sample, {}, {}
     for method in listed:
         if not METHODS[method.name].bayesian:
@@ -186,6 +198,7 @@ def replicates(
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Return each arm's observed outcomes, (rows,), and replicates of them, (up to count, rows)."""
     sample, settings = models.sample, models.settings
+    refuse_follow_up(models, "This predictive check")
     posterior = posterior_of(models, "A predictive check")
     rows = {arm: some_rows(sample.seen(arm), settings) for arm in sample.arms}
     if prior:
@@ -219,7 +232,7 @@ def _statistics(family: Family) -> dict[str, Callable[..., np.ndarray]]:
 
 def predictive(models: Models, *, prior: bool) -> pd.DataFrame:
     """Set statistics of the observed outcomes beside their distribution under the outcome model."""
-    rows, applies = [], prior or models.fit.posterior
+    rows, applies = [], prior or (models.fit.posterior and not models.sample.follow_up)
     each = replicates(models, 200 if prior else _REPLICATES, prior=prior) if applies else {}
     for arm, (y, drawn) in each.items():
         for name, statistic in _statistics(

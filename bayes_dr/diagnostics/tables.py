@@ -137,7 +137,7 @@ class Diagnostics:
     def _repr_html_(self) -> str:
         left = '<td style="text-align: left">'
         verdicts = "".join(
-            f"<tr>{''.join(f'{left}{escape(cell)}</td>' for cell in row)}</tr>"
+            f"<tr>{''.join(f'{left}{escape(said)}</td>' for said in row)}</tr>"
             for row in self.verdicts.itertuples(index=False)
         )
         tables = "".join(
@@ -160,13 +160,13 @@ def formatted(diagnostics: Diagnostics) -> dict[str, pd.DataFrame]:
             shown[_BETWEEN] = between.rename(columns=lambda key: key.removeprefix("between_"))
             table = table.drop(columns=between.columns[2:])
         shown[title] = table
-    return {title: table.map(_cell) for title, table in shown.items() if len(table)}
+    return {title: table.map(cell) for title, table in shown.items() if len(table)}
 
 
-def _cell(value: object) -> str:
+def cell(value: object) -> str:
     """Format a value to four digits, or as a whole number if it has more.
 
-    >>> [_cell(value) for value in (0.012345, 1.00049, 12345.6, float("nan"), 7)]
+    >>> [cell(value) for value in (0.012345, 1.00049, 12345.6, float("nan"), 7)]
     ['0.01235', '1', '12,346', '-', '7']
     """
     if not isinstance(value, float):

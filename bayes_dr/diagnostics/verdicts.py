@@ -24,6 +24,7 @@ _CODES = {
     "balance": ("imbalance",),
     "π-model": ("propensity-model-misfit", "both-models-misfit"),
     "y-model": ("outcome-model-misfit", "both-models-misfit", "entropy-balances-means"),
+    "follow-up": ("poor-follow-up", "few-at-risk", "differs-from-aipw", "values-after-gaps"),
     "sampling": SAMPLING,
 }
 
@@ -47,13 +48,17 @@ def judge(models: Models, tables: Tables, findings: Sequence[Finding]) -> Iterat
                 yield topic, "note", f"{failed} {_why_only_a_note(models, topic)}"
             else:
                 yield topic, *(_gravest(about[topic]) or passed)
-    else:
+    elif not models.sample.follow_up:
         yield "overlap", "ok", "Every row of the population has its outcome."
+    if models.sample.follow_up:
+        passed = "ok", "Enough of each kind of row are followed to the end."
+        yield "follow-up", *(_gravest(about["follow-up"]) or passed)
     placed = {code for codes in _CODES.values() for code in codes}
     if others := texts(finding for finding in findings if finding.code not in placed):
         yield "data and fitting", "warning", " ".join(others)
     if models.fit.posterior:
         yield "sampling", *(_gravest(about["sampling"]) or _sampling(models, tables["convergence"]))
+    if models.fit.posterior and not models.sample.follow_up:
         yield "cross-validation", *_cross_validation(tables["loo"])
         yield "predictive check", *_predictive(models, tables["posterior_predictive"])
 
@@ -119,6 +124,8 @@ def _checked(
         )
     yield "π-model", checks.links(models), passed
 
+    if models.sample.follow_up:  # whose outcome model is checked against a doubly robust estimate
+        return
     fit = tables["outcome_fit"]
     passed = "untested", "The outcome model cannot be fitted to the rows that have the outcome."
     if len(fit):

@@ -57,10 +57,10 @@ def _product_limit(p: TargetRows, weights: Node, domains: Partition) -> Parts:
     return Parts(weights * _uncensored(p, model), weights)
 
 
-def _loss(p: TargetRows, use: str) -> Node:
+def _loss(p: TargetRows, use: str, shift: float = 0.0) -> Node:
     context, durations = p.context, _durations(p)
-    key = ("loss", context.sample.outcome, durations, p.arm, p.at, use)
-    return context.shared(key, lambda: expected_loss(context, durations, p.arm, p.at, use))
+    key = ("loss", context.sample.outcome, durations, p.arm, p.at, use, shift)
+    return context.shared(key, lambda: expected_loss(context, durations, p.arm, p.at, use, shift))
 
 
 def _predicted(p: TargetRows) -> Node:
@@ -108,7 +108,7 @@ def completed(p: TargetRows, shift: float) -> Node:
     """Return the outcomes of the arm's rows, (n,), if censoring adds `shift` to the log hazard."""
     durations = _durations(p)
     offset, sign = durations.scale(p.at)
-    return offset + sign * expected_loss(p.context, durations, p.arm, p.at, "completed", shift)
+    return offset + sign * (durations.loss(p.at) + _loss(p, "censored", shift))
 
 
 def uncensored_at_horizon(p: TargetRows) -> np.ndarray:

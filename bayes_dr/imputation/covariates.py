@@ -236,6 +236,8 @@ def _problem(
     if domains := sample.domains:
         factors.append((domains.inside if domains.codes is None else domains.codes + 1)[own] * 1)
     variables += [Variable(np.log(x[own])) for x in numbers if x is not None and np.ptp(x[own])]
+    earlier = sample.follow_up.predictors() if sample.follow_up else []
+    variables += [Variable(x[own]) for x in earlier if np.ptp(x[own])]
     for codes in factors:
         taken = [variables[j].codes for j in range(len(variables)) if variables[j].factor]
         count = len(np.unique(codes))

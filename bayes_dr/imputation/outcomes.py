@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_dr.core.families import FAMILIES, Family
+from bayes_dr.core.follow_up import Visits
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
@@ -29,10 +30,16 @@ def completed_outcomes(
 ) -> Iterator[np.ndarray]:
     """Yield every row's outcome in its own arm, observed or drawn, under each of these draws.
 
-    Each is (n,), with NaN in the rows of a population.
+    Each is (n,), or with visits (n, visits), and has NaN in the rows of a population.
     `departure` is asked about each position in `draws`, and each arm.
     """
     sample = analysis.sample
+    if isinstance(visits := sample.follow_up, Visits):
+        for position, draw in enumerate(draws):
+            shifts = {arm: x.shift for arm in sample.arms if (x := departure(position, arm))}
+            values = analysis.fit.sampled.surface.completed(sample, draw, shifts, rng)
+            yield values[:, visits.outcomes]
+        return
     means = imputed_means(sample, analysis.settings, analysis.fit)
     for position, draw in enumerate(draws):
         y = sample.y.copy()

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dr.core.follow_up import Durations
 from bayes_dr.core.sample import Sample
 from bayes_dr.data.completed import filled
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation.covariates import TABLES
+from bayes_dr.imputation.layout import layout_of
 from bayes_dr.imputation.outcomes import completed_outcomes
 from bayes_dr.io import limits
 from bayes_dr.io.columns import natural
@@ -37,8 +39,14 @@ def imputations(
     `complete` takes the place of `completed_outcomes`.
     """
     sample, fits = analysis.sample, analysis.each
-    rows = sample.rows[sample.in_sample]
-    lacking = not sample.observed[sample.in_sample].all()
+    if isinstance(sample.follow_up, Durations):
+        raise InputError(
+            "A fit has no completed tables of a censored time, since its hazard is unknown past "
+            "the end of follow-up. For what censoring may hide, use sensitivity()."
+        )
+    layout = layout_of(sample)
+    rows, observed = layout.rows, layout.of_outcomes(layout.outcomes)
+    lacking = bool(np.isnan(observed).any())
     m = _count(analysis, m, lacking)
     assert sample.table is not None
     if long not in (True, False, *_LONG_FORMS):
@@ -52,22 +60,22 @@ def imputations(
         warnings.warn(caveat, stacklevel=3)
     rng = analysis.settings.rng("imputations")
     rng = rng if random_seed is None else np.random.default_rng(check_seed(random_seed))
-    tables = [sample.table.iloc[rows]] * (m + 1)
+    tables = [layout.of_table(sample.table)] * (m + 1)
     if sample.completed:
         bases = (fit.sample.table for fit in fits[:m])
-        tables = [_with_gaps(sample).iloc[rows], *(x.iloc[rows] for x in bases if x is not None)]
+        tables = [layout.of_table(x) for x in (_with_gaps(sample), *bases) if x is not None]
     if lacking:
-        outcomes = [sample.y]
+        outcomes = [observed]
         for j, fit in enumerate(fits[:m]):
             total = fit.settings.chains * fit.settings.draws
             draws = [(2 * i + 1) * total // (2 * m) for i in range(j, m, len(fits))]
-            outcomes += (complete or completed_outcomes)(fit, draws, rng)
-        tables = _filled(tables, sample.outcome_name, np.array(outcomes)[:, sample.in_sample])
+            outcomes += map(layout.of_outcomes, (complete or completed_outcomes)(fit, draws, rng))
+        tables = _filled(tables, sample.outcome_name, np.array(outcomes))
     if not long:
         return tables[1:]
     stacked = _stacked(tables, rows, *_LONG_FORMS["mice" if long is True else str(long)])
     if long == "stata":
-        _code_words(stacked, sample, lacking)
+        _code_words(stacked, sample, observed)
     return stacked
 
 
@@ -169,12 +177,14 @@ def _as_numbers(dtype: Any, outcomes: np.ndarray) -> list[Any]:
     return list(outcomes)
 
 
-def _code_words(stacked: pd.DataFrame, sample: Sample, lacking: bool) -> None:
+def _code_words(stacked: pd.DataFrame, sample: Sample, observed: np.ndarray) -> None:
     """Have the imputed columns of words written as labelled numbers, as Stata imputes no text."""
+    seen = np.flatnonzero(~np.isnan(observed))
+    lacking = len(seen) < len(observed)
     for position, (name, column) in enumerate(stacked.items()):
         if lacking and str(name) == sample.outcome_name and column.dtype.kind not in "biuf":
-            words = column.iloc[np.flatnonzero(sample.observed)]
-            codes = dict(zip(words, sample.y[sample.observed].tolist(), strict=True))
+            words = column.iloc[seen]
+            codes = dict(zip(words, observed[seen].tolist(), strict=True))
             remarks(stacked)["codes"][name] = codes
         elif str(name) in sample.donors and pd.api.types.infer_dtype(column.dropna()) == "string":
             levels = sorted(column.dropna().unique(), key=natural)

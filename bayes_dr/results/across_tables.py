@@ -47,10 +47,14 @@ def inference_data(analysis: Analysis, estimands: Stage) -> Any:
 
     A variable whose shape or labels differ between the tables is left out.
     """
-    from bayes_dr.models.bayes.inference_data import outcome_inference_data
+    from bayes_dr.models.bayes.inference_data import (
+        follow_up_inference_data,
+        outcome_inference_data,
+    )
 
     def of(one: Analysis, estimands: Stage) -> Any:
-        return outcome_inference_data(one.sample, one.settings, one.fit.sampled, estimands)
+        made = follow_up_inference_data if one.sample.follow_up else outcome_inference_data
+        return made(one.sample, one.settings, one.fit.sampled, estimands)
 
     (first, *others), (chains, draws) = (
         analysis.each,

@@ -13,6 +13,7 @@ from bayes_dr.fitting import Analysis
 from bayes_dr.results import confounding, sensitivity, text
 from bayes_dr.results.labels import labelled
 from bayes_dr.sensitivity import benchmarks
+from bayes_dr.sensitivity.leavers import shifts_hazard
 
 _MOST_ROWS = 7
 
@@ -66,7 +67,9 @@ def sensitivity_section(analysis: Analysis, labels: Mapping[str, str] | None = N
     """Return how the answer moves if the missing outcomes differ from their predictions."""
     settings = analysis.settings
     takes_logits = FAMILIES[settings.family].binary or analysis.fit.posterior is None
-    if analysis.sample.binary and takes_logits:  # so that no shift leaves the range
+    if (
+        analysis.sample.binary and takes_logits and not shifts_hazard(analysis.sample)
+    ):  # so that no shift leaves the range
         settings = replace(settings, family=BERNOULLI.name, choose_family=False)
         analysis = replace(analysis, settings=settings)
     try:
@@ -83,4 +86,6 @@ def sensitivity_section(analysis: Analysis, labels: Mapping[str, str] | None = N
     shown = {shifts[round(place)] for place in np.linspace(0, len(shifts) - 1, _MOST_ROWS)}
     table = [header, *(row for row in rows if row[0] in shown)]
     caption = "The answer and its interval, if the missing outcomes differ from their predictions."
+    if shifts_hazard(analysis.sample):
+        caption = "The answer and its interval, if the hazard changes once a row is censored."
     return Section(found.sentence, table, found.plot, caption, warnings)

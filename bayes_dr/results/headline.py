@@ -13,9 +13,11 @@ import numpy as np
 
 from bayes_dr.core.domains import domain_rows, main_domain
 from bayes_dr.core.estimates import Quantity
+from bayes_dr.core.follow_up import FollowUp
 from bayes_dr.core.quantities import (
     check_events,
     contrast_warnings,
+    estimand_layout,
     estimand_rows,
     quantities,
 )
@@ -24,8 +26,8 @@ from bayes_dr.core.text import capital, count, p_value, series
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS
-from bayes_dr.options.methods import METHODS, Method, traits
-from bayes_dr.results import text
+from bayes_dr.options.methods import Method, traits
+from bayes_dr.results import follow_up, text
 from bayes_dr.results.groups import Groups
 from bayes_dr.results.wording import wording
 
@@ -61,7 +63,7 @@ def estimates(analysis: Analysis) -> Estimates:
     sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
     rows, each = quantities(sample, settings, fit), text.functionals(sample, settings)
     if sample.treatment is None:
-        return Estimates({}, _named(rows, each) if settings.q else rows)
+        return Estimates({}, _named(rows, each) if settings.q or sample.follow_up else rows)
     scales, remark = [settings.scale], ""
     if text.is_risk(sample, settings):
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
@@ -90,11 +92,20 @@ def _why_no_ratio(analysis: Analysis) -> str:
     return "No risk ratio is given, because an arm's risk may be 0."
 
 
+def leading(analysis: Analysis) -> int:
+    """Return how many values get a sentence: each contrast and quantile, at the first time."""
+    rows = estimand_layout(analysis.sample, analysis.settings)
+    return sum(row.estimand.functional.at == 0 for row in rows)
+
+
 def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
     """Return the estimand and its interval in a sentence, and then what it comes from."""
     sample, settings = analysis.sample, analysis.settings
     risk, y = text.is_risk(sample, settings), sample.outcome_name
     each, unit = text.functionals(sample, settings), "%" if risk else f" {units}".rstrip()
+    phrases, count = text.phrases(sample, settings), leading(analysis)
+    if sample.follow_up:  # whose other times are left to the table
+        each = phrases = phrases[:1]
     kind = "credible" if analysis.fit.posterior else "confidence"
 
     def shown(value: float, ratio: bool = False) -> str:
@@ -110,7 +121,7 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         return fit + unit + ("" if math.isnan(row.low) else interval)
 
     if sample.treatment is None:
-        names = [f"share with {y} = 1"] if risk else each
+        names = [f"share with {y} = 1"] if risk and not sample.follow_up else each
         pairs = zip(names, named.levels, strict=False)
         return [f"The {name} is estimated at {whole(row, unit)}." for name, row in pairs]
 
@@ -120,14 +131,14 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         return f"The {name} is estimated at {whole(row, suffix, ratio)}."
 
     first, *others = (
-        [contrast(row, scale != "difference") for row in rows]
+        [contrast(row, scale != "difference") for row in rows[:count]]
         for scale, rows in named.contrasts.items()
     )
     verb, k, levels = "would be" if _adjusts(analysis.method) else "is", len(sample.labels), []
-    for j, what in enumerate(each):
+    for j, what in enumerate(phrases):
         rows = named.levels[j * k :][:k]
         arms = [f"{shown(r.estimate)}{unit} with {arm_name(sample, a)}" for a, r in enumerate(rows)]
-        levels.append(f"The {what} of {y} {verb} {series(arms[1:] + arms[:1])}.")
+        levels.append(f"The {what} {verb} {series(arms[1:] + arms[:1])}.")
     return [
         *first,
         *levels,
@@ -171,18 +182,18 @@ def facts(
     return {
         "About": _about(analysis),
         "Adjusted for": _adjusted_for(analysis),
-        "Method": f"{capital(method_name(analysis.method))}{weights}.",
+        "Method": f"{capital(method_name(analysis.method, analysis.sample.follow_up))}{weights}.",
         "Trust": _trust(analysis, doubts, analysis.warnings if warnings is None else warnings),
     }
 
 
-def method_name(method: Method) -> str:
+def method_name(method: Method, followed: FollowUp | None = None) -> str:
     """Return a method in words, and then by its label.
 
     >>> method_name(Method("ols"))
     'regression adjustment (ols)'
     """
-    title = METHODS[method.name].title
+    title = follow_up.method_title(method.name, followed)
     return f"{title[:-1]}; {method.label})" if title[-1] == ")" else f"{title} ({method.label})"
 
 
@@ -210,6 +221,8 @@ def _about(analysis: Analysis) -> str:
             for arm in sample.arms
         ]
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
+    if sample.follow_up:
+        return " ".join([*said, follow_up.followed(sample, sample.follow_up, inside)])
     if sample.binary:
         said.append(
             f"The observed events ({sample.outcome_name} = 1) are {_events(sample, inside)}."
@@ -238,7 +251,8 @@ def events(sample: Sample, inside: np.ndarray, arm: int) -> str:
 def _adjusted_for(analysis: Analysis) -> str:
     """Name the columns of the models that this method uses."""
     sample, settings, entry = analysis.sample, analysis.settings, traits(analysis.method)
-    if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
+    complete = sample.observed.all() and not sample.follow_up
+    if sample.treatment is None and (complete or settings.estimand == "respondents"):
         design = f" but the design ({sample.survey.description})" if sample.survey else ""
         return f"Nothing{design}: every row that the answer is about has its outcome."
     own_model = settings.model or settings.outcome_draws
@@ -252,6 +266,7 @@ def _adjusted_for(analysis: Analysis) -> str:
             others.append("the propensities that the analyst gave")
         modelled = (step for step in sample.steps if not (given and step.role == "propensity"))
         designs += filter(None, (step.design for step in modelled))
+        designs += sample.follow_up.designs if sample.follow_up else []
     by_steps = len(designs) > by_outcome
     names = [
         each.name
@@ -276,7 +291,10 @@ def _trust(analysis: Analysis, doubts: Sequence[str], warnings: Sequence[str]) -
     if sample.treatment:
         untestable.append(f"nothing else affects both {sample.treatment} and {y}")
     untestable += wording(sample, analysis.settings).untestable
-    if (sample.in_sample & ~sample.observed).any() and analysis.settings.estimand != "respondents":
+    lacking = (sample.in_sample & ~sample.observed).any()
+    if lacking and sample.follow_up:
+        untestable.append(follow_up.assumption(sample.follow_up)[1])
+    elif lacking and analysis.settings.estimand != "respondents":
         untestable.append(f"rows that lack {y} are like similar rows that have it")
     if untestable:
         said.append(f"It assumes that {', and that '.join(untestable)}. No check can test that.")

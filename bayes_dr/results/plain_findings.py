@@ -22,6 +22,7 @@ AS_WRITTEN = {
     "missing-indicators",
     "constant-outcome",
     "calibrated",
+    "competing-causes",
     "covariates-imputed",
     "lonely-strata",
     "nothing-missing",
@@ -51,6 +52,14 @@ WARNINGS = {
     "heavy-tail": f"A few extreme outcomes dominate, {_NARROW}.",
     "overdispersion": f"The counts vary more than the model allows, {_NARROW}.",
     "thin-tail": f"Few outcomes lie beyond the quantile, {_NARROW}.",
+    "poor-follow-up": "Some kinds of participant are hardly ever followed to the end. For those, "
+    "the answer is an extrapolation.",
+    "few-at-risk": f"Few participants are still followed at the horizon, {_NARROW}.",
+    "differs-from-aipw": "A method that assumes less gives a clearly different answer, so this one "
+    "may be biased.",
+    "values-after-gaps": "This method leaves out the visits that follow a missed one, and there "
+    "are many of those.",
+    "auxiliary-unused": "A measurement made after treatment was too rare to be used.",
     # Gaps in covariates
     "few-donors": "A covariate was imputed from very few observed values.",
     "imputed-at-the-edge": "Some missing covariates may lie beyond the observed values, which "

@@ -15,6 +15,8 @@ def estimand_stage(analysis: Analysis) -> Stage:
     rows, labels = quantities(sample, settings, fit), sample.labels
     draws = np.column_stack([row.draws for row in rows if row.draws is not None])
     coords = {"q": tuple(f"{q:g}" for q in settings.q)} if len(settings.q) > 1 else {}
+    if sample.follow_up and len(sample.times) > 1:
+        coords = {"horizon" if sample.follow_up.kind == "censored" else "visit": sample.times}
     each, value = tuple(coords), "mu" if settings.functional == "mean" else settings.functional
 
     def shaped(values: np.ndarray, *dims: str) -> Variable:
@@ -28,7 +30,7 @@ def estimand_stage(analysis: Analysis) -> Stage:
         name, dims = "effect", each + ("contrast",) * (len(labels) > 2)
         variables = {name: shaped(contrasts, *dims), value: shaped(arms, *each, "arm")}
     else:
-        name, dims, count = value, each, len(settings.q) or 1
+        name, dims, count = value, each, len(settings.q) or len(sample.times)
         variables = {name: shaped(draws[:, :count], *dims)}
         variables |= {
             _MEANS[row.name]: Variable(draws[:, j]) for j, row in enumerate(rows) if j >= count

@@ -10,7 +10,7 @@ from bayes_dr.core.quantities import subgroup_rows
 from bayes_dr.diagnostics import refit
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.options.combinations import substitute
+from bayes_dr.options.combinations import has_form, substitute
 from bayes_dr.options.configuration import check_sample
 from bayes_dr.options.methods import COMPARED_BY_DEFAULT, METHODS, Method
 from bayes_dr.output import as_path, write_atomically
@@ -22,6 +22,7 @@ from bayes_dr.sensitivity.comparison import Answer, answers_of, fit_each
 
 SECTIONS: dict[str, Callable[[Subject], Iterable[Block]]] = {
     "": sections.opening,
+    "Follow-up": sections.follow_up,
     "Subgroups": sections.subgroups,
     "Who was studied": sections.who,
     "Comparison of methods": sections.comparison,
@@ -76,7 +77,11 @@ def _usual(analysis: Analysis) -> list[Method]:
     for method in refit.listed(COMPARED_BY_DEFAULT):
         alias = method.name == own.name and not (own.options or analysis.settings.weighting)
         refused = sample.groupings and not METHODS[method.name].bayesian
-        if not (alias or refused) and substitute(sample, method) is method:
+        if (
+            not (alias or refused)
+            and has_form(sample, method)
+            and substitute(sample, method) is method
+        ):
             kept.append(method)
     return kept
 

@@ -1,12 +1,16 @@
 """The report's standing sentences: captions and assumptions."""
 
+from bayes_dr.core.text import capital
 from bayes_dr.diagnostics.checks import LARGEST_DIFFERENCE
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.methods import traits
+from bayes_dr.results import follow_up
 from bayes_dr.results.wording import wording
 
 CAPTIONS = {
+    "curves": "Each arm's curve as the method estimates it, and how many are still at risk.",
+    "visits": "The estimate at each visit, the plain mean of those seen, and their number.",
     "groups": "The estimate and its interval in each subgroup.",
     "balance": "How far the groups differ. After weighting, the dots should lie between 0 and a "
     "dashed line.",
@@ -23,6 +27,14 @@ CAPTIONS = {
     "predictive": "Data sets drawn from the outcome model should surround the observed one.",
     "trace": "The chains should be level, and lie over one another.",
 }
+FOLLOW_UP = {
+    "competing": "Competing events",
+    "event_free": "Followed, with no event",
+    "median_follow_up": "Median follow-up",
+    "least_uncensored": "Least probability of staying",
+    "missed": "Missed it, and came back",
+    "left": "Had left",
+}
 MODELS = (
     "The outcome model predicts the outcome from the covariates. The propensity model gives a "
     "row's propensity score, its probability of being in its group."
@@ -35,7 +47,7 @@ def table_caption(models: Models) -> str:
     sample, words = models.sample, wording(models.sample, models.settings)
     y, said = sample.outcome_name, ["Table 1."]
     if sample.treatment:
-        lacking = (sample.in_sample & ~sample.observed).any()
+        lacking = (sample.in_sample & ~sample.observed).any() and not sample.follow_up
         said.append(f"The rows of each arm that have {y}." if lacking else "The rows of each arm.")
     elif models.incomplete:
         said.append(words.respondents)
@@ -75,7 +87,10 @@ def assumptions(analysis: Analysis) -> list[tuple[str, str]]:
         )
         assumed += [("No unmeasured confounding", unconfounded), ("Well-defined arms", consistent)]
     assumed += wording(sample, analysis.settings).assumptions
-    if (sample.in_sample & ~sample.observed).any():
+    if sample.follow_up:
+        name, clause = follow_up.assumption(sample.follow_up)
+        assumed.append((name, f"{capital(clause)}. The data cannot test this."))
+    elif (sample.in_sample & ~sample.observed).any():
         said = f"{given}hether {y} is missing says nothing about its value{in_each_arm}"
         assumed.append(("Missing at random", f"{said} (MAR). The data cannot test this."))
     if sample.completed:

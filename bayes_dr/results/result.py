@@ -148,7 +148,8 @@ class Result:
             settings = replace(settings, seed=check_seed(random_seed))
         family, draws = family_of(settings.family, sample), at_least(1)("draws", draws)
         rng = settings.rng("prior")
-        return add_prior(self.idata, self.models, posterior.stages, family, draws, rng)
+        outcomes = None if sample.follow_up else family  # over time, only the parameters are drawn
+        return add_prior(self.idata, self.models, posterior.stages, outcomes, draws, rng)
 
     def tidy(self) -> pd.DataFrame:
         """Return one row per quantity: the estimand first, and any subgroups last."""
@@ -319,7 +320,8 @@ class Result:
         shift : number, list of numbers or Prior
             How far the unseen outcomes' mean lies above its prediction: in the outcome's units, or
             in log odds for a binary family and in logs for a count. By default, a grid of ±2 SDs or
-            ±3.
+            ±3. With visits it applies after dropout. For a censored time it is the log hazard ratio
+            after censoring, by default from -2 to 2.
         tilt : number, list of numbers or Prior
             Instead of `shift`: how much a unit of the outcome adds to the log odds of being seen.
         on : {"missing", "counterfactual"}

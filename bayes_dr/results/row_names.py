@@ -5,7 +5,7 @@ from bayes_dr.core.estimands import MEAN
 from bayes_dr.core.quantities import Row
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.results import text
+from bayes_dr.results import follow_up, text
 
 
 def row_names(sample: Sample, settings: Settings) -> list[str]:
@@ -19,6 +19,8 @@ def row_subject(sample: Sample, row: Row, *, named: bool) -> str:
     estimand, y = row.estimand, sample.outcome_name
     q = estimand.functional.q
     what = f"the {estimand.functional.name if q is None else f'{q:g} quantile'} of {y}"
+    if sample.follow_up:
+        what = f"the {follow_up.names(sample, sample.follow_up)[estimand.functional.at].phrase}"
     if sample.treatment is None:
         subject = f"{what} among nonrespondents" if named and estimand.over == 0 else what
     else:

@@ -36,7 +36,12 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     every, two = np.arange(sample.n), len(sample.labels) == 2
     # Some outcome models treat a row apart if its outcome is seen. These are their imputations.
     unseen = replace(sample, y=np.full(sample.n, np.nan)) if fit.posterior else sample
-    groups, (prediction, *_) = _fitted(analysis, unseen, every, intervals=False)
+    fitted = (
+        _as_kept(analysis)
+        if sample.follow_up
+        else _fitted(analysis, unseen, every, intervals=False)
+    )
+    groups, (prediction, *_) = fitted
 
     weight = np.full(sample.n, np.nan)
     if _has_propensity(analysis):
@@ -62,6 +67,16 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     return table.set_axis(sample.table.index.copy())
 
 
+def _as_kept(analysis: Analysis) -> _Fitted:
+    """Return the fitted values that a fit holds, which are NaN where it has no such model."""
+    sample, fit = analysis.sample, analysis.fit
+    groups = np.full((sample.n, len(sample.labels)), np.nan)
+    values = np.full((1, sample.n, len(sample.arms)), np.nan)
+    if _has_propensity(analysis):
+        groups = analysis.models().propensity
+    return _Fitted(groups, values if fit.prediction is None else fit.prediction[None])
+
+
 def _influences(analysis: Analysis) -> np.ndarray:
     """Return each row's influence on the estimand, or on each contrast; at the first of any `q`."""
     sample, settings = analysis.sample, analysis.settings
@@ -75,6 +90,11 @@ def _influences(analysis: Analysis) -> np.ndarray:
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     """Return predictions with their intervals, and propensities, on the index of `new`."""
     sample, method = analysis.sample, analysis.method
+    if sample.follow_up:
+        raise InputError(
+            "Over follow-up, a fit predicts only for its own rows: see rows(). For the mean of "
+            "other units, give their table as `population`."
+        )
     for key in analysis.settings.user_models:
         raise InputError(
             f"With `{key}`, the fit knows that model only by its draws in the table's own rows, so "

@@ -9,10 +9,11 @@ import numpy as np
 
 from bayes_dr.core.domains import domain_rows, main_domain
 from bayes_dr.core.domains import subgroups as subgroup_names
+from bayes_dr.core.follow_up import Durations
 from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import capital, series
 from bayes_dr.diagnostics.models import Models
-from bayes_dr.diagnostics.tables import Diagnostics
+from bayes_dr.diagnostics.tables import Diagnostics, cell
 from bayes_dr.fitting import Analysis
 from bayes_dr.results import departures, headline, report_text, summary, text
 from bayes_dr.results.blocks import (
@@ -91,7 +92,9 @@ class Subject:
         """The adjusted methods that disagree with it, in words."""
         pairs = apart(self.answers)
         others = (b.method for a, b in pairs if a.method is self.analysis.method and b.adjusted)
-        return list(dict.fromkeys(map(headline.method_name, others)))
+        return list(
+            dict.fromkeys(headline.method_name(x, self.fitted.sample.follow_up) for x in others)
+        )
 
     @property
     def ratios(self) -> bool:
@@ -128,8 +131,9 @@ def opening(subject: Subject) -> Iterator[Block]:
     """Give the answer, whom it is about, what was adjusted for, and whether to trust it."""
     analysis, estimates = subject.analysis, headline.estimates(subject.analysis)
     first, *rest = headline.answer(analysis, estimates, subject.units)
-    yield Words(" ".join([first, *rest[: subject.estimands - 1]]), "lead")
-    if rest := rest[subject.estimands - 1 :]:
+    more = headline.leading(analysis) - 1
+    yield Words(" ".join([first, *rest[:more]]), "lead")
+    if rest := rest[more:]:
         yield Words(" ".join(rest))
     doubts = ["Other methods disagree with it: see the comparison."] if subject.differing else []
     warnings = subject.findings("warning")
@@ -150,7 +154,7 @@ def opening(subject: Subject) -> Iterator[Block]:
 def _events(subject: Subject) -> Iterator[Block]:
     """Give each arm's events and size, as they were observed."""
     sample = subject.analysis.sample
-    if not (sample.binary and sample.treatment):
+    if not (sample.binary and sample.treatment) or sample.follow_up:
         return
     inside, cells = domain_rows(sample, main_domain(sample)), []
     for arm in sample.arms:
@@ -167,7 +171,8 @@ def subgroup_table(subject: Subject) -> Iterator[Block]:
     yield Words(groups.remark)
     each = zip(groups.rows, groups.sizes, numbers(groups.rows, ratios=subject.ratios), strict=True)
     sample = subject.analysis.sample
-    arms = sample.arms if sample.binary and len(sample.arms) <= _MOST_ARMS else ()
+    counted = sample.binary and not sample.follow_up
+    arms = sample.arms if counted and len(sample.arms) <= _MOST_ARMS else ()
     domains = np.repeat(list(subgroup_names(sample)), subject.estimands)
     cells = []
     for domain, (row, size, rest) in zip(domains, each, strict=True):
@@ -185,6 +190,27 @@ def subgroups(subject: Subject) -> Iterator[Block]:
     if domains and (blocks := list(subgroup_table(subject))):
         height = 1.6 + min(0.28 * len(domains.levels), 30)
         yield from (*blocks, subject.plot("groups", height, subject.estimands))
+
+
+def follow_up(subject: Subject) -> Iterator[Block]:
+    """Give the curves with each arm's events and censoring, or the visits and who was seen."""
+    sample = subject.analysis.sample
+    if not sample.follow_up:
+        return
+    table = subject.diagnostics.follow_up
+    if isinstance(sample.follow_up, Durations):
+        yield subject.plot("curves", 4.4)
+        yield Words(f"Events and censoring by {sample.times[0]}, as they were observed.")
+        table = table.drop(columns=["competing"] if len(sample.follow_up.causes) == 1 else [])
+    elif sample.follow_up.clock:
+        yield subject.plot("visits", 4.4)
+    else:
+        table = table.drop(columns=["visit", "missed"])
+    table = table.drop(columns=[] if sample.treatment else ["arm"])
+    header = [report_text.FOLLOW_UP.get(name, capital(name)) for name in table]
+    header = [sample.treatment or "" if name == "Arm" else name for name in header]
+    labels = len({"arm", "visit"}.intersection(table))
+    yield _folded_if_long(Table(header, table.map(cell).to_numpy().tolist(), labels))
 
 
 def who(subject: Subject) -> Iterator[Block]:
@@ -226,7 +252,10 @@ def comparison(subject: Subject) -> Iterator[Block]:
         )
     own = [a.quantity.name for a in answers[: subject.estimands]]
     words = dict(zip(own, text.estimand_names(sample, settings), strict=True))
-    names, several = [capital(headline.method_name(a.method)) for a in answers], len(own) > 1
+    names, several = (
+        [capital(headline.method_name(a.method, sample.follow_up)) for a in answers],
+        len(own) > 1,
+    )
     cells = [
         [name, "Could not be fitted: see the technical details."]
         if a.error

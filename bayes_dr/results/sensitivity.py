@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.quantities import estimand_layout, estimand_rows
+from bayes_dr.core.quantities import estimand_rows
 from bayes_dr.core.text import aligned
 from bayes_dr.fitting import Analysis
 from bayes_dr.output import printable
 from bayes_dr.results import text
+from bayes_dr.results.headline import leading
 from bayes_dr.results.row_names import row_names, row_subject
+from bayes_dr.sensitivity.leavers import shifts_hazard
 from bayes_dr.sensitivity.sweep import Sweep, prior_quantiles
 
 
@@ -36,6 +38,9 @@ class Sensitivity(Sweep):
         number = partial(text.number, ratio=self._analysis.settings.scale != "difference")
 
         def departing(amount: str) -> str:
+            if shifts_hazard(sample):
+                where = _where(self._analysis, self._multipliers)
+                return f"censoring{where} added {amount} to the log hazard"
             if form == "tilt":
                 return f"{who} were selected with a tilt of {amount}"
             return (
@@ -69,7 +74,7 @@ class Sensitivity(Sweep):
 
         unit = f"log odds of being seen, per unit of {self._analysis.sample.outcome_name}"
         unit = _shift_unit(self._analysis) if self._form == "shift" else unit
-        count, averaged = len(estimand_layout(self._analysis.sample, self._analysis.settings)), None
+        count, averaged = leading(self._analysis), None
         if self._averaged:
             averaged = float(prior_quantiles(self._prior, np.array(0.5))), self._averaged[0]
         return plot_curves(
@@ -121,6 +126,8 @@ def cells_of(found: Sensitivity) -> list[list[str]]:
 
 def _shift_unit(analysis: Analysis) -> str:
     family, name = analysis.settings.family, analysis.sample.outcome_name
+    if shifts_hazard(analysis.sample):
+        return "log hazard ratio after censoring"
     if FAMILIES[family].linear:
         return f"units of {name}"
     return f"log odds of {name}" if FAMILIES[family].binary else f"log of the mean of {name}"
@@ -137,6 +144,8 @@ def _where(analysis: Analysis, multipliers: list[float]) -> str:
 
 def _assumption(analysis: Analysis, form: str, on: str, multipliers: list[float]) -> str:
     sample, where = analysis.sample, _where(analysis, multipliers)
+    if shifts_hazard(sample):
+        return f"Once a row{where} is censored, its hazard is exp(`shift`) times that of its like."
     if form == "shift":
         unit = _shift_unit(analysis)
         return f"The {on} outcomes{where} lie `shift` above their prediction, in {unit}."

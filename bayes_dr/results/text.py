@@ -15,7 +15,8 @@ from bayes_dr.core.text import aligned, capital, hanging, series
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS
 from bayes_dr.options.methods import METHODS
-from bayes_dr.results.wording import wording
+from bayes_dr.results import follow_up
+from bayes_dr.results.wording import units_of, wording
 
 
 def frame(rows: Iterable[Quantity]) -> pd.DataFrame:
@@ -103,16 +104,35 @@ def is_risk(sample: Sample, settings: Settings) -> bool:
 
 def functionals(sample: Sample, settings: Settings) -> list[str]:
     """Return what is estimated in each arm: a mean, a risk, a total, or each quantile."""
+    if sample.follow_up:
+        return [each.short for each in follow_up.names(sample, sample.follow_up)]
     if settings.q:
         return ["median" if q == 0.5 else f"{q:g} quantile" for q in settings.q]
     return ["risk" if sample.treatment and is_risk(sample, settings) else settings.functional]
+
+
+def phrases(sample: Sample, settings: Settings) -> list[str]:
+    """Return each of `functionals` with the outcome's name, such as "median of income"."""
+    if sample.follow_up:
+        return [each.phrase for each in follow_up.names(sample, sample.follow_up)]
+    return [f"{what} of {sample.outcome_name}" for what in functionals(sample, settings)]
+
+
+def _subject(sample: Sample, settings: Settings) -> str:
+    """Return what is estimated, at every quantile or at the first time."""
+    if sample.follow_up:
+        return phrases(sample, settings)[0]
+    return f"{series(functionals(sample, settings))} of {sample.outcome_name}"
 
 
 def measure(sample: Sample, settings: Settings) -> str:
     """Return the name of a contrast, such as "risk ratio"."""
     if settings.scale == "odds-ratio":
         return "odds ratio"
-    return f"risk {settings.scale}" if is_risk(sample, settings) else settings.scale
+    survives = getattr(sample.follow_up, "measure", "") == "survival"
+    return (
+        f"risk {settings.scale}" if is_risk(sample, settings) and not survives else settings.scale
+    )
 
 
 def estimand_names(sample: Sample, settings: Settings) -> list[str]:
@@ -122,6 +142,8 @@ def estimand_names(sample: Sample, settings: Settings) -> list[str]:
         return each
     name = measure(sample, settings)
     names = [f"{name} of {what}s" for what in each] if settings.q else [name]
+    if sample.follow_up:
+        names = [name + each.when for each in follow_up.names(sample, sample.follow_up)]
     if len(others) == 1:
         return names
     return [f"{name}, {label} vs {first}" for name in names for label in others]
@@ -130,8 +152,10 @@ def estimand_names(sample: Sample, settings: Settings) -> list[str]:
 def axis_name(sample: Sample, settings: Settings) -> str:
     """Return the estimand in a few words."""
     if sample.treatment is None:
-        return f"{series(functionals(sample, settings))} of {sample.outcome_name}"
+        return _subject(sample, settings)
     link = "in" if settings.scale == "difference" else "of"
+    if sample.follow_up:
+        return f"{settings.scale.replace('-', ' ')} {link} the {_subject(sample, settings)}"
     return f"{measure(sample, settings)} {link} {sample.outcome_name}"
 
 
@@ -140,21 +164,23 @@ def question(sample: Sample, settings: Settings) -> str:
     over, labels = wording(sample, settings).over, sample.labels
     if sample.domains and sample.domains.subset:
         over += f", where {sample.domains.subset}"
-    what = f"{series(functionals(sample, settings))} of {sample.outcome_name}"
+    what = _subject(sample, settings)
     if sample.treatment is None:
         return capital(f"{what} {over}")
     arms = f"treated: {labels[1]}; control" if len(labels) == 2 else "reference"
     name = measure(sample, settings)
     return (
         f"Effect of {sample.treatment} ({arms}: {labels[0]}) on "
-        f"{f'the {what}' if settings.q else sample.outcome_name} {over}, "
+        f"{f'the {what}' if settings.q or sample.follow_up else sample.outcome_name} {over}, "
         f"as {'an' if name[0] == 'o' else 'a'} {name}"
     )
 
 
 def counts(sample: Sample) -> str:
     """Return how many rows there are, and how many have the outcome."""
-    return f"{sample.in_sample.sum():,} rows, {sample.observed.sum():,} with the outcome"
+    return (
+        f"{sample.in_sample.sum():,} {units_of(sample)}, {sample.observed.sum():,} with the outcome"
+    )
 
 
 def link_name(settings: Settings) -> str:
@@ -170,7 +196,8 @@ def specification(analysis: Analysis) -> dict[str, str]:
     """Return the method, the data's size and the models, by name."""
     sample, settings, estimate = analysis.sample, analysis.settings, analysis.fit
     entry, posterior = METHODS[analysis.method.name], estimate.posterior
-    facts = {"method": f"{analysis.method.label}: {entry.title}", "data": counts(sample)}
+    title = follow_up.method_title(analysis.method.name, sample.follow_up)
+    facts = {"method": f"{analysis.method.label}: {title}", "data": counts(sample)}
     facts |= wording(sample, settings).details
     if sample.survey:
         facts["design"] = sample.survey.description
@@ -192,6 +219,8 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["response model"] = f"{link_name(settings)}: {sample.response.formula}"
     if estimate.response is not None and sample.selection:
         facts["participation"] = f"logit: {sample.selection.formula}"
+    if sample.follow_up:
+        facts |= follow_up.models(analysis, sample.follow_up)
     first = estimand_layout(sample, settings)[0].estimand
     how = estimate.estimates.how
     facts["interval"] = how[estimate.estimates.labels.index(first)]

@@ -32,9 +32,14 @@ class Wording:
     design: str = ""  # in that caption: what the survey weights do
 
 
+def units_of(sample: Sample) -> str:
+    """Return what the sample's rows are, in the user's table."""
+    return "subjects" if sample.specification and sample.specification.subject else "rows"
+
+
 def wording(sample: Sample, settings: Settings) -> Wording:
     """Return the words for this question."""
-    rows, y = f"{sample.in_sample.sum():,} rows", sample.outcome_name
+    rows, y = f"{sample.in_sample.sum():,} {units_of(sample)}", sample.outcome_name
     if not sample.population:
         return Wording(
             over=_over(sample, settings),

@@ -170,6 +170,11 @@ class Omission:
 def check_fit(analysis: Analysis) -> None:
     """Refuse a fit that has no such bounds."""
     sample, settings, entry = analysis.sample, analysis.settings, METHODS[analysis.method.name]
+    if sample.follow_up:
+        raise InputError(
+            "The bounds on confounding rest on one outcome model and one set of weights, which an "
+            "outcome over time does not have. For censoring or dropout, use `sensitivity`."
+        )
     if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
         raise InputError(
             f"This estimate uses no missing value of {sample.outcome_name!r}, so no confounder "

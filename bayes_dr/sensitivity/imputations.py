@@ -16,6 +16,7 @@ from bayes_dr.imputation.outcomes import Departure, completed_outcomes
 from bayes_dr.inference.design import design_covariance
 from bayes_dr.sensitivity import sweep
 from bayes_dr.sensitivity.departures import Members, tilted
+from bayes_dr.sensitivity.leavers import check_departure
 from bayes_dr.sensitivity.perturbation import plain_context
 from bayes_dr.sensitivity.scope import finite
 
@@ -29,6 +30,7 @@ def completer(
         if arms is not None:
             raise InputError("`arms` says where a departure applies. Give a `shift` or a `tilt`.")
         return None
+    check_departure(analysis.sample, form, "missing")
     if analysis.sample.observed.all():
         raise InputError(
             f"`{form}` moves missing outcomes, and no value of {analysis.sample.outcome_name!r} is "

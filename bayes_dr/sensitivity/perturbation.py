@@ -22,6 +22,7 @@ from bayes_dr.models.context import Context
 from bayes_dr.options.methods import METHODS
 from bayes_dr.sensitivity import departures
 from bayes_dr.sensitivity.departures import Curve, Members
+from bayes_dr.sensitivity.leavers import Leavers
 from bayes_dr.sensitivity.scope import divisors
 
 _NORMAL_DRAWS = 20_000
@@ -43,6 +44,8 @@ def plain_context(analysis: Analysis) -> Context:
     settings = analysis.settings
     if not isinstance(settings.nu, float | int):  # a prior, which these plain fits cannot take
         settings = replace(settings, nu=4.0)
+    if analysis.sample.follow_up and analysis.fit.posterior:  # whose priors did the same
+        settings = replace(settings, sparse="pool")
     return Context(analysis.sample, settings, Cache())
 
 
@@ -51,7 +54,8 @@ def perturbation(
 ) -> Callable[[float], Estimates]:
     """Return these estimates as a function of the departure's size. At 0 they are the fit's own."""
     fit = analysis.fit.estimates.select(arms)
-    members = [Members(context, estimand, departure.on) for estimand in arms]
+    kind = Leavers if analysis.sample.follow_up else Members
+    members = [kind(context, estimand, departure.on) for estimand in arms]
     if arms[0].functional.q is not None:
         return _OfQuantiles(analysis, fit, members, departure).at
     sizes = divisors(analysis.sample, arms, [each.weights.value for each in members])
@@ -270,6 +274,8 @@ class _OfMeans:
 
 def _curve(analysis: Analysis, members: Members, form: str, family: Family) -> Curve:
     sample, fit = analysis.sample, analysis.fit
+    if isinstance(members, Leavers):
+        return members.curve()
     if form == "tilt":
         return departures.tilted(members)
     if fit.posterior is None or fit.prediction is None or fit.draws is None:

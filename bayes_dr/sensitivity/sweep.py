@@ -22,6 +22,7 @@ from bayes_dr.fitting import Analysis
 from bayes_dr.inference.rubin import pooled
 from bayes_dr.io.columns import label, listing
 from bayes_dr.models.context import Context
+from bayes_dr.sensitivity.leavers import WIDEST_LOG_HAZARD_RATIO, check_departure, shifts_hazard
 from bayes_dr.sensitivity.perturbation import Departure, perturbation, plain_context
 from bayes_dr.sensitivity.scope import answer_groups, finite, numbers, threshold_of
 
@@ -58,11 +59,14 @@ class Sweep:
             on = "counterfactual" if sample.treatment and sample.observed.all() else "missing"
         if on not in ("missing", "counterfactual"):
             raise InputError(f"`on` must be 'missing' or 'counterfactual', not {on!r}.")
+        check_departure(sample, form, on)
         threshold = threshold_of(analysis, threshold)
         given, linear = shift if tilt is None else tilt, FAMILIES[settings.family].linear
         if given is None:
             widest = 2 * float(np.nanstd(sample.y)) if linear else 3
-            if settings.scale != "difference" and linear:
+            if shifts_hazard(sample):
+                widest = WIDEST_LOG_HAZARD_RATIO
+            elif settings.scale != "difference" and linear:
                 compared = estimands_in(estimand_layout(sample, settings))
                 values = analysis.fit.estimates.select(compared).values
                 widest = min(widest, 0.6 * values[values > 0].min())
@@ -133,7 +137,8 @@ class Sweep:
         assert self._curves  # whose plain models make the findings
         said = texts(across_tables([context.findings for context in self._contexts]))
         found = [text for text in said if text not in self._analysis.warnings]
-        if self._form == "shift" and FAMILIES[family].linear and sample.binary:
+        unbounded = FAMILIES[family].linear and not shifts_hazard(sample)
+        if self._form == "shift" and unbounded and sample.binary:
             found.append(
                 "The outcome is 0 or 1, but the fit treats it as continuous, so shifted values "
                 "leave that range. Fit with family='bernoulli' to shift the log odds."
@@ -203,9 +208,11 @@ def in_stated_units(analysis: Analysis) -> Analysis:
 def check_size(analysis: Analysis, form: str, departures: np.ndarray) -> None:
     """Refuse shifts that can only have been meant in other units."""
     family, largest = analysis.settings.family, np.abs(departures).max()
-    if form == "shift" and not FAMILIES[family].linear and largest > _LARGEST_LOG_SHIFT:
+    logged = shifts_hazard(analysis.sample) or not FAMILIES[family].linear
+    if form == "shift" and logged and largest > _LARGEST_LOG_SHIFT:
+        what = "a censored time" if shifts_hazard(analysis.sample) else f"family={family!r}"
         raise InputError(
-            f"For family={family!r} a shift is on a log scale, where "
+            f"For {what} a shift is on a log scale, where "
             f"{largest:g} is beyond any meaning. Keep it within ±{_LARGEST_LOG_SHIFT}."
         )
 
@@ -215,7 +222,10 @@ def arm_multipliers(analysis: Analysis, on: str, arms: Any) -> list[float]:
     sample, settings = analysis.sample, analysis.settings
     if on == "missing":
         open_arms = set(sample.group[~sample.observed].tolist())
-        if REFERENCE in open_arms:  # whose outcome is missing in every arm
+        if follow_up := sample.follow_up:
+            lost = np.any([follow_up.lost(at) for at in range(len(sample.times))], axis=0)
+            open_arms = set(sample.group[lost & sample.in_sample].tolist())
+        elif REFERENCE in open_arms:  # whose outcome is missing in every arm
             open_arms = set(sample.arms)
     else:
         open_arms = {target.arm for target in analysis.fit.estimands if target.over != target.arm}

@@ -16,6 +16,7 @@ from bayes_dr.core.interrupts import interruptible
 from bayes_dr.core.quantities import answer_rows
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS
 from bayes_dr.diagnostics.grading import graded
 from bayes_dr.diagnostics.screen import screen
 from bayes_dr.errors import InputError
@@ -74,7 +75,12 @@ class Plan:
     @property
     def shares(self) -> bool:
         """Whether the cells share rows, which they do not if each drops or marks its own gaps."""
-        apart = self.columns.keys() & {"population", "calibrate", "replicates"}
+        apart = self.columns.keys() & {
+            "population",
+            "calibrate",
+            "replicates",
+            *FOLLOW_UP_ARGUMENTS,
+        }
         return bool(self.columns.get("missing_covariates", "error") == "error" and not apart)
 
     @property

@@ -15,6 +15,7 @@ import pandas as pd
 from bayes_dr import __version__
 from bayes_dr.api.questions import DATA_OPTIONS, configure_question
 from bayes_dr.core.settings import USER_MODELS, Settings
+from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS
 from bayes_dr.data.population import Population
 from bayes_dr.data.prepare import prepare
 from bayes_dr.errors import InputError
@@ -181,8 +182,9 @@ def _plan(
     sizes = tuple(at_least(2)("n", size) for size in wanted)
     if not sizes or len(set(sizes)) < len(sizes):
         raise InputError(f"`n` is {list(sizes)}. Give one sample size or more, each once.")
-    if "population" in columns and not callable(scenario.source):
-        raise InputError("With `population`, write the scenario as a function, and give `truth`.")
+    for key in () if callable(scenario.source) else ("population", *FOLLOW_UP_ARGUMENTS):
+        if key in columns:
+            raise InputError(f"With `{key}`, write the scenario as a function, and give `truth`.")
     known = truths(scenario, population.get("truth"), common, columns)
     if len(known) > 1 and len(ours) < len(methods):
         raise InputError("A function gives one estimate. Study it on one `subset`, or one `q`.")

@@ -28,7 +28,8 @@ def truths(
     scenario: Scenario, given: Any, settings: Settings, columns: Mapping[str, Any]
 ) -> dict[str, float]:
     """Return each quantity's true value, by its name in `tidy()`; nothing for a plain mean."""
-    if settings.functional == "mean" and not columns.keys() & {"by", "subset"}:
+    by_time = isinstance(given, Mapping) and columns.keys() & {"horizon", "visit"}
+    if settings.functional == "mean" and not (by_time or columns.keys() & {"by", "subset"}):
         if isinstance(given, Mapping):
             raise InputError("This study has one quantity. Give `truth` as a number.")
         return {}

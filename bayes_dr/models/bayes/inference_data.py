@@ -13,6 +13,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.convergence import by_level
+from bayes_dr.models.bayes.follow_up.stages import follow_up_models, latent_variables
 from bayes_dr.models.bayes.given import modelled
 from bayes_dr.models.bayes.prior_draws import draw_prior
 from bayes_dr.models.bayes.propensity import StepDraws
@@ -63,6 +64,23 @@ def outcome_inference_data(
     return _assemble(stages, sample, settings, "y", y, rows, pointwise, others)
 
 
+def follow_up_inference_data(
+    sample: Sample, settings: Settings, posterior: Posterior, estimands: Stage
+) -> Any:
+    """Return the estimands and every stage's draws, with each unit's log-likelihood."""
+    rows, every = np.flatnonzero(sample.in_sample), np.arange(settings.chains * settings.draws)
+    draws = posterior.surface
+
+    def pointwise() -> dict[str, np.ndarray]:
+        tiles = blocks(rows, len(every) * draws.work(sample))
+        return {
+            "log_likelihood": np.hstack([draws.log_likelihood(sample, every, x) for x in tiles])
+        }
+
+    stages, latent = {"estimand": estimands, **posterior.stages}, latent_variables(sample, draws)
+    return _assemble(stages, sample, settings, "y", sample.y[rows], rows, pointwise, latent)
+
+
 def propensity_inference_data(sample: Sample, settings: Settings, fitted: StepDraws) -> Any:
     """Return the propensity model's draws, with its pointwise log-likelihood."""
     every = np.arange(len(fitted.coefficients))
@@ -100,6 +118,8 @@ class _WithoutOutcome(dict[str, Any]):
 def pymc_models(sample: Sample, settings: Settings, posterior: Posterior) -> dict[str, Any]:
     """Return the PyMC model of each stage that has one, by role."""
     others = step_models(sample, settings) if posterior.selection else {}
+    if sample.follow_up:
+        return follow_up_models(sample, posterior.surface) | others
     try:
         return {"outcome": posterior.surface.model(sample, settings), **others}
     except InputError as error:

@@ -126,9 +126,9 @@ def expected_loss(
 ) -> Node:
     """Return each row's risk or time lost in an arm, (n,), by one `use` of its own follow-up.
 
-    "none" gives m_0 for every row. "completed" gives the arm's own rows their loss, or if they were
-    censored its expectation from then on. "weighted" gives them φ. `shift` is added to the log of
-    the hazard of interest.
+    "none" gives m_0 for every row. "weighted" gives φ for the arm's own rows, and "censored" gives
+    those of them that were lost their expectation from then on. `shift` is added to the log of the
+    hazard of interest.
     """
     sample, grid = context.sample, _grid(context, durations, at)
     causes, event = event_models(context, durations, arm), durations.cause != CENSORED
@@ -145,6 +145,8 @@ def expected_loss(
     exits, wanted = grid.exits(durations.time, event), sample.entered(arm) & context.present
     if use == "none":
         exits, wanted = np.full(sample.n, -1), np.ones(sample.n, bool)
+    if use == "censored":
+        wanted = wanted & durations.lost(at)
     paths = _Paths(durations.worth(grid.middles, at), durations.loss(at), exits, event, cell)
     return _terms(paths, concatenate([*risks, *increments, *censoring]), len(causes), wanted)
 

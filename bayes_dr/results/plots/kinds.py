@@ -9,7 +9,15 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
-from bayes_dr.results.plots import canvas, imputations, overlap, paper, posterior, subgroups
+from bayes_dr.results.plots import (
+    canvas,
+    follow_up,
+    imputations,
+    overlap,
+    paper,
+    posterior,
+    subgroups,
+)
 
 KINDS: dict[str, Callable[..., list[Any]]] = {
     "outcome": paper.outcome,
@@ -27,14 +35,27 @@ KINDS: dict[str, Callable[..., list[Any]]] = {
     "spline": posterior.spline,
     "imputed": posterior.imputed,
     "imputed_covariates": imputations.covariates,
+    "curves": follow_up.curves,
+    "visits": follow_up.visits,
 }
-_OF_ALL_TABLES = ("groups", "posterior", "imputed_covariates")  # the others show the first
+_OF_ONE_OUTCOME = ("outcome", "residuals", "predictive", "spline", "imputed")
+_OF_ALL_TABLES = (
+    "groups",
+    "visits",
+    "posterior",
+    "imputed_covariates",
+)  # the others show the first
 
 
 def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
     """Draw one kind of plot. Return its axes, or an array of them if it has several panels."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
+    if kind in _OF_ONE_OUTCOME and analysis.sample.follow_up:
+        raise InputError(
+            f"The plot {kind!r} is of an outcome that is seen once or not at all. Over follow-up, "
+            "use plot('curves') for a censored time, and plot('visits') for visits."
+        )
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     for key in options.keys() - set(known):
         raise InputError(f"The plot {kind!r} has no option {key!r}. {suggestion(key, known)}")

@@ -97,7 +97,7 @@ def latent_variables(sample: Sample, draws: FollowUpDraws) -> dict[str, Variable
     return variables
 
 
-def pymc_models(sample: Sample, draws: FollowUpDraws) -> dict[str, Any]:
+def follow_up_models(sample: Sample, draws: FollowUpDraws) -> dict[str, Any]:
     """Return the PyMC model of each stage."""
     with quietly():
         from bayes_dr.models.bayes.graphs.follow_up import follow_up_model
@@ -113,7 +113,7 @@ def by_nuts(
     if isinstance(draws, VisitDraws) and draws.binary[columns].any():
         raise InputError("NUTS cannot draw the gaps in a binary outcome. Use sampler='auto'.")
     stages = {}
-    for role, graph in pymc_models(sample, draws).items():
+    for role, graph in follow_up_models(sample, draws).items():
         chains, models = sample_nuts(graph, settings, settings.rng(role)), roles_of(draws)[role]
         ends = np.cumsum([len(model.labels) for model in models])[:-1]
         thetas = np.hsplit(chains.variables[named(role, "standard")], ends)
