@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import bayes_dr as bd
-from bayes_dr.inference import frequentist, posterior
+from bayes_dr.inference import frequentist, imputed
 
 N, ROWS, SCHOOLS = 200_000, 800, 40
 
@@ -107,7 +107,7 @@ def test_a_pair_of_features(method, pair, monkeypatch):
     short = {"draws": 100, "chains": 2, "cores": 1} if method == "bayes-dr" else {}
     if pair in REFUSED:
         monkeypatch.delattr(frequentist.Frequentist, "__init__")
-        monkeypatch.delattr(posterior, "fit_means")
+        monkeypatch.delattr(imputed, "fit_means")
     try:
         rows = bd.compare(
             sample(options), "y ~ x + z + region", methods=method, random_seed=1, progressbar=False,

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -127,14 +128,14 @@ def _causes(status: np.ndarray, left: Atom, cause: object) -> list[float]:
     return sorted(values, key=lambda value: value != cause)
 
 
-def _horizons(given: object, time: np.ndarray) -> tuple[float, ...]:
+def _horizons(given: Any, time: np.ndarray) -> tuple[float, ...]:
     if given is None:
         raise InputError(
             "A Surv() outcome needs a `horizon`: the time by which the risk is wanted, in the "
             f"units of the times, which run from {time.min():g} to {time.max():g}."
         )
     several = np.iterable(given) and not isinstance(given, str | Mapping)
-    values = list(given) if several else [given]  # type: ignore[call-overload]
+    values = list(given) if several else [given]
     numbers = all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
     if not (numbers and 0 < len(values) <= _MOST_HORIZONS and all(0 < x < np.inf for x in values)):
         raise InputError(

@@ -60,7 +60,8 @@ def _check_arguments(table: Table, given: Specification) -> bool:
 
 def _check_models(table: Table, given: Specification, models: Mapping[str, Formula]) -> None:
     later = auxiliary_columns(table, given)
-    outcome = two_sides(given.outcome, "outcome", table)[0].columns
+    left = two_sides(given.outcome, "outcome", table)[0]
+    outcome = left.columns
     for name in set(later) & {*outcome, str(given.treatment), str(given.subject), str(given.visit)}:
         raise InputError(f"Column {name!r} has another role. Remove it from `auxiliary`.")
     for role, model in models.items():
@@ -68,6 +69,11 @@ def _check_models(table: Table, given: Specification, models: Mapping[str, Formu
             raise InputError(
                 f"The models of follow-up do not take {bars(model.groupings)}. Give large groups "
                 "C(), and sampled ones `cluster`. A subject's own visits need neither."
+            )
+        if given.subject is not None and model.columns >= set(outcome):
+            raise InputError(
+                "The outcome cannot be among a model's terms. The outcome model adds the earlier "
+                f"visits itself, and in `response` the previous one is lag({left.text})."
             )
         for name in model.columns.intersection(later):
             raise InputError(

@@ -34,7 +34,7 @@ def _fit_or_shrink(
     if plain.converged and plain.escape is None:
         return plain, False
     precision = np.append(1e-2, np.ones(len(x) - 1)) / _PRIOR_SD**2
-    return replace(fit(ridge=np.diag(precision) / plain.weights.sum()), escape=None), True
+    return replace(fit(ridge=np.diag(precision) / len(plain.weights)), escape=None), True
 
 
 def _at_risk(context: Context, visits: Visits, k: int) -> np.ndarray:

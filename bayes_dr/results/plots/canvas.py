@@ -211,6 +211,8 @@ def chosen(argument: str, given: Any, known: Sequence[str]) -> list[int]:
 
 def modelled_arms(models: Models, arm: Any) -> list[Arm]:
     """Return the arms that need a model, or those of them that were asked for."""
+    if not models.incomplete and models.sample.follow_up:
+        raise InputError("This plot is of an arm's weights, and a mean over follow-up has no arms.")
     if not (arms := models.incomplete):
         raise InputError(
             f"Every row of the estimand's population has {models.sample.outcome_name!r}, so "

@@ -21,6 +21,8 @@ _MOST_COVARIATES = 25
 
 def need_groups(models: Models) -> None:
     """Refuse to compare respondents with nonrespondents if there are none of the latter."""
+    if not np.ptp(models.sample.group) and models.sample.follow_up:
+        raise InputError("This plot compares groups, and a mean over follow-up has only one.")
     if not np.ptp(models.sample.group):
         raise InputError(
             f"No value of {models.sample.outcome_name!r} is missing, so there is only one group."

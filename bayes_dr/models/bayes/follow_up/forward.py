@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 _MOST_PATHS = 16
-_SWEEPS = 5
+_SWEEPS = 3
 
 
 class Chain(NamedTuple):
@@ -71,18 +71,27 @@ class Chain(NamedTuple):
     def refilled(
         self, values: np.ndarray, gaps: np.ndarray, followed: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Return the values, (draws, rows, K), after Metropolis steps in their `gaps`, (rows, K).
+        """Return the values, (draws, rows, K), with their `gaps`, (rows, K), drawn again in turn.
 
-        Each is proposed given the earlier columns, and accepted by the later ones that `followed`.
+        Each is drawn given the row's other columns that were `followed`. A normal one comes from
+        its conditional under the normal columns, and any binary ones accept or reject that.
         """
-        density = self.log_density(values)
         for k in np.tile(np.flatnonzero(gaps.any(axis=0)), _SWEEPS):
-            proposed = values.copy()
-            proposed[..., k] = self.drawn(values, k, rng)
-            after = self.log_density(proposed)
-            gain = ((after - density) * followed)[..., k + 1 :].sum(axis=-1)
-            taken = (gaps[:, k] & (gain + rng.standard_exponential(gain.shape) > 0))[..., None]
-            values, density = np.where(taken, proposed, values), np.where(taken, after, density)
+            proposed, judges = values.copy(), followed & (self.binary | self.binary[k])
+            if self.binary[k]:
+                proposed[..., k] = 1 - values[..., k]
+                luck = rng.logistic(size=values.shape[:-1])
+            else:
+                slopes = (np.eye(len(self.binary))[k] - self.lags[:, :, k])[:, None]
+                weights = slopes * (followed & ~self.binary) / self.sigma[:, None] ** 2
+                precision = np.maximum((weights * slopes).sum(axis=-1), 1e-300)
+                pull = (weights * (values - self.predictors(values))).sum(axis=-1)
+                noise = rng.standard_normal(pull.shape)
+                proposed[..., k] += noise / np.sqrt(precision) - pull / precision
+                luck = rng.standard_exponential(pull.shape)
+            proposed = np.where(gaps[:, k, None], proposed, values)
+            gain = ((self.log_density(proposed) - self.log_density(values)) * judges).sum(axis=-1)
+            values = np.where((gain + luck > 0)[..., None], proposed, values)
         return values
 
 

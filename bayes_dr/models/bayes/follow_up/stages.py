@@ -109,8 +109,7 @@ def by_nuts(
     sample: Sample, settings: Settings, draws: FollowUpDraws
 ) -> tuple[FollowUpDraws, dict[str, Stage]]:
     """Sample each stage's PyMC model, with the scales that were learnt."""
-    columns = np.nonzero(visits_of(sample).gaps)[1] if isinstance(draws, VisitDraws) else []
-    if isinstance(draws, VisitDraws) and draws.binary[columns].any():
+    if isinstance(draws, VisitDraws) and visits_of(sample).gaps[:, draws.binary].any():
         raise InputError("NUTS cannot draw the gaps in a binary outcome. Use sampler='auto'.")
     stages = {}
     for role, graph in follow_up_models(sample, draws).items():
@@ -118,17 +117,26 @@ def by_nuts(
         ends = np.cumsum([len(model.labels) for model in models])[:-1]
         thetas = np.hsplit(chains.variables[named(role, "standard")], ends)
         drawn = [replace(model, theta=theta) for model, theta in zip(models, thetas, strict=True)]
-        if isinstance(draws, VisitDraws) and role == "outcome":
-            linear = [j for j, model in enumerate(drawn) if model.sigma is not None]
-            for place, j in enumerate(linear):
-                sigma = chains.variables["sigma"][:, place] / draws.unit[drawn[j].step]
-                drawn[j] = replace(drawn[j], sigma=sigma)
-            gaps = draws.gaps.copy()
-            for k in np.unique(columns):
-                values = chains.variables[f"gap_{k + 1}"]
-                gaps[:, columns == k] = (values - draws.origin[k]) / draws.unit[k]
-            draws = replace(draws, gaps=gaps)
-        draws = replace(draws, **{"outcome" if role == "outcome" else "staying": tuple(drawn)})
+        if role != "outcome":
+            draws = replace(draws, staying=tuple(drawn))
+        elif isinstance(draws, VisitDraws):
+            draws = _with_visits(sample, draws, drawn, chains.variables)
+        else:
+            draws = replace(draws, outcome=tuple(drawn))
         stage = stage_of(sample, draws, role, describe_sampler(chains.sampler, chains.stats))
         stages[role] = replace(stage, stats=chains.stats)
     return draws, stages
+
+
+def _with_visits(
+    sample: Sample, draws: VisitDraws, models: list[Fitted], variables: dict[str, np.ndarray]
+) -> VisitDraws:
+    """Return the draws with these regressions, and with the graph's residual SDs and gaps."""
+    linear = [j for j, model in enumerate(models) if model.sigma is not None]
+    for place, j in enumerate(linear):
+        sigma = variables["sigma"][:, place] / draws.unit[models[j].step]
+        models[j] = replace(models[j], sigma=sigma)
+    gaps, columns = draws.gaps.copy(), np.nonzero(visits_of(sample).gaps)[1]
+    for k in np.unique(columns):
+        gaps[:, columns == k] = (variables[f"gap_{k + 1}"] - draws.origin[k]) / draws.unit[k]
+    return replace(draws, outcome=tuple(models), gaps=gaps)

@@ -70,9 +70,10 @@ class VisitDraws:
     def chain(self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray) -> Chain:
         """Return the regressions of an arm."""
         models = [model for model in self.outcome if arm in model.terms.arms]
-        return self._chain(models, models[0].terms.matrix(sample, arm, rows), arm, draws)
+        return self.chain_of(models, models[0].terms.matrix(sample, arm, rows), arm, draws)
 
-    def _chain(self, models: list[Fitted], x: np.ndarray, arm: int, draws: np.ndarray) -> Chain:
+    def chain_of(self, models: list[Fitted], x: np.ndarray, arm: int, draws: np.ndarray) -> Chain:
+        """Return these regressions of an arm, for rows that have the terms `x`."""
         count, weights = len(models), np.append(1, models[0].terms.contrasts(arm))
         lags, sigma = np.zeros((len(draws), count, count)), np.ones((len(draws), count))
         for k, model in enumerate(models):
@@ -106,11 +107,10 @@ class VisitDraws:
         visits, values = visits_of(sample), self.standardised(sample, self.gaps[draws], rows)
         if visits.dropout == "mar" or arm == 0:
             return 0 * values
-        own, reference = (self.chain(sample, each, draws, rows) for each in (arm, 0))
         # Increments are copied in the outcome's own units, which differ between the visits.
         seen = visits.followed[rows].sum(axis=1)
-        chains = (self._in_own_units(chain) for chain in (own, reference))
-        return by_reference(*chains, values * self.unit, seen, visits.dropout) / self.unit
+        own, reference = (self._in_own_units(self.chain(sample, x, draws, rows)) for x in (arm, 0))
+        return by_reference(own, reference, values * self.unit, seen, visits.dropout) / self.unit
 
     def _in_own_units(self, chain: Chain) -> Chain:
         lags = chain.lags * np.divide.outer(self.unit, self.unit)
@@ -218,6 +218,7 @@ def fit_visits(
         arm: terms.matrix(sample, arm, gapped[arm]) for terms in parts for arm in terms.arms
     }
 
+    gap_arms = sample.group[np.nonzero(visits.gaps)[0]]
     sizes = np.bincount(np.arange(count) * min(SETS if visits.gaps.any() else 1, count) // count)
     sets: list[tuple[list[Fitted], np.ndarray]] = []
     for number in range(-2 * _WARM_UP if visits.gaps.any() else 0, len(sizes)):
@@ -232,12 +233,14 @@ def fit_visits(
             theta, sigma = draw(likelihood, own, size, rng)
             one = fitted(model.title, model.k, model.terms, model.blocks, own, theta)
             drawn.append(one if is_binary[model.k] else replace(one, sigma=sigma))
-        sets.append((drawn, np.tile(values[visits.gaps], (size, 1))))
+        gaps = np.tile(values[visits.gaps], (size, 1))
         for arm, rows in ((arm, rows) for arm, rows in gapped.items() if len(rows)):
             own_models = [one for one in drawn if arm in one.terms.arms]
-            chain = draws._chain(own_models, matrices[arm], arm, np.array([0]))
-            given = visits.gaps[rows], visits.followed[rows]
-            values[rows] = chain.refilled(values[None, rows], *given, rng)[0]
+            chain = draws.chain_of(own_models, matrices[arm], arm, np.arange(size))
+            own_gaps, start = visits.gaps[rows], np.tile(values[rows], (size, 1, 1))
+            refilled = chain.refilled(start, own_gaps, visits.followed[rows], rng)
+            gaps[:, gap_arms == arm], values[rows] = refilled[:, own_gaps], refilled[0]
+        sets.append((drawn, gaps))
     outcome = tuple(map(_joined, zip(*(drawn for drawn, _ in sets), strict=True)))
     return replace(draws, outcome=outcome, gaps=np.vstack([gaps for _, gaps in sets]))
 

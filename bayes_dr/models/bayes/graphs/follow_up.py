@@ -89,9 +89,7 @@ def _visits(sample: Sample, draws: VisitDraws, thetas: dict[Fitted, Any]) -> Non
             return guess * pt.sqrt(pm.InverseGamma.dist(PRIOR_ROWS / 2, PRIOR_ROWS / 2, size=size))
 
         log = pm.distributions.transforms.log
-        sigma = pm.CustomDist(
-            "sigma", guess, dist=dist, default_transform=log, dims="regression", initval=guess
-        )
+        sigma = pm.CustomDist("sigma", guess, dist=dist, default_transform=log, dims="regression")
     earlier: list[Any] = []
     for k, (origin, unit) in enumerate(zip(draws.origin, draws.unit, strict=True)):
         eta, sd = pt.zeros(sample.n), pt.ones(sample.n)
