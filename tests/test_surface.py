@@ -19,6 +19,7 @@ FITTING += " weighting sparse lonely calibrate calibration"
 REPLICATES = "replicates replicate_scale replicate_center"
 OPTIONS = f"{ALWAYS} {SAMPLING} {FITTING} finite_sample population m by subset"
 FIT = f"propensity estimand {OPTIONS} {REPLICATES} model outcome_draws propensity_draws"
+TIME = "horizon measure cause censoring subject visit baseline dropout auxiliary"
 Q = "q interpolate"
 DRAWS = "outcome_draws propensity_draws"
 ARMS = "treatment treated reference response scale missing_treatment"
@@ -27,11 +28,11 @@ SCENARIO = "outcome propensity outcome_model propensity_model noise selection tr
 
 # The arguments that may be given by position, in order, and those that need their names.
 CALLS = {
-    "mean": ("data outcome", f"{FIT} method"),
+    "mean": ("data outcome", f"{FIT} method response {TIME}"),
     "total": ("data outcome", f"{FIT} method"),
     "quantile": ("data outcome", f"{FIT} method {Q}"),
-    "effect": ("data outcome", f"{FIT} method {ARMS} selection {Q}"),
-    "compare": ("data outcome", f"{FIT} methods {ARMS} selection {Q} total"),
+    "effect": ("data outcome", f"{FIT} method {ARMS} selection {Q} {TIME}"),
+    "compare": ("data outcome", f"{FIT} methods {ARMS} selection {Q} total {TIME}"),
     "Population": (
         "data",
         f"weights strata cluster fpc totals size census lonely {REPLICATES} na_values",
@@ -85,7 +86,8 @@ MEMBERS = {
     "Coefficients": "estimate se interval warnings tidy summary",
     "Diagnostics": "verdict verdicts propensity overlap weights influential balance propensity_fit "
     "calibration outcome_fit convergence samplers loo posterior_predictive missing_information "
-    "prior_predictive compare_links compare_outcome_models summary baseline imputed_covariates",
+    "prior_predictive compare_links compare_outcome_models summary baseline imputed_covariates "
+    "follow_up",
     "Sensitivity": "tipping_point reversal_point sentence warnings tidy summary plot",
     "Study": "truth random_seed warnings tidy replicates sample summary to_csv to_markdown "
     "to_latex plot",
@@ -101,17 +103,17 @@ ONE = f"{TABLE} method save imputations shift tilt arms"
 AFTER = f"{TABLE} {ARMS} selection {Q} total method threshold plot"
 COMMANDS = {
     "demo": "n method seed",
-    "mean": ONE,
+    "mean": f"{ONE} response {TIME}",
     "total": ONE,
     "quantile": f"{ONE} {Q}",
-    "effect": f"{ONE} {ARMS} selection {Q}",
-    "compare": f"{TABLE} {ARMS} selection {Q} total methods out",
+    "effect": f"{ONE} {ARMS} selection {Q} {TIME}",
+    "compare": f"{TABLE} {ARMS} selection {Q} total methods out {TIME}",
     "report": f"{TABLE} {ARMS} selection {Q} total method methods out rows save "
-    "title units benchmark label",
+    f"title units benchmark label {TIME}",
     "confounding": f"{AFTER} benchmark times cf_y cf_d rho",
-    "sensitivity": f"{AFTER} shift tilt on arms",
+    "sensitivity": f"{AFTER} shift tilt on arms {TIME}",
     "simulate": f"{FLAGS} {ARMS} {SCENARIO} n reps methods screen workers scheduler out checkpoint "
-    "replicates plot_errors plot_coverage mcse q interpolate total",
+    f"replicates plot_errors plot_coverage mcse q interpolate total {TIME}",
     "reproduce": "reps seed claims workers scheduler out progressbar json",
 }
 
@@ -188,6 +190,8 @@ def test_methods_and_their_options():
 def test_plots_and_their_options():
     found = {kind: " ".join([*inspect.signature(f).parameters][2:]) for kind, f in KINDS.items()}
     assert found == {
+        "curves": "",
+        "visits": "",
         "outcome": "covariates",
         "covariates": "covariates",
         "residuals": "arm",

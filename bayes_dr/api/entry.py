@@ -93,6 +93,9 @@ class _Options(_Sampling, _Fitting, total=False):
     model: Callable[[pd.DataFrame], Any] | None
     outcome_draws: Any
     propensity_draws: Any
+
+
+class _OverTime(_Options, total=False):
     horizon: float | Sequence[float] | None
     measure: str | None
     cause: int | None
@@ -112,7 +115,7 @@ def mean(
     response: str | None = None,
     method: str | Method = DEFAULT_METHOD,
     estimand: str = "population",
-    **options: Unpack[_Options],
+    **options: Unpack[_OverTime],
 ) -> Result:
     """Estimate the mean of an outcome that is missing at random for some rows.
 
@@ -222,7 +225,7 @@ def mean(
     >>> round(mean(table, "y ~ x", method="ols").estimate, 6)
     5.0
     """
-    _refuse_others(options, _Options, mean)
+    _refuse_others(options, _OverTime, mean)
     if response is not None and all(options.get(key) is None for key in ("subject", "auxiliary")):
         raise InputError(
             "`response` is about arms, or visits. Use `effect` to compare arms. For a mean, "
@@ -307,7 +310,7 @@ def effect(
     scale: str = "difference",
     q: Quantiles | None = None,
     interpolate: bool = False,
-    **options: Unpack[_Options],
+    **options: Unpack[_OverTime],
 ) -> Result:
     """Estimate the effect of a treatment that is unconfounded given the covariates.
 
@@ -341,7 +344,7 @@ def effect(
 
     The other arguments are those of `mean`.
     """
-    _refuse_others(options, _Options, effect)
+    _refuse_others(options, _OverTime, effect)
     if treatment is None:
         raise InputError("`treatment` must name a column. Without one, use `mean`.")
     roles = {"treatment": treatment, "treated": treated, "reference": reference}
@@ -369,7 +372,7 @@ def compare(
     q: Quantiles | None = None,
     interpolate: bool = False,
     total: bool = False,
-    **options: Unpack[_Options],
+    **options: Unpack[_OverTime],
 ) -> Comparison:
     """Put several methods side by side, for a mean or, given a `treatment`, for an effect.
 
@@ -377,7 +380,7 @@ def compare(
     its row. The arguments are those of `mean` and `effect`, and each goes to the methods that take
     it. `q` compares their quantiles instead, and `total` their totals.
     """
-    _refuse_others(options, _Options, compare)
+    _refuse_others(options, _OverTime, compare)
     listed = as_methods(COMPARED_BY_DEFAULT if methods is None else methods)
     labels = [method.label for method in listed]
     if not labels or len(set(labels)) < len(labels):
@@ -524,6 +527,8 @@ def _refuse_others(options: Mapping[str, Any], allowed: type, function: Callable
     for key in options.keys() - set(known):
         if key in ("q", "interpolate"):
             raise InputError(f"`{key}` is about quantiles. Use `quantile`, or `effect` for arms.")
+        if key in _OverTime.__annotations__.keys() - _Options.__annotations__.keys():
+            raise InputError(f"`{key}` is about an outcome over time. Use `mean` or `effect`.")
         if function in (mean, total, quantile) and key in inspect.signature(effect).parameters:
             raise InputError(f"`{key}` is about arms. Use `effect` to compare them.")
         if key in inspect.signature(read).parameters:

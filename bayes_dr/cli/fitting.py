@@ -107,6 +107,7 @@ _of_one_outcome = options.together(
 
 @click.command(cls=options.ListCommand)
 @click.option("--response", metavar="TERMS", help="With visits, the model for staying.")
+@options.follow_up
 @_of_one_outcome
 def mean(**flags: Any) -> None:
     """Estimate the mean of a partly missing outcome in FILE."""
@@ -130,6 +131,7 @@ def quantile(**flags: Any) -> None:
 
 @click.command(cls=options.ListCommand)
 @options.formulas
+@options.follow_up
 @options.arms(required=True)
 @options.selection
 @options.quantiles
@@ -148,6 +150,7 @@ def effect(**flags: Any) -> None:
 @click.command(cls=options.ListCommand)
 @options.formulas
 @_methods
+@options.follow_up
 @options.arms(required=False)
 @options.selection
 @options.quantiles
@@ -221,6 +224,7 @@ def _labels(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) 
     help="Covariates to measure unmeasured confounding against.",
 )
 @click.option("--rows", is_flag=True, help="Include tables of single rows.")
+@options.follow_up
 @options.arms(required=False)
 @options.selection
 @options.quantiles

@@ -305,7 +305,7 @@ reading = together(
 )
 
 study = together(fitting, columns, follow_up, reading, seed, progress)
-analysis = together(fitting, columns, follow_up, replicates, reading, seed, progress)
+analysis = together(fitting, columns, replicates, reading, seed, progress)
 
 
 def check_files(paths: Sequence[str], suffixes: Sequence[str], *taken: str) -> None:

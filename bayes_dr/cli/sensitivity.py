@@ -103,6 +103,7 @@ def confounding(plot: str | None, as_json: bool, **flags: Any) -> None:
     metavar="LEVEL[=TIMES]...",
     help="The arms whose outcomes depart.",
 )
+@options.follow_up
 @_fit_flags
 def sensitivity(plot: str | None, as_json: bool, **flags: Any) -> None:
     """Vary the answer under outcomes missing not at random.

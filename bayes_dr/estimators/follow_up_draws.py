@@ -22,7 +22,7 @@ from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.models.bayes.flex.scores import score
-from bayes_dr.models.bayes.follow_up import hazard, stages, visits
+from bayes_dr.models.bayes.follow_up import hazard, nuts, stages, visits
 from bayes_dr.models.bayes.follow_up.terms import Terms, stated_slopes, with_curves
 from bayes_dr.models.bayes.propensity import PropensityDraws, sample_steps
 from bayes_dr.models.bayes.step_regression import step_keys
@@ -67,7 +67,7 @@ def sample_follow_up(sample: Sample, name: str, settings: Settings, cache: Cache
     draws = fit(sample, settings, parts, form)
     own: dict[str, Stage] = stages.shortcut_stages(sample, draws)
     if settings.sampler != "auto":
-        draws, own = stages.by_nuts(sample, settings, draws)
+        draws, own = nuts.by_nuts(sample, settings, draws)
     own |= {role: model.stage for role, model in (selection.fitted if selection else {}).items()}
     return Posterior(draws, selection, own, np.empty(0), form.correction)
 

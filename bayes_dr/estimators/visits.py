@@ -6,6 +6,7 @@ among those with R_k (Bang and Robins 2005). The first Q is m_0.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from operator import add
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_dr.core.families import FAMILIES
+from bayes_dr.core.findings import warning
 from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.partition import Partition
 from bayes_dr.core.tape import Node
@@ -51,14 +53,13 @@ def _report_gaps(p: TargetRows) -> None:
     if not unused.any():
         return
     grave = max(unused.sum() / seen.sum(), unused[:, -1].sum() / seen[:, -1].sum()) > _GRAVE_LOSS
-    say = p.context.findings.warn if grave else p.context.findings.note
-    say(
-        "values-after-gaps",
+    said = (
         f"This method needs monotone dropout, so it leaves out {unused.sum():,} of the "
         f"{seen.sum():,} values, which follow a gap, {unused[:, -1].sum():,} of them at the last "
-        "visit. A Bayesian method uses them all.",
-        values=int(unused.sum()),
+        "visit. A Bayesian method uses them all."
     )
+    finding = warning("values-after-gaps", said, unused=int(unused.sum()))
+    p.context.findings.append(finding if grave else replace(finding, severity="note"))
 
 
 def stay_weights(p: TargetRows, k: int) -> Node:

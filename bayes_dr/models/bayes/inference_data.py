@@ -13,7 +13,8 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.convergence import by_level
-from bayes_dr.models.bayes.follow_up.stages import follow_up_models, latent_variables
+from bayes_dr.models.bayes.follow_up.nuts import follow_up_models
+from bayes_dr.models.bayes.follow_up.stages import latent_variables
 from bayes_dr.models.bayes.given import modelled
 from bayes_dr.models.bayes.prior_draws import draw_prior
 from bayes_dr.models.bayes.propensity import StepDraws
