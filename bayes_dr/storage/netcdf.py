@@ -20,26 +20,37 @@ from bayes_dr.storage.records import Encoder, build, decode
 FORMAT = "bayes-dr fit"
 FORMAT_VERSION = 4
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SMALL, _LARGE = 8192, 10_000_000  # bytes in an array
 
 
 def save(analysis: Analysis, path: str | os.PathLike[str]) -> None:
     """Write a fit, whole or not at all."""
     import h5netcdf
+    import h5py
 
     encoder = Encoder()
     encoder.encode(analysis)
     booleans = [name for name, array in encoder.arrays.items() if array.dtype == bool]
     shapes = {name: array.shape for name, array in encoder.arrays.items()}
     contents = {"records": encoder.records, "shapes": shapes, "booleans": booleans}
-    with write_atomically(path) as temporary, h5netcdf.File(temporary, "w") as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
-        _write(file, "contents", np.frombuffer(json.dumps(contents).encode("utf-8"), np.uint8))
-        arrays = file.create_group("arrays")
-        for name, array in encoder.arrays.items():
-            if array.size:
-                _write(arrays, name, array)
-        if analysis.fit.posterior is not None:
-            _write_posterior(file.create_group("posterior"), analysis)
+    groups = {
+        "/": {"contents": np.frombuffer(json.dumps(contents).encode("utf-8"), np.uint8)},
+        "/arrays": {name: _storable(array) for name, array in encoder.arrays.items() if array.size},
+    }
+    with write_atomically(path) as temporary:
+        with h5netcdf.File(temporary, "w") as file:
+            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, written_by=__version__)
+            for name, arrays in groups.items():
+                group = file if name == "/" else file.create_group(name)
+                for array in arrays.values():
+                    axes = _dimensions(array).items()
+                    group.dimensions.update({k: n for k, n in axes if k not in group.dimensions})
+            if analysis.fit.posterior is not None:
+                _write_posterior(file.create_group("posterior"), analysis)
+        # h5netcdf would take milliseconds over each of what may be thousands of arrays.
+        with h5py.File(temporary, "r+") as file:
+            for name, arrays in groups.items():
+                _write(file[name], arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Analysis:
@@ -78,16 +89,39 @@ def load(path: str | os.PathLike[str]) -> Analysis:
     return analysis
 
 
-def _write(group: Any, name: str, array: np.ndarray) -> None:
+def _storable(array: np.ndarray) -> np.ndarray:
+    """Return an array with an axis or more, and a type that NetCDF has."""
     values = np.atleast_1d(array)
-    if values.dtype in (bool, np.float16):  # which NetCDF lacks
-        values = values.astype(np.int8 if values.dtype == bool else np.float32)
-    sizes = {f"{name}_axis{axis}": size for axis, size in enumerate(values.shape)}
-    group.dimensions.update(sizes)
-    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    # Floats hardly compress, but indicators and codes do.
-    packing = packing if values.nbytes < 10_000_000 or values.dtype.kind != "f" else {}
-    group.create_variable(name, tuple(sizes), data=values, fletcher32=True, **packing)
+    if values.dtype in (bool, np.float16):
+        return values.astype(np.int8 if values.dtype == bool else np.float32)
+    return values
+
+
+def _dimensions(array: np.ndarray) -> dict[str, int]:
+    """Return the name and the size of each axis. Arrays of like shape share them."""
+    return {f"axis{axis}_of_{size}": size for axis, size in enumerate(array.shape)}
+
+
+def _compresses(array: np.ndarray) -> bool:
+    """Return whether an array is worth packing. Indicators and codes are, and draws are not."""
+    if array.dtype.kind != "f":
+        return array.nbytes > _SMALL
+    some = array.flat[: _SMALL // array.itemsize]
+    return _SMALL < array.nbytes < _LARGE and len(np.unique(some)) < len(some) / 2
+
+
+def _write(group: Any, arrays: dict[str, np.ndarray]) -> None:
+    """Write arrays, with checksums, to an HDF5 group that has their NetCDF dimensions."""
+    from h5py import h5ds
+
+    dimensions = {name: group[name].id for name in group}
+    for name, array in arrays.items():
+        packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+        packing = packing if _compresses(array) else {}
+        chunks = array.shape if array.nbytes < _LARGE else True
+        written = group.create_dataset(name, data=array, chunks=chunks, fletcher32=True, **packing)
+        for axis, dimension in enumerate(_dimensions(array)):
+            h5ds.attach_scale(written.id, dimensions[dimension], axis)
 
 
 def _write_posterior(group: Any, analysis: Analysis) -> None:
