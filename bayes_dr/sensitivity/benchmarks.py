@@ -1,7 +1,7 @@
 """A fit made again without some of its covariates, which shows how strong those are."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -9,11 +9,14 @@ from typing import Any
 from bayes_dr.core.design import Design
 from bayes_dr.core.fit import Cache
 from bayes_dr.core.sample import Sample
+from bayes_dr.core.tables import TableCache
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
 from bayes_dr.formula.bars import STRING
 from bayes_dr.inference import evaluation
 from bayes_dr.io.columns import listing
+
+_FEWEST_DRAWS = 1000
 
 
 def named(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
@@ -50,8 +53,19 @@ def named(analysis: Analysis, benchmark: Any) -> dict[str, list[str]]:
     return found
 
 
-def refitted(analysis: Analysis, names: Collection[str]) -> Analysis:
-    """Return the same method's fit without these covariates, in any of its models."""
+def each_refitted(analysis: Analysis, names: Collection[str]) -> Iterator[Analysis]:
+    """Yield `refitted` for each imputed table. They share their work as they did in the fit."""
+    tables, whole = analysis.each, Cache()
+    for position, table in enumerate(tables):
+        cache = TableCache(whole, position, len(tables)) if len(tables) > 1 else whole
+        yield refitted(table, names, cache)
+
+
+def refitted(analysis: Analysis, names: Collection[str], cache: Cache | None = None) -> Analysis:
+    """Return the same method's fit without these covariates, in any of its models.
+
+    Only its posterior means are used, so a model that is drawn in costly sets gets fewer draws.
+    """
     sample, settings = without(analysis.sample, names), analysis.settings
     mentioned = _Mentions(analysis.sample, names)
     priors = {
@@ -60,8 +74,11 @@ def refitted(analysis: Analysis, names: Collection[str]) -> Analysis:
         if not mentioned(key.partition("[")[2] or key.partition("|")[2].removesuffix("_sigma"))
     }
     settings = replace(settings, priors=priors, se="none")
+    if (posterior := analysis.fit.posterior) and posterior.stages["outcome"].sets is not None:
+        enough = max(settings.draws // 4, -(-_FEWEST_DRAWS // settings.chains))
+        settings = replace(settings, draws=min(enough, settings.draws))
     try:
-        estimate = evaluation.estimate(sample, analysis.method, settings, Cache())
+        estimate = evaluation.estimate(sample, analysis.method, settings, cache or Cache())
     except InputError as error:
         raise InputError(
             f"The benchmark needs a fit without {listing(names)}, which failed: {error}"

@@ -221,8 +221,7 @@ def _measure(
 ) -> list[Benchmark]:
     """Return a benchmark for each quantity, averaged over any tables of imputed covariates."""
     found = []
-    for table, full in zip(analysis.each, moments, strict=True):
-        short = benchmarks.refitted(table, names)
+    for short, full in zip(benchmarks.each_refitted(analysis, names), moments, strict=True):
         values = [row.estimate for row in answer_rows(short.sample, short.settings, short.fit)]
         each = zip(full, moments_of(short), values, strict=True)
         found.append([(*omitted.gains(a, b), float(value)) for a, b, value in each])
