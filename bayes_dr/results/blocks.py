@@ -66,13 +66,15 @@ def picture(
     """
     from matplotlib import style
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     with style.context("default"), io.BytesIO() as stream:
-        figure = Figure((5, height * panels), layout="constrained")
+        figure = Figure((5, height * panels), dpi=150)
         draw(figure.subplots(panels))
         for ax in figure.axes if units else ():
             ax.set_xlabel(f"{ax.get_xlabel()} ({units})", parse_math=False)
-        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
+        ConstrainedLayoutEngine().execute(figure)  # left to `savefig`, it would cost a second draw
+        figure.savefig(stream, format="png", metadata={"Software": None})
         return Picture(caption, base64.b64encode(stream.getvalue()).decode("ascii"))
 
 

@@ -14,6 +14,7 @@ from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.prior_draws import draw_prior
 from bayes_dr.models.bayes.propensity import StepDraws
+from bayes_dr.models.bayes.psis import log_sum_exp, smoothed_weights
 from bayes_dr.models.bayes.regression_surface import RegressionSurface
 
 FEWEST_DRAWS_FOR_LOO = 25  # ArviZ fits a Pareto tail to a fifth of them, and wants five
@@ -57,23 +58,17 @@ def _loo(
     settings: Settings,
     rows: np.ndarray,
 ) -> Loo:
-    from arviz_stats.base import array_stats
-
-    every, found = np.arange(settings.chains * settings.draws), []
+    every = np.arange(settings.chains * settings.draws)
     if len(every) < FEWEST_DRAWS_FOR_LOO:
         raise InputError(f"LOO needs {FEWEST_DRAWS_FOR_LOO} draws or more. Raise `draws`.")
-    for tile in blocks(rows, len(every)):
-        for weight, values in zip(weights[tile], density(every, tile).T, strict=True):
-            # A row left out takes its survey weight with it.
-            try:
-                with np.errstate(all="ignore"):
-                    logs, shape = array_stats.psislw(weight * values)
-            except ValueError:  # the largest ratios are tied, so there is no tail to smooth
-                logs, shape = -weight * values - np.logaddexp.reduce(-weight * values), np.nan
-            elpd = np.logaddexp.reduce(logs + values)
-            fit = np.logaddexp.reduce(values) - np.log(len(values))
-            found.append((elpd, float(shape), fit - elpd))
-    return Loo(*np.array(found).T)
+    found = [np.empty((3, 0))]
+    for tile in blocks(rows, len(every), wide=True):
+        values = np.ascontiguousarray(density(every, tile).T)
+        # A row left out takes its survey weight with it.
+        logs, shapes = smoothed_weights(-weights[tile, None] * values)
+        elpd = log_sum_exp(logs + values) - log_sum_exp(logs)
+        found.append(np.array([elpd, shapes, log_sum_exp(values) - np.log(len(every)) - elpd]))
+    return Loo(*np.hstack(found))
 
 
 def some_draws(settings: Settings, count: int) -> np.ndarray:
