@@ -27,6 +27,7 @@ HAMILTONIAN = "Hamiltonian Monte Carlo with a Laplace approximation as its metri
 _TAIL_DF = 20.0  # the proposal is a multivariate t, whose tails cover a skewed posterior
 _PILOT = 400
 _LEAST_EFFICIENCY = 0.1
+_MOST_THINNING = 12
 _WARM_UP = 80
 _PATH_LENGTH = 1.7  # about a quarter turn, after which a normal posterior is forgotten
 _SMALL_STEP = 0.1
@@ -243,10 +244,13 @@ def sample_laplace(
     expected = efficiency(propose(_PILOT)[1])
     if expected < _LEAST_EFFICIENCY:
         return _hamiltonian(likelihood, peaks[0], chains, draws, rng, show)
-    thin = min(int(np.ceil(care * 0.85 / expected**1.5)), 12 * care)
-    steps = (draws + 10) * thin
-    theta, log_weights = propose(chains * steps)
-    if efficiency(log_weights) * thin < 0.5:  # the pilot missed a heavy tail
-        return _hamiltonian(likelihood, peaks[0], chains, draws, rng, show)
-    states = metropolis(log_weights.reshape(chains, steps), rng)[:, 10 * thin :: thin]
-    return Drawn(theta[(states + steps * np.arange(chains)[:, None]).ravel()], METROPOLIS, {})
+    thin = min(int(np.ceil(care * 0.85 / expected**1.5)), _MOST_THINNING * care)
+    while thin <= _MOST_THINNING * care:
+        steps = (draws + 10) * thin
+        theta, log_weights = propose(chains * steps)
+        if efficiency(log_weights) * thin >= 0.5:
+            states = metropolis(log_weights.reshape(chains, steps), rng)[:, 10 * thin :: thin]
+            kept = theta[(states + steps * np.arange(chains)[:, None]).ravel()]
+            return Drawn(kept, METROPOLIS, {})
+        thin *= 3  # the pilot missed a heavy tail
+    return _hamiltonian(likelihood, peaks[0], chains, draws, rng, show)
