@@ -29,6 +29,7 @@ class Design:
     # coefficients on the columns that were kept
     terms: dict[str, tuple[str, ...]] = field(default_factory=dict)
     aliases: dict[str, dict[str, float]] = field(default_factory=dict)
+    slope_sds: np.ndarray | None = None  # (p - 1,) a learnt prior's, on decorrelated columns
 
     def factors(self, name: str) -> tuple[str, ...]:
         """Return the factors of a column's term. Earlier formats saved only the column's name."""

@@ -45,10 +45,10 @@ from bayes_dr.models.bayes.flex.fitting import (
 from bayes_dr.models.bayes.flex.groups import check_levels
 from bayes_dr.models.bayes.flex.hyperpriors import coefficient_priors, linear_prior, make_hyperprior
 from bayes_dr.models.bayes.flex.plan import make_plan
+from bayes_dr.models.bayes.flex.shrinkage import sample_shrunk_steps
 from bayes_dr.models.bayes.flex.terms import make_terms
 from bayes_dr.models.bayes.intercepts import check_size
 from bayes_dr.models.bayes.priors import coefficient_keys
-from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.models.bayes.regression import specify
 from bayes_dr.models.bayes.step_regression import step_keys
 
@@ -60,7 +60,8 @@ def bayes_flex(sample: Sample, settings: Settings, cache: Cache) -> Sampled:
     check_size(sample.outcome, total)
     family = FAMILIES[settings.family]
     sets = min(max(total // DRAWS_PER_SET, FEWEST_SETS), total)
-    selection, base = sample_steps(sample, settings, cache), specify(sample, settings, None, None)
+    selection = sample_shrunk_steps(sample, settings, cache)
+    base = specify(sample, settings, None, None)
     paired = np.arange(sets) * total // sets
     terms = make_terms(sample, selection, paired, linear_prior(sample, base, priors))
     prior = make_hyperprior(sample, base, terms, priors)

@@ -65,7 +65,7 @@ SCHEMA = {
     ),
     "design": Record(
         "core.design:Design",
-        "matrix names center scale formula by_arm groupings levels terms aliases",
+        "matrix names center scale formula by_arm groupings levels terms aliases slope_sds",
     ),
     "covariate": Record("core.sample:Covariate", "name values levels in_outcome in_steps"),
     "survey": Record(
@@ -96,7 +96,7 @@ SCHEMA = {
     ),
     "stage": Record("core.posterior:Stage", "sampler variables coords stats priors sets weights"),
     "variable": Record("core.posterior:Variable", "values dims"),
-    "selection": Record("models.bayes.propensity:PropensityDraws", "fitted clip arms"),
+    "selection": Record("models.bayes.propensity:PropensityDraws", "fitted clip arms slope_sds"),
     "choice-draws": Record(
         "models.bayes.propensity:StepDraws", "coefficients link nu stage findings intercepts"
     ),

@@ -13,6 +13,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.tiles import blocks
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.convergence import by_level
+from bayes_dr.models.bayes.flex.shrinkage import with_slope_sds
 from bayes_dr.models.bayes.follow_up.nuts import follow_up_models
 from bayes_dr.models.bayes.follow_up.stages import latent_variables
 from bayes_dr.models.bayes.given import modelled
@@ -118,7 +119,8 @@ class _WithoutOutcome(dict[str, Any]):
 
 def pymc_models(sample: Sample, settings: Settings, posterior: Posterior) -> dict[str, Any]:
     """Return the PyMC model of each stage that has one, by role."""
-    others = step_models(sample, settings) if posterior.selection else {}
+    learnt = getattr(posterior.selection, "slope_sds", {})
+    others = step_models(with_slope_sds(sample, learnt), settings) if posterior.selection else {}
     if sample.follow_up:
         return follow_up_models(sample, posterior.surface) | others
     try:

@@ -74,6 +74,8 @@ def prior_factor(design: Design) -> np.ndarray:
     factor = np.zeros((x.shape[1],) * 2)
     factor[0, 0] = INTERCEPT_SD
     factor[1:, 1:] = whiten * SLOPE_SD / np.where(two_valued, high - low, 1.0)
+    if design.slope_sds is not None:
+        factor[1:, 1:] = whiten * design.slope_sds
     return factor
 
 

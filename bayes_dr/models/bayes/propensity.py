@@ -92,6 +92,9 @@ class PropensityDraws:
     fitted: dict[str, StepDraws]  # the model of each step that has one, by role
     clip: tuple[float, float] | None
     arms: dict[str, tuple[int, ...]]  # for each step but that of the groups, where it applies
+    slope_sds: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # by role, where they were learnt
 
     @property
     def propensity(self) -> StepDraws | None:

@@ -102,7 +102,7 @@ def test_a_bare_summary_at_the_defaults_has_no_high_r_hat():
 
 
 def test_a_costly_surface_has_fewer_sets_and_says_so(monkeypatch):
-    monkeypatch.setattr(fitting, "_WORK_PER_DRAW", 1)
+    monkeypatch.setattr(fitting, "_MOST_WORK", 1)
     fit = bd.mean(bd.kang_schafer(100, 1), "y ~ x1", **QUIET)
     (said,) = (finding.text for finding in fit.findings if finding.code == "few-sets")
     assert "only 64 independent draws" in said and "`relevance`" in said

@@ -46,7 +46,8 @@ class Sums(NamedTuple):
     theta: np.ndarray  # whose noise is in the weights
     y: np.ndarray  # (rows,)
     weight: np.ndarray  # (rows,)
-    gram: np.ndarray  # (arms, columns, columns)
+    gram: np.ndarray  # (arms, columns, columns), but for y
+    pull: np.ndarray  # (arms, columns) their products with y
     by_level: np.ndarray  # (arms, levels, columns), for the term of intercepts with most levels
 
 
@@ -176,7 +177,8 @@ class Conditional:
         for (products, levels, of_levels), tile in zip(parts, self._tiles, strict=True):
             gram[outcomes.arm[tile.start]] += products
             by_level[outcomes.arm[tile.start], levels] += of_levels
-        return Sums(places, active, theta.copy(), sites.y, weight, gram, by_level)
+        own = gram[:, :-1, :-1].copy(), gram[:, -1, :-1].copy()
+        return Sums(places, active, theta.copy(), sites.y, weight, *own, by_level)
 
     @property
     def _indices(self) -> range:
@@ -191,16 +193,16 @@ class Conditional:
         self,
         sums: Sums,
         theta: np.ndarray,
-        gram: np.ndarray,
+        precision: np.ndarray,
+        pull: np.ndarray,
         by_level: np.ndarray,
         weight: np.ndarray,
     ) -> Gaussian:
         """Return the posterior, from the products of the columns over all arms under `weight`.
 
-        `gram` lacks y's row, and is used up.
+        `precision` is the data's part of it, and is used up.
         """
         places, active = sums.places, sums.active
-        precision, pull = np.ascontiguousarray(gram[:, :-1]), gram[:, -1]
         inverse = self._sizes(places, theta)[active] ** -2.0
         first, last = np.searchsorted(active, self._ends[:2])
         if last > first:
@@ -230,7 +232,7 @@ class Conditional:
         unroot = invert(fit.root.copy())
         even = self.many and self.outcomes.family is GAUSSIAN and not fit.groups
         if even:
-            fitted = np.vdot(unroot, unroot @ sums.gram[:, :-1, :-1].sum(axis=0))
+            fitted = np.vdot(unroot, unroot @ sums.gram.sum(axis=0))
             leverage = np.clip(fitted, 0, len(unroot)) / len(self.rows)
 
         def of_tile(index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -291,13 +293,13 @@ class Conditional:
         if paired is not None:
             place, across, of_levels = self._carried(sums, factors, paired)
         for j, (theta, factor) in enumerate(zip(thetas, factors, strict=True)):
-            gram = np.tensordot(factor, sums.gram, 1)[:-1]
+            gram, pull = np.tensordot(factor, sums.gram, 1), factor @ sums.pull
             by_level = np.tensordot(factor, sums.by_level, 1)
             if paired is not None:
-                gram[place], gram[:, place] = across[j], across[j, :, :-1].T
-                by_level[:, place] = of_levels[j].T
+                gram[place], gram[:, place] = across[j, :, :-1], across[j, :, :-1].T
+                pull[place], by_level[:, place] = across[j, :, -1], of_levels[j].T
             weight = sums.weight * factor[self.outcomes.arm] if self._levels else sums.weight
-            yield self._solve(sums, theta, gram, by_level, weight)
+            yield self._solve(sums, theta, gram, pull, by_level, weight)
 
     def _carried(
         self, sums: Sums, factors: np.ndarray, paired: np.ndarray

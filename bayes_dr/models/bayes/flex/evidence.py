@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg.lapack import dpotrs
 
-from bayes_dr.core.triangular import factorise, invert, squared
+from bayes_dr.core.triangular import factorise, invert, multiply, squared
+from bayes_dr.models.bayes.flex.groups import indicators
 from bayes_dr.models.bayes.flex.kernel import matern, matern_slope
 from bayes_dr.models.bayes.flex.terms import Columns
 
@@ -45,7 +46,7 @@ def scales(theta: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def noise_design(places: Places, size: int, group: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """Return the matrix that takes θ, of this size, to the log of each row's noise scale."""
-    design = np.eye(size + 1)[places.noise[group], :-1]
+    design = np.equal.outer(places.noise[group], np.arange(size)).astype(float)
     design[:, places.trend] = inputs[:, inputs.shape[1] - len(places.trend) :]
     return design
 
@@ -66,10 +67,12 @@ class Evidence:
 
     def __init__(self, batch: Batch, places: Places, theta: np.ndarray) -> None:
         self._places, self._size = places, len(theta)
-        self._features = batch.columns.features * places.sizes(theta)
+        sizes = places.sizes(theta)
+        self._feature_places = places.features[on := sizes > 0]
+        self._features = np.compress(on, batch.columns.features, axis=1) * sizes[on]
         self._inputs = batch.columns.inputs * scales(theta, places.inputs)
         self._design = noise_design(places, len(theta), batch.group, batch.columns.inputs)
-        self._sigma_squared = np.exp(2 * self._design @ theta)
+        self._sigma_squared = np.exp(2 * (self._design @ theta))
         self._height = places.height(theta) ** 2
         covariance = self._features @ self._features.T
         if self._height:
@@ -134,10 +137,18 @@ class Evidence:
         of C⁻¹ ∂C/∂θ, so no matrix is formed for any one hyperparameter.
         """
         places, alpha, precision = self._places, self._alpha, self.precision
-        x, u, spread = self._features, self._inputs, np.eye(self._size + 1)[:, :-1]
+        x, u, unroot = self._features, self._inputs, self._inverse_root()
 
-        moved = (x * (alpha @ x)) @ spread[places.features]
-        trace = (x * (precision @ x)).sum(axis=0) @ spread[places.features]
+        def by_scale(values: np.ndarray, of_columns: np.ndarray) -> np.ndarray:
+            """Add up the last axis into θ's. Position -1 is dropped."""
+            marks = indicators(
+                of_columns % (self._size + 1), np.ones(len(of_columns)), self._size + 1
+            )
+            return (values @ marks)[..., :-1]
+
+        moved = by_scale(x * (alpha @ x), self._feature_places)
+        whitened = multiply(unroot, x.copy())
+        trace = by_scale(np.einsum("ij,ij->j", whitened, whitened), self._feature_places)
 
         of_noise = self._noise[:, None] * self._design
         moved += alpha[:, None] * of_noise
@@ -151,10 +162,16 @@ class Evidence:
             moved[:, places.amplitude] += self._kernel @ alpha
             trace[places.amplitude] += np.vdot(precision, self._kernel)
 
-            slope, pull = matern_slope(u), alpha[:, None] * u
-            bent = u**2 * (slope @ alpha)[:, None] - 2 * u * (slope @ pull) + slope @ (pull * u)
+            slope, (own, block) = matern_slope(u), np.unique(places.inputs, return_inverse=True)
+            marks = indicators(block, np.ones(len(block)), len(own))
+            squares, weighted = u**2 @ marks, slope * alpha
+            bent = squares * weighted.sum(axis=1, keepdims=True) + weighted @ squares
+            bent -= 2 * ((u * (weighted @ u)) @ marks)
             slope *= precision
-            bent_trace = 2 * (slope.sum(axis=1) @ u**2 - (u * (slope @ u)).sum(axis=0))
-            moved += self._height * bent @ spread[places.inputs]
-            trace += self._height * bent_trace @ spread[places.inputs]
-        return alpha @ moved - trace, 2 * moved.T @ (precision @ moved)
+            bent_trace = 2 * (
+                slope.sum(axis=1) @ squares - np.einsum("ij,ij->j", u, slope @ u) @ marks
+            )
+            moved[:, own] += self._height * bent
+            trace[own] += self._height * bent_trace
+        gradient, whitened = alpha @ moved - trace, multiply(unroot, np.ascontiguousarray(moved))
+        return gradient, 2 * (whitened.T @ whitened)

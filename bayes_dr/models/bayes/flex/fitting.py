@@ -32,8 +32,8 @@ from bayes_dr.progress import track
 DRAWS_PER_SET = 10
 FEWEST_SETS = 16
 
-_MOST_DRAWS_PER_SET = 62
-_WORK_PER_DRAW = 1.4e7  # operations in the sets' factorisations
+_DRAWS_PER_COSTLY_SET = 62
+_MOST_WORK = 1.8e8  # operations in one set's factorisations: those of about 750 columns
 _SETS_AT_ONCE = 12
 _LEAST_PROBABILITY = 1 / 64  # of a form, to be worth its passes over the rows
 _MOST_NUTS_WORK = 2e7  # multiplications in one evaluation of every form, roughly
@@ -95,11 +95,16 @@ def _conditional(sample: Sample, base: Regression, plan: Plan, show: bool) -> Co
 
 
 def _affordable(plan: Plan, total: int) -> np.ndarray:
-    """Return the paired draws of π, or fewer of them if each set's factorisation is costly."""
+    """Return the paired draws of π, or a few of them if each set's factorisation is costly.
+
+    A number in between would take longer, and still be too few for R̂.
+    """
     paired, points = plan.terms.paired, len(plan.points)
     work = (len(plan.prior.places.features) + points) ** 3 / 3 + 2 * points**3
-    sets = max(int(_WORK_PER_DRAW * total / work), total // _MOST_DRAWS_PER_SET, FEWEST_SETS)
-    return paired[np.arange(sets) * len(paired) // sets] if sets < len(paired) else paired
+    sets = max(total // _DRAWS_PER_COSTLY_SET, FEWEST_SETS)
+    if work <= _MOST_WORK or sets >= len(paired):
+        return paired
+    return paired[np.arange(sets) * len(paired) // sets]
 
 
 def _draw_sets(

@@ -7,6 +7,7 @@ from bayes_dr.core.triangular import divide, invert, lower_root, multiply, squar
 JITTER = 1e-8
 
 _CELLS = 2**16  # which stay in the processor's cache
+_LATEST = 16
 
 
 def _squared_distance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -85,12 +86,14 @@ class Basis:
 
 
 def choose_points(
-    pool: np.ndarray, tolerance: float, most: int, rng: np.random.Generator
+    pool: np.ndarray, tolerance: float, most: int, rng: np.random.Generator, least_gain: float = 0
 ) -> np.ndarray:
     """Return the positions of inducing points, by randomly pivoted Cholesky factorisation.
 
     Each is drawn in proportion to the variance that the earlier ones leave unexplained, until its
-    mean over the pool falls below `tolerance` (Chen, Epperly, Tropp and Webber 2025).
+    mean over the pool falls below `tolerance` (Chen, Epperly, Tropp and Webber 2025). With many
+    inputs, what is left lies in countless faint directions. So the choice also ends once the latest
+    points have each explained less than `least_gain`.
     """
     factor, left = np.empty((min(most, len(pool)), len(pool))), np.ones(len(pool))
     chosen: list[int] = []
@@ -103,4 +106,7 @@ def choose_points(
                 factor[count] = (row - factor[:count, pivot] @ factor[:count]) / left[pivot] ** 0.5
                 left = np.maximum(left - factor[count] ** 2, 0)
                 chosen.append(pivot)
+        latest = factor[len(chosen) - _LATEST : len(chosen)]
+        if len(chosen) >= 2 * _LATEST and np.mean(latest**2) < least_gain:
+            break
     return np.array(chosen)

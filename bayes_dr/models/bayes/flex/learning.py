@@ -19,6 +19,7 @@ from bayes_dr.progress import track
 _MOST_STEPS = 60
 _SMALLEST_GAIN = 0.05  # in log posterior
 _LEAST_CURVATURE = 0.25
+_MOST_LOSS = 0.25  # in log likelihood for each row, on joining the batches
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Mode:
     precision: np.ndarray
     skew: np.ndarray  # for each, the share of its curvature that comes from taking logarithms
     converged: bool
+    height: float = -np.inf  # of the log posterior there
 
 
 class Objective:
@@ -77,7 +79,10 @@ class Objective:
         batch = Batch(whole, np.concatenate(groups), *sites, members)
         fit = Evidence(batch, self.places, mode.theta)
         value = fit.value + self.prior.log_density(mode.theta).sum()
-        if not self.exact and np.isfinite(value):
+        if self.exact:
+            # With hardly any noise, two like rows from different batches could veto the best form.
+            value = max(value, mode.height - _MOST_LOSS * len(sites.y))
+        elif np.isfinite(value):
             mean, variance = fit.marginals()
             misfit = ((sites.y - mean) ** 2 + variance) / sites.variance
             value += (misfit + np.log(sites.variance)).sum() / 2
@@ -157,7 +162,7 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
     top, ending = damped_newton(start, step_at, moved, steps, 8)
     precision, skewed = bends
     skew = np.minimum(skewed / precision.diagonal(), 1)
-    return Mode(top[0], precision, skew, ending != "out of steps")
+    return Mode(top[0], precision, skew, ending != "out of steps", top[1])
 
 
 def propose(mode: Mode, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -27,6 +27,7 @@ _BATCH = 600
 _STIFFER = 0.7  # taken off the log scales of the smooth terms for the first search
 _POOL = 3000
 _MOST_POINTS = 300
+_FAINT = 0.15  # of one row's noise, for what one more inducing point explains
 
 
 class LearntForm(NamedTuple):
@@ -81,7 +82,9 @@ def make_plan(
         prior = make_hyperprior(sample, base, terms, {} if bounded else priors)
         batches = np.array_split(rows, -(-len(rows) // _BATCH))
         parts = [outcomes(sample, base, prior, terms, rows, np.ones(len(rows))) for rows in batches]
-        groups = [(terms.observed(sample, rows), sample.group[rows]) for rows in batches]
+        groups = list(
+            each(lambda rows: (terms.observed(sample, rows), sample.group[rows]), batches)
+        )
         return Objective(prior, groups, parts)
 
     seen = without_copies(sample, rng.permutation(np.flatnonzero(sample.observed)), rng)
@@ -172,5 +175,8 @@ def _points(
     pool = np.vstack([terms.central(sample, arm, some).inputs for arm in sample.arms])
     sigma = scales(theta, places.noise)[list(sample.arms)].min()
     noise = sigma**2 * np.median(objective.sites[0].variance)
-    tolerance = min(noise / sample.observed.sum() / np.exp(2 * theta[places.amplitude]), 0.05)
-    return pool[choose_points(pool * scales(theta, places.inputs), tolerance, _MOST_POINTS, rng)]
+    noise, seen = noise / np.exp(2 * theta[places.amplitude]), sample.observed.sum()
+    # What is faint in several times the rows that it was learnt from is the prior's alone.
+    tolerance, least = min(noise / seen, 0.05), _FAINT * noise / min(seen, 4 * LEARNING_ROWS)
+    scaled = pool * scales(theta, places.inputs)
+    return pool[choose_points(scaled, tolerance, _MOST_POINTS, rng, least)]

@@ -58,20 +58,26 @@ class FlexSurface:
         sets, which = np.unique(member, return_inverse=True)
         width, of_pi = own.features.shape[1], central
 
-        total = coefficients[:, :width] @ own.features.T
+        # One product serves all the columns that the sets share, less any that are 0 in these rows.
+        fixed = self.base.origin / self.base.unit + sample.outcome.at(arm)[rows] @ terms.shift
+        shared = own.features.T if self.carried else np.vstack([own.features.T, central.features.T])
+        used = np.flatnonzero(shared.any(axis=1))
+        columns = [fixed[None], shared[used]]
+        values = [np.ones((len(member), 1)), coefficients.take(used, axis=1)]
+        if self.basis is not None and heights.any():
+            inputs = np.hstack([own.inputs, central.inputs])
+            columns.append(matern(self.points * self.basis, inputs * self.basis))
+            values.append(heights)
+        total = np.hstack(values) @ np.vstack(columns)
+
         if self.carried:
             of_pi = terms.under(sample, column, terms.paired[sets], rows)
             total += _by_set(coefficients[:, width:], which, of_pi.features.mT)
-        else:
-            total += coefficients[:, width:] @ central.features.T
-        if self.basis is not None:
-            total += self.process(np.hstack([own.inputs, central.inputs]), heights, self.basis)
         for j, index in enumerate(sets if self.basis is None else ()):
             last = of_pi.inputs[j] if self.carried and not terms.shared else central.inputs
             mine, inputs = as_run(np.flatnonzero(which == j)), np.hstack([own.inputs, last])
             total[mine] += self.process(inputs, heights[mine], self.relevance[index])
 
-        total += self.base.origin / self.base.unit + sample.outcome.at(arm)[rows] @ terms.shift
         total *= self.base.unit
         if self.intercepts:
             total += added(self.intercepts, sample.outcome, draws, rows)
