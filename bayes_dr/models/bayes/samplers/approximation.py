@@ -7,6 +7,7 @@ Three updates take turns: the rows' sites, by Gaussian variational inference (Op
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from bayes_dr.models.bayes.samplers.tilted import Tilted, tilt
 _ROUNDS = 15
 _SETTLED = 0.3  # posterior SDs
 _POINTS = 8  # at which the variational bound is evaluated
+_KNOTS = 10  # each way from the centre of a noise parameter
 _WIDEST = 2.0  # the SD of η over which a row is averaged. Beyond it exp η would swamp all else
 _NODES = np.linspace(-3, 3, 7)
 _MASSES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -62,6 +64,8 @@ def approximate(model: LatentModel, rng: np.random.Generator) -> Approximation |
     if not all(each.resolved for each in tilted.values()):
         return None
     held = np.array([place for place, each in tilted.items() if not each.normal], dtype=int)
+    latent = _mean(model, priors, latent, logs, width)
+    rows = _row_sites(model, latent, logs, width, np.clip(spread / 2, 1e-3, 0.5), priors)
     priors.precision[held] = priors.shift[held] = 0
     layout = Layout(model, rows, priors, held)
     return Approximation(layout, logs, spread, [tilted[place] for place in held])
@@ -103,23 +107,37 @@ def _expected(
 
 
 def _row_sites(
-    model: LatentModel, latent: np.ndarray, logs: np.ndarray, width: np.ndarray, step: np.ndarray
+    model: LatentModel,
+    latent: np.ndarray,
+    logs: np.ndarray,
+    width: np.ndarray,
+    step: np.ndarray,
+    priors: PriorSites | None = None,
 ) -> RowSites:
-    """Return the rows' sites about `latent`, and how they change over `step` in each noise φ."""
-    eta, step = model.predictor(latent[None]), step[: model.noise]
+    """Return the rows' sites about `latent`, with knots a `step` apart in each noise φ.
+
+    There is one knot each way. Given the `priors` there are several, and x follows φ to each, as a
+    robit's coefficients must: they grow without bound as ν falls.
+    """
+    eta, step, count = model.predictor(latent[None]), step[: model.noise], _KNOTS if priors else 1
     score, bend = _expected(model, eta, logs, width)
     curvature = sparse.block_array([[sparse.diags_array(b) for b in row] for row in bend]).tocsr()
-    log_factors, changes = np.empty((2, len(step))), np.empty((2, len(step), score.size))
-    for j, side in np.ndindex(len(step), 2):
-        moved = logs + (2 * side - 1) * step[j] * np.eye(len(logs))[j]
-        other_score, other_bend = _expected(model, eta, moved, width)
-        factor = other_bend.sum() / bend.sum()
-        log_factors[side, j] = np.log(factor)
-        changes[side, j] = (other_score / factor - score).ravel()
-    quadratic = np.array([[-0.5, 0.5], [0.5, 0.5]])  # from the values at -1 and 1
-    terms = np.tensordot(quadratic, changes, 1).reshape(-1, score.size)
-    shift = np.vstack([score.ravel() + curvature @ eta.ravel(), terms])
-    return RowSites(curvature, shift, quadratic @ log_factors, logs[: len(step)], step)
+    middle = score.ravel() + curvature @ eta.ravel()
+    log_factors = np.zeros((len(step), 2 * count + 1))
+    changes = np.zeros((*log_factors.shape, len(middle)))
+    for j, side in product(range(len(step)), (-1, 1)):
+        followed, wide = latent, width
+        for knot in range(side, side * (count + 1), side):
+            moved = logs + knot * step[j] * np.eye(len(logs))[j]
+            followed = _mean(model, priors, followed, moved, wide) if priors else latent
+            eta = model.predictor(followed[None])
+            score, other = _expected(model, eta, moved, wide)
+            if 0 < (factor := other.sum() / bend.sum()) < np.inf:
+                wide = np.minimum(width / np.sqrt(factor), _WIDEST)
+                log_factors[j, count + knot] = np.log(factor)
+                changes[j, count + knot] = score.ravel() / factor + curvature @ eta.ravel() - middle
+    shift = np.vstack([middle, *changes])
+    return RowSites(curvature, shift, log_factors, logs[: len(step)], step)
 
 
 def _mean(

@@ -1,12 +1,11 @@
 """Markov chains on a `LatentModel`, in the coordinates of its `Surrogate`, advancing together.
 
-An iteration makes these moves, each accepted or rejected against the true posterior. The first
-three keep z fixed, so that x follows what moves (as in Knorr-Held and Rue 2002).
+An iteration makes three moves, each accepted or rejected against the true posterior. The first two
+keep z fixed, so that x follows what moves (as in Knorr-Held and Rue 2002).
 
-1. The spline's SD, proposed from its marginal posterior under the surrogate.
-2. The rest of φ, proposed about a multivariate t.
-3. The held sources, proposed by a sweep under the surrogate (delayed acceptance).
-4. z, along a Hamiltonian path whose normal part is solved exactly (Shahbaba and others 2014).
+1. φ. The spline's SD is proposed from its marginal under the surrogate, and the rest about a t.
+2. The held sources, proposed by a sweep under the surrogate (delayed acceptance).
+3. z, along a Hamiltonian path whose normal part is solved exactly (Shahbaba and others 2014).
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +38,7 @@ class Tuning:
 class Outcome(NamedTuple):
     """What became of an iteration."""
 
-    of_logs: float  # the mean acceptance probability of the t's proposals
+    of_logs: float  # the mean acceptance probability of the proposals for φ
     of_paths: float
     diverged: bool
 
@@ -91,9 +90,7 @@ class Runs:
 
     def iterate(self) -> Outcome:
         """Make each move that the model needs, once."""
-        if self.surrogate.model.penalised.size:
-            self._move_spline_sd()
-        of_logs = self._move_jointly() if self.joint.size else 1.0
+        of_logs = self._move_logs() if self.logs.size else 1.0
         if self.held.size:
             self._move_held()
         return Outcome(of_logs, *self.move_along_paths())
@@ -114,32 +111,40 @@ class Runs:
         self.height = np.where(moves, height, self.height)
         return moves, gain
 
-    def _try_logs(self, logs: np.ndarray, correction: np.ndarray) -> float:
+    def _move_logs(self) -> float:
+        logs, correction = self.logs.copy(), np.zeros(len(self.logs))
+        if self.joint.size:
+            logs[:, self.joint], correction = self._propose_jointly()
+        if (model := self.surrogate.model).penalised.size:
+            logs[:, model.noise], more = self._propose_spline_sd()
+            correction += more
         factor = self.surrogate.factor(logs)
         moves, gain = self._accept(self._height(factor, self.z, self.held, logs), correction)
         for present, new in zip((self.logs, *self.factor), (logs, *factor), strict=True):
             present[moves] = new[moves]
         return _acceptance(gain)
 
-    def _move_spline_sd(self) -> None:
-        model, logs = self.surrogate.model, self.logs.copy()
-        middles, j = (self._edges[1:] + self._edges[:-1]) / 2, model.noise
-        heights = self.outline.log_evidence(self.factor.strength, middles)
-        heights += model.hyperparameters[j].log_prior(middles, logs)
-        logs[:, j], correction = propose_on_grid(self._edges, heights, logs[:, j], self.rng)
-        self._try_logs(logs, correction)
-
-    def _move_jointly(self) -> float:
-        """Make an autoregressive proposal that leaves the t invariant. Return its acceptance."""
-        tuning, logs, df = self.tuning, self.logs.copy(), _TAIL_DF + len(self.joint)
-        white = np.linalg.solve(tuning.root, (self.detrended[:, self.joint] - tuning.center).T).T
+    def _propose_jointly(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return an autoregressive step that leaves the t invariant, and Hastings' correction."""
+        tuning, df = self.tuning, _TAIL_DF + len(self.joint)
+        center = tuning.center + self.outline.misfit * tuning.trend
+        white = np.linalg.solve(tuning.root, (self.logs[:, self.joint] - center).T).T
         distance = _TAIL_DF + (white**2).sum(axis=1)
         scale = tuning.stride * np.sqrt(distance / self.rng.chisquare(df, len(white)))
         proposed = np.sqrt(1 - tuning.stride**2) * white
         proposed += scale[:, None] * self.rng.standard_normal(white.shape)
-        logs[:, self.joint] += (proposed - white) @ tuning.root.T
         farther = np.log((_TAIL_DF + (proposed**2).sum(axis=1)) / distance)
-        return self._try_logs(logs, df / 2 * farther)
+        return center + proposed @ tuning.root.T, df / 2 * farther
+
+    def _propose_spline_sd(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return its log, as if the rest of φ were at the t's centre, and Hastings' correction."""
+        model, central = self.surrogate.model, self.logs.copy()
+        central[:, self.joint] = self.tuning.center + self.outline.misfit * self.tuning.trend
+        middles = (self._edges[1:] + self._edges[:-1]) / 2
+        strength = self.fitted.layout.rows.at(central)[0]
+        heights = self.outline.log_evidence(strength[:, None], middles)
+        heights += model.hyperparameters[model.noise].log_prior(middles, central)
+        return propose_on_grid(self._edges, heights, self.logs[:, model.noise], self.rng)
 
     def _move_held(self) -> None:
         """Sweep in either order, so that the proposal is reversible under the surrogate."""

@@ -19,25 +19,31 @@ from scipy.linalg import lapack
 
 from bayes_dr.models.bayes.samplers.latent import LatentModel
 
-_FARTHEST = 2.5  # steps from the centre, beyond which a quadratic in φ is not to be trusted
-
 
 @dataclass(frozen=True, eq=False)
 class RowSites:
-    """The likelihood as ``f(φ) (h(φ)' η - η' B η / 2)``. h and log f are quadratic in each φ."""
+    """The likelihood as ``f(φ) (h(φ)' η - η' B η / 2)``.
+
+    h and log f are sums over the likelihood's m elements of φ, each linear between even knots.
+    Beyond the last knots h is constant, and log f goes straight on, as it truly does in log σ.
+    """
 
     curvature: sparse.csr_array  # (N, N), B
-    shift: np.ndarray  # (1 + 2 m, N): h, as coefficients of 1, of each δ and of each δ²
-    log_factor: np.ndarray  # (2, m): log f, as coefficients of each δ and of each δ²
-    center: np.ndarray  # (m,) δ is (φ - center) / step, for the likelihood's own φ
-    step: np.ndarray
+    shift: np.ndarray  # (1 + m × knots, N): h at the middle, and then what each knot adds to it
+    log_factor: np.ndarray  # (m, knots)
+    center: np.ndarray  # (m,) the middle knots
+    step: np.ndarray  # (m,) between knots
 
     def at(self, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return f, (points,), and the multipliers of `shift` that make f h, (points, 1 + 2 m)."""
-        delta = (logs[:, : len(self.center)] - self.center) / self.step
-        near = np.clip(delta, -_FARTHEST, _FARTHEST)
-        factor = np.exp(delta @ self.log_factor[0] + near**2 @ self.log_factor[1])
-        return factor, factor[:, None] * np.column_stack([np.ones(len(logs)), near, near**2])
+        """Return f, (points,), and the multipliers of the rows of `shift` that make f h."""
+        knots = np.arange(self.log_factor.shape[1]) - self.log_factor.shape[1] // 2
+        position = (logs[:, : len(self.center)] - self.center) / self.step
+        within = np.clip(position, knots[0], knots[-1])
+        hats = np.maximum(1 - np.abs(within[..., None] - knots), 0).reshape(len(logs), -1)
+        first, last = np.diff(self.log_factor)[:, [0, -1]].T
+        beyond = (position - within) * np.where(position < 0, first, last)
+        factor = np.exp(hats @ self.log_factor.ravel() + beyond.sum(axis=1))
+        return factor, factor[:, None] * np.column_stack([np.ones(len(logs)), hats])
 
 
 class PriorSites(NamedTuple):
