@@ -1,6 +1,6 @@
 """Simulation-based calibration of the Bayesian models (Talts and others 2018).
 
-    python benchmarks/calibration.py --reps 1000 --nuts-reps 200
+    python benchmarks/calibration.py --reps 1000 --slow-reps 200
 
 Parameters and data are drawn from each PyMC model's prior, and the product's own sampler is run
 on those data. If both are right, the true value's rank among the draws is uniform.
@@ -32,8 +32,25 @@ class Case:
     names: tuple[str, ...]  # the parameters to check; "alpha" makes it a π-model
     settings: dict = field(default_factory=dict)
     basis: str | None = None
-    nuts: bool = False
+    slow: bool = False  # whether its sampler needs a warm-up
+    formula: str = "y ~ x1"
 
+
+NU = {"link": "robit", "nu": bd.Prior("Gamma", alpha=2, beta=0.1)}
+AWKWARD = {  # a spike with heavy tails, a bound and a kink
+    "beta[x1]": bd.Prior("Cauchy", alpha=0, beta=0.05),
+    "beta[x2]": bd.Prior("Uniform", lower=0, upper=0.3),
+    "beta[Intercept]": bd.Prior("Laplace", mu=1, b=0.2),
+    "sigma": bd.Prior("InverseGamma", alpha=3, beta=2),
+    "spline_sd": bd.Prior("HalfCauchy", beta=0.3),
+}
+MODERATE = {  # which keep counts within what can be drawn
+    "beta": bd.Prior("Normal", sigma=0.5),
+    "beta[Intercept]": bd.Prior("StudentT", nu=10, mu=1, sigma=0.5),
+    "spline_sd": bd.Prior("Exponential", lam=3),
+}
+BOUNDED = {"alpha[x1]": bd.Prior("Beta", alpha=0.7, beta=2), "alpha": bd.Prior("HalfNormal")}
+SPLINE, GROUPS = ("beta", "spline", "spline_sd"), "y ~ x1 + (1 | g)"
 
 CASES = {
     "gaussian": Case(("beta", "sigma")),
@@ -43,8 +60,20 @@ CASES = {
     "robit": Case(("alpha",), {"link": "robit"}),
     "bernoulli": Case(("beta",), {"family": "bernoulli"}),
     "t": Case(("beta", "sigma", "df"), {"family": "t"}),
-    "robit, prior on ν": Case(
-        ("alpha", "nu"), {"link": "robit", "nu": bd.Prior("Gamma", alpha=2, beta=0.1)}, nuts=True
+    "robit, prior on ν": Case(("alpha", "nu"), NU, slow=True),
+    "robit, prior on ν, by NUTS": Case(("alpha", "nu"), NU | {"sampler": "nutpie"}, slow=True),
+    "logit, bounded priors": Case(("alpha",), {"priors": BOUNDED}, None, True, "y ~ x1 + x2"),
+    "logit, varying intercepts": Case(("alpha", "alpha_1|g_sigma"), {}, None, True, GROUPS),
+    "gaussian, varying intercepts": Case(("beta", "sigma", "1|g_sigma"), {}, None, True, GROUPS),
+    "spline, five priors": Case(
+        (*SPLINE, "sigma"), {"priors": AWKWARD}, "penalized", True, "y ~ x1 + x2"
+    ),
+    "bernoulli spline": Case(SPLINE, {"family": "bernoulli"}, "penalized", True),
+    "negative binomial spline, priors": Case(
+        (*SPLINE, "dispersion"),
+        {"family": "negativebinomial", "priors": MODERATE},
+        "penalized",
+        True,
     ),
 }
 
@@ -55,9 +84,12 @@ def ranks(case: Case, reps: int, seed: int, n: int = 100) -> dict[str, np.ndarra
     x1, x2 = rng.standard_normal((2, n))
     y = np.where(rng.random(n) < 0.7, rng.integers(0, 2, n), np.nan)
     table = pd.DataFrame({"y": y, "x1": x1, "x2": x2, "p": stats.norm.cdf(x2 / 2)})
+    table["g"] = np.arange(n) % 12
     settings = Settings(chains=1, draws=5 * KEPT, tune=300, **case.settings)
-    of_pi = "alpha" in case.names
-    sample = prepare(table, "y ~ x1", known_propensity=None if of_pi else "p")
+    of_pi, terms = "alpha" in case.names, case.formula.partition("~")[2]
+    sample = prepare(
+        table, case.formula, **{"propensity": terms} if of_pi else {"known_propensity": "p"}
+    )
 
     with quietly():
         import pymc as pm
@@ -99,12 +131,14 @@ def uniformity(found: dict[str, np.ndarray]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--reps", type=int, default=1000)
-    parser.add_argument("--nuts-reps", type=int, default=200, help="for models without a shortcut")
+    parser.add_argument("--slow-reps", type=int, default=200, help="for samplers with a warm-up")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_args()
     print("| model | simulations | p-value of uniform ranks |\n|---|---|---|")
-    for name, case in CASES.items():
-        reps = given.nuts_reps if case.nuts else given.reps
+    for name in given.only:
+        case = CASES[name]
+        reps = given.slow_reps if case.slow else given.reps
         print(
             f"| {name} | {reps:,} | {uniformity(ranks(case, reps, given.seed)):.2f} |", flush=True
         )

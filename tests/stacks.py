@@ -12,6 +12,7 @@ FILES = (
     "tests/cli/test_fitting.py",
     "tests/bayes/flex/test_graph.py",
     "tests/bayes/test_densities.py",
+    "tests/bayes/test_gibbs.py",
     "tests/bayes/test_given_draws.py",
     "tests/bayes/test_own_model.py",
     "tests/bayes/test_pymc.py",

@@ -11,6 +11,10 @@ def test_ranks_are_uniform(name):
     assert uniformity(ranks(CASES[name], 200, seed=0)) > 0.001
 
 
+def test_so_they_are_for_a_binary_spline():
+    assert uniformity(ranks(CASES["bernoulli spline"], 100, seed=0)) > 0.001
+
+
 def test_an_overconfident_sampler_is_caught(monkeypatch):
     right = conjugate.sample_conjugate
 
