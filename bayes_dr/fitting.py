@@ -11,7 +11,7 @@ import numpy as np
 from bayes_dr import __version__
 from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimates import Estimates
-from bayes_dr.core.findings import Finding, Findings, Reported, across_tables, note
+from bayes_dr.core.findings import Finding, Findings, Reported, across_levels, across_tables, note
 from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.quantities import contrast_warnings
@@ -25,7 +25,7 @@ from bayes_dr.diagnostics.intervals import interval_warnings
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.screen import screen as screen_fit
 from bayes_dr.errors import InputError
-from bayes_dr.inference import evaluation
+from bayes_dr.inference import evaluation, shares
 from bayes_dr.inference.rubin import pool
 from bayes_dr.options.combinations import check_tables, substitute
 from bayes_dr.options.methods import METHODS, Method
@@ -99,7 +99,12 @@ def run(
     `screen` adds the checks of overlap and misfit. `estimator` estimates something other than
     means.
     """
-    found = [*sample.findings, *check_outcome(sample, settings.family)]
+    found = list(sample.findings)
+    if sample.levels:
+        each = [check_outcome(level, settings.family) for level in sample.indicators]
+        found += across_levels(sample.levels, each)
+    else:
+        found += check_outcome(sample, settings.family)
     if settings.functional == "total" and sample.observed.all():  # a constant then counts members
         found = [each for each in found if each.code != "constant-outcome"]
     chosen: list[Finding] = []
@@ -121,6 +126,7 @@ def run(
         from bayes_dr.models.bayes.flex.choice import choose_family
 
         settings, chosen = choose_family(sample, settings)
+        chosen = [] if sample.levels else chosen  # which would call the outcome itself 0 or 1
     compute = _fit_tables if sample.completed else _fit_one
     estimator = estimator or evaluation.estimate
     with evaluation.threads_for(method, settings):
@@ -139,13 +145,27 @@ def _fit_one(
     screen: bool,
     estimator: Estimator,
 ) -> tuple[Fit, list[Finding]]:
-    fit = estimator(sample, method, settings, cache)
+    if not sample.levels:
+        fit = estimator(sample, method, settings, cache)
+        return fit, _doubts(sample, method, settings, fit, cache, screen)
+    fit, each = shares.estimate(sample, method, settings, cache)
+    said = [
+        _doubts(level, method, settings, own, cache, screen)
+        for level, own in zip(sample.indicators, each, strict=True)
+    ]
+    of_fits = across_levels(sample.levels, [own.findings for own in each])
+    return replace(fit, findings=tuple(of_fits)), across_levels(sample.levels, said)
+
+
+def _doubts(
+    sample: Sample, method: Method, settings: Settings, fit: Fit, cache: Cache, screen: bool
+) -> list[Finding]:
     found = Findings(fit.findings)
     found.warn("unstable-ratio", *contrast_warnings(sample, settings, fit))
     found += interval_warnings(sample, settings, fit)
     if screen:
         found += screen_fit(sample, method, settings, fit, cache)
-    return fit, found
+    return found
 
 
 def _fit_tables(

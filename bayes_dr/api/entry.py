@@ -124,7 +124,8 @@ def mean(
     data
         A DataFrame, or the path of a file. A missing outcome marks a nonrespondent.
     outcome
-        The outcome model as a formula, such as ``"y ~ x1 + x2"`` or ``"y ~ ."``.
+        The outcome model as a formula, such as ``"y ~ x1 + x2"`` or ``"y ~ ."``. Of a categorical
+        outcome, or ``C(y)``, `tidy()` has each level's share.
     propensity
         The right-hand side of the propensity model. By default, that of `outcome`.
     method
@@ -246,7 +247,7 @@ def total(
 ) -> Result:
     """Estimate the sum of an outcome over the population that the `weights` count.
 
-    The arguments are those of `mean`.
+    The arguments are those of `mean`. Of a categorical outcome, `tidy()` has each level's count.
 
     Examples
     --------
@@ -448,7 +449,9 @@ def coefficients(
     _refuse_others(options, _Fitting, coefficients)
     chosen = as_method(method)
     roles = {"propensity": propensity}
-    sample, (settings,) = _set_up(data, outcome or formula, [chosen], roles, options, None)
+    sample, (settings,) = _set_up(
+        data, outcome or formula, [chosen], roles, options, None, shares=False
+    )
     target = target_design(data, formula, sample, na_values=options.get("na_values"))
 
     def estimator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
@@ -493,10 +496,13 @@ def _set_up(
     options: Mapping[str, Any],
     estimand: str | None,
     scale: str | None = None,
+    *,
+    shares: bool = True,
 ) -> tuple[Sample, list[Settings]]:
     columns, arguments = _split(options)
     arguments |= {"estimand": estimand, "scale": scale}
     each = configure_question(methods, arguments, effect=roles.get("treatment") is not None)
+    columns["shares"] = shares and not each[0].q  # a quantile is that of the codes
     sample = assemble(_table(data, outcome), outcome, each[0], **roles, **columns)
     check_sample(sample, methods, each)
     linked = options.get("link") or any("link" in method.options for method in methods)

@@ -110,7 +110,10 @@ _of_one_outcome = options.together(
 @options.follow_up
 @_of_one_outcome
 def mean(**flags: Any) -> None:
-    """Estimate the mean of a partly missing outcome in FILE."""
+    """Estimate the mean of a partly missing outcome in FILE.
+
+    A categorical outcome, or C(COLUMN), gives each level's share.
+    """
     _estimate(bd.mean, **flags)
 
 

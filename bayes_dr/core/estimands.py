@@ -31,7 +31,7 @@ class Functional:
 
     name: str
     q: float | None = None
-    at: int = 0  # which of `Sample.times`
+    at: int = 0  # which of `Sample.times`, or of `Sample.levels`
 
     def __str__(self) -> str:
         return self.name if self.q is None else f"{self.name}[{self.q:g}]"
@@ -120,18 +120,20 @@ def targets(
 
 
 def functionals(sample: Sample, settings: Settings) -> list[Functional]:
-    """Return the mean at each time, the total, or each quantile."""
-    times = range(len(sample.times))
-    return [Functional(settings.functional, q, at) for q in settings.q or [None] for at in times]
+    """Return the mean or the total, at each time or of each level; or each quantile."""
+    places = range(len(sample.levels or sample.times))
+    return [Functional(settings.functional, q, at) for q in settings.q or [None] for at in places]
 
 
 def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     """Return the means over everyone that every fit has, in the order that it reports them.
 
     For a mean: μ, μ⁽⁰⁾ and μ⁽¹⁾, without μ⁽⁰⁾ if nothing is missing. For an effect: each arm's mean
-    over the population that was asked for, as in another population or after follow-up too.
+    over the population that was asked for, as in another population, after follow-up, or for a
+    categorical outcome too.
     """
-    if sample.treatment or settings.estimand_only or sample.population or sample.follow_up:
+    several = sample.follow_up or sample.categories
+    if sample.treatment or settings.estimand_only or sample.population or several:
         return targets(sample, settings)
     if sample.observed.all():
         return Estimand(1, "all"), Estimand(1, 1)

@@ -102,6 +102,31 @@ def across_tables(tables: Sequence[Sequence[Finding]]) -> list[Finding]:
     return [*distinct(tables[0]), *later.values()]
 
 
+def across_levels(levels: Sequence[str], each: Sequence[Sequence[Finding]]) -> list[Finding]:
+    """Return the findings that all levels of an outcome have, and each other kind once.
+
+    >>> odd, failed = warning("odd", "3 rows are odd."), warning("failed", "It failed.")
+    >>> texts(across_levels("ab", [[odd], [odd, failed]]))
+    ('3 rows are odd.', "For the level 'b': It failed.")
+    """
+    common = [finding for finding in each[0] if all(finding in own for own in each)]
+    kinds: dict[tuple, dict[str, list[Finding]]] = {}
+    for level, own in zip(levels, each, strict=True):
+        for finding in (x for x in own if x not in common):
+            kind = finding.severity, *_kind(finding)
+            kinds.setdefault(kind, {}).setdefault(level, []).append(finding)
+    others = []
+    for by_level in kinds.values():
+        first, *rest = by_level
+        where = f"For the level {first!r}"
+        if rest:
+            where += f" (with findings of this kind for {', '.join(map(repr, rest))} too)"
+        for finding in by_level[first]:
+            values = {**finding.values, "levels": tuple(by_level)}
+            others.append(prefixed(replace(finding, values=values), where))
+    return [*common, *others]
+
+
 def _kind(finding: Finding) -> tuple:
     """Return what findings share if they differ only in their numbers."""
     return finding.code, *(value for value in finding.values.values() if isinstance(value, str))

@@ -39,13 +39,17 @@ class Row(NamedTuple):
 def value_name(sample: Sample, estimand: Estimand) -> str:
     """Return the name of one arm's row, such as "mean[1]" or "quantile[0.5]"."""
     name, when = str(estimand.functional), _when(sample, estimand)
+    if sample.levels and name == MEAN.name:
+        name = "share"
     if sample.treatment:
         return f"{name}[{sample.labels[estimand.arm]}]{when}"
     return (_POPULATIONS[estimand.over] if name == MEAN.name else name) + when
 
 
 def _when(sample: Sample, estimand: Estimand) -> str:
-    """Return which of several times an estimand is at, such as "[week=8]"."""
+    """Return which of several times an estimand is at, such as "[week=8]", or which level."""
+    if sample.levels:
+        return f"[{sample.levels[estimand.functional.at]}]"
     if not sample.follow_up or len(sample.times) == 1:
         return ""
     return f"[{sample.follow_up.clock}={sample.times[estimand.functional.at]}]"
@@ -185,9 +189,20 @@ def _has_ratio(sample: Sample, scale: str, arms: Estimates) -> np.ndarray:
     return above & (arms.values < (np.inf if scale == "ratio" else 1 - _ROUNDING))
 
 
+def indicator_text(sample: Sample) -> str:
+    """Return the first level's indicator, as the left of a formula."""
+    name, level = sample.outcome_name, sample.levels[0]
+    spelt = name if "(" in name or name.isidentifier() else f"`{name}`"
+    return f"I({spelt} == {level if level.lstrip('-').isdecimal() else repr(level)})"
+
+
 def check_events(sample: Sample, scale: str) -> None:
     """Refuse a ratio that the outcomes cannot give, whatever the method."""
     if scale == "difference":
+        return
+    if len(sample.levels) > 1:
+        for level in sample.indicators:
+            check_events(replace(level, outcome_name=indicator_text(level)), scale)
         return
     inside = domain_rows(sample, main_domain(sample)) & (sample.weights > 0)
     name, y = sample.outcome_name, sample.y[sample.observed & inside]

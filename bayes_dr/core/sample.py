@@ -57,6 +57,14 @@ class Domains:
 
 
 @dataclass(frozen=True, eq=False)
+class Categories:
+    """The levels of a categorical outcome that are asked about."""
+
+    levels: tuple[str, ...]
+    codes: np.ndarray  # (n,) each row's position in `levels`, or else -1
+
+
+@dataclass(frozen=True, eq=False)
 class Reference:
     """Another population, whose rows follow a sample's own, with no outcome and in no arm.
 
@@ -107,6 +115,7 @@ class Sample(Reported):
     # If the outcome unfolds over time. Then `y` is its value at the first of those times, and for a
     # mean every row of the table is in group 1.
     follow_up: FollowUp | None = None
+    categories: Categories | None = None  # if the outcome has some. Then `y` marks the first level
 
     def step(self, role: str) -> Step:
         """Return the step that has this role."""
@@ -220,6 +229,28 @@ class Sample(Reported):
     def entered(self, arm: int) -> np.ndarray:
         """Return which rows have passed every one of `steps` in this arm, before any follow-up."""
         return self.group == arm if self.follow_up else self.seen(arm)
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """Those of a categorical outcome; none for a number."""
+        return self.categories.levels if self.categories else ()
+
+    @cached_property
+    def indicators(self) -> tuple["Sample", ...]:
+        """A sample that asks about each one of `levels`; none if the outcome is a number."""
+        if not self.categories:
+            return ()
+        marks = (self.categories.codes == at for at in range(len(self.levels)))
+        return tuple(
+            replace(
+                self,
+                y=np.where(self.observed, marked, np.nan),
+                outcome=replace(self.outcome),  # a record of its own, and so a model of its own
+                categories=Categories((level,), marked - 1),
+                completed=(),
+            )
+            for level, marked in zip(self.levels, marks, strict=True)
+        )
 
     @property
     def times(self) -> tuple[str, ...]:

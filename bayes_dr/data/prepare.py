@@ -10,7 +10,7 @@ from bayes_dr.core.design import Arms, Design
 from bayes_dr.core.findings import Finding, distinct
 from bayes_dr.core.follow_up import Durations, FollowUp
 from bayes_dr.core.process import observation_process
-from bayes_dr.core.sample import REFERENCE, Covariate, Sample
+from bayes_dr.core.sample import REFERENCE, Categories, Covariate, Sample
 from bayes_dr.core.specification import FOLLOW_UP_ARGUMENTS, Specification
 from bayes_dr.data import survey as surveys
 from bayes_dr.data.censoring import censoring
@@ -34,6 +34,7 @@ from bayes_dr.data.treatment import read_arms, read_known
 from bayes_dr.data.visits import read_visits
 from bayes_dr.errors import InputError
 from bayes_dr.formula.bars import grouping_notes
+from bayes_dr.formula.categories import read_categories
 from bayes_dr.formula.design import Built, build
 from bayes_dr.formula.formulas import Atom, Formula
 from bayes_dr.formula.outcome import read_outcome
@@ -63,11 +64,13 @@ def prepare(
     population: Any = None,
     selection: str | None = None,
     pooling: bool = False,
+    shares: bool = False,
     **design: Any,
 ) -> Sample:
     """Check a table against the formulas, and return the arrays that the estimators work on.
 
-    With `pooling`, a factor may have levels that only it or only the `population` has.
+    With `pooling`, a factor may have levels that only it or only the `population` has. With
+    `shares`, an outcome may be categorical.
     """
     over_time = {key: design.pop(key, None) for key in FOLLOW_UP_ARGUMENTS}
     has_visits = Specification(outcome, **over_time).has_visits
@@ -108,7 +111,11 @@ def prepare(
     left, models = parse_models(table, specification)
     treatment = None if treatment is None else str(treatment)
     followed = bool(left.parts) or has_visits
-    y = np.full(table.length, np.nan) if followed else read_outcome(table, left)
+    categories = read_categories(table, left) if shares and not followed else None
+    if categories:
+        y = np.where(categories.codes < 0, np.nan, categories.codes == 0)
+    else:
+        y = np.full(table.length, np.nan) if followed else read_outcome(table, left)
     for role, model in models.items():
         if model.columns >= set(left.columns):
             raise InputError(
@@ -136,6 +143,9 @@ def prepare(
     if described:
         recount_dropped(sampled, len(own_rows))
     y = np.pad(y[own_rows], (0, added), constant_values=np.nan)
+    if categories:
+        codes = np.pad(categories.codes[own_rows], (0, added), constant_values=-1)
+        categories = Categories(categories.levels, codes)
     observed = own if followed else ~np.isnan(y)  # as far as the steps before follow-up go
     arms = None
     if treatment is not None:
@@ -185,13 +195,14 @@ def prepare(
     survey = read_survey(units, own_rows, outside, weights, cluster, strata, fpc, **design)
     if described and known is not None:
         known = known_elsewhere(table, str(known_propensity), known, rows, arms)
+    name = left.columns[0] if categories and left.is_factor else left.text
     sample = Sample(
         y=np.where(own, follow_up.outcome(0), np.nan) if follow_up else y,
         group=group,
         labels=arms.labels
         if arms
         else ("population" if described else "nonrespondents", "respondents"),
-        outcome_name=event_name(left, follow_up) if isinstance(follow_up, Durations) else left.text,
+        outcome_name=event_name(left, follow_up) if isinstance(follow_up, Durations) else name,
         treatment=treatment,
         outcome=designs["outcome"],
         steps=observation_process(designs, effect=bool(arms), transported=bool(described)),
@@ -203,6 +214,7 @@ def prepare(
         population=described.reference if described else None,
         specification=specification,
         follow_up=follow_up,
+        categories=categories,
     )
     if described:
         lenient = columns if pooling else grouped

@@ -38,6 +38,9 @@ def judge(models: Models, tables: Tables, findings: Sequence[Finding]) -> Iterat
     if any(finding.code == "uncoded" for finding in findings):  # from a file that has no codes
         findings = graded([*findings, *concerns(models)], models)
     about = {topic: [x for x in findings if x.code in codes] for topic, codes in _CODES.items()}
+    if models.sample.levels:
+        said = "The warnings cover every level. The other checks of the outcome model are those of"
+        yield "levels", "ok", f"{said} {models.sample.levels[0]!r}."
     if models.incomplete:
         for topic, failures, passed in _checked(models, tables):
             failed = " ".join(texts(failures))

@@ -87,7 +87,7 @@ def _with_user_models(
             *(x.stage for x in (weights.fitted if weights else {}).values()),
         ]
         taken = [name for other in others for name in (*other.variables, *other.coords)]
-        made = ("own", settings.model, settings.family, settings.sampling)
+        made = ("own", sample.categories, settings.model, settings.family, settings.sampling)
         surface, stage, notes = cache.get(made, lambda: sample_own(sample, settings, taken))
     elif settings.outcome_draws:
         surface, stage, doubts = given_outcome(sample, settings)

@@ -85,7 +85,8 @@ def read_outcome(table: Table, atom: Atom) -> np.ndarray:
             raise InputError(
                 f"The outcome {atom.text!r} holds text ({listing(column.levels)}). Give numbers "
                 f'or yes/no, or choose the event, as in "I({atom.text} == '
-                f'{column.levels[-1][:80]!r}) ~ ...". List text that means missing in na_values.'
+                f"{column.levels[-1][:80]!r}) ~ ...\". For each level's share, write "
+                f'"C({atom.spelt}) ~ ...". List text that means missing in na_values.'
             )
     _refuse_infinite(atom, np.abs(y) > 1e150)
     if column.codes and not doubts:  # any code that lies apart is averaged, whatever its label

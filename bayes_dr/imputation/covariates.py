@@ -253,7 +253,10 @@ def _problem(
         interactions = sorted({*interactions, *pairs})
     clusters += [j for j, x in enumerate(variables) if x.grouping and x.known.all()]
     arm = sample.group[own] * float(sample.treatment is not None)
-    return Problem(variables, Variable(sample.y[own]), Variable(arm, True), interactions, clusters)
+    outcome = Variable(sample.y[own])
+    if sample.categories:
+        outcome = Variable(np.where(sample.observed, sample.categories.codes, np.nan)[own], True)
+    return Problem(variables, outcome, Variable(arm, True), interactions, clusters)
 
 
 def _same_groups(a: np.ndarray, b: np.ndarray) -> bool:

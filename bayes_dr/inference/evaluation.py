@@ -21,13 +21,13 @@ from bayes_dr.options.methods import METHODS, Method
 def estimate(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Fit a method's models, and return every estimand that the question has."""
     with threads_for(method, settings):
-        return _evaluate(_evaluator(sample, method, settings, cache), sample, settings)
+        return _evaluate(evaluator(sample, method, settings, cache), sample, settings)
 
 
 def estimate_means(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Fit:
     """Return a fit with only the means over everyone, as a check needs of a second method."""
     with threads_for(method, settings):
-        return _evaluator(sample, method, settings, cache).estimate([])
+        return evaluator(sample, method, settings, cache).estimate([])
 
 
 def threads_for(method: Method, settings: Settings) -> AbstractContextManager:
@@ -36,15 +36,21 @@ def threads_for(method: Method, settings: Settings) -> AbstractContextManager:
     return working(settings.cores, settings.progressbar) if bayesian else nullcontext()
 
 
-def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
-    blocks = [
+def blocks_of(sample: Sample, settings: Settings) -> list[Block]:
+    """Return what the question has beside the means over everyone."""
+    return [
         Block(target, functional, domains)
         for domains in partitions(sample)
         for functional in functionals(sample, settings)
         for target in targets(sample, settings, EVERYONE, replace(MEAN, at=functional.at))
         if (domains.first, functional) != (EVERYONE, MEAN)  # which every fit has
     ]
-    blocks, inversions = woodruff.locate(evaluator, blocks, settings.interpolate)
+
+
+def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
+    blocks, inversions = woodruff.locate(
+        evaluator, blocks_of(sample, settings), settings.interpolate
+    )
     fit = evaluator.estimate(blocks)
     if not blocks:
         return fit
@@ -53,7 +59,8 @@ def _evaluate(evaluator: Evaluator, sample: Sample, settings: Settings) -> Fit:
     return replace(fit, estimates=estimates, findings=distinct(fit.findings, findings))
 
 
-def _evaluator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Evaluator:
+def evaluator(sample: Sample, method: Method, settings: Settings, cache: Cache) -> Evaluator:
+    """Return a method on a sample, ready to give any estimand."""
     check_combination(sample, method, settings)
     if METHODS[method.name].bayesian:
         from bayes_dr.inference import followed, imputed, posterior  # not for a frequentist fit

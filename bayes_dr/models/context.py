@@ -46,15 +46,12 @@ class Context:
         self.predictions: dict[int, Node] = {}
         self._pooled: list[Gap] = []
 
-        def rows() -> tuple[Node, np.ndarray, np.ndarray]:
+        def rows() -> tuple[Node, np.ndarray]:
             given = sample.weights if weights is None else weights
-            return (
-                Node(given),
-                (given > 0) & sample.in_sample,
-                np.where(sample.observed, sample.y, 0),
-            )
+            return Node(given), (given > 0) & sample.in_sample
 
-        self.weights, self.present, self.y = cache.get(("case weights", sample.survey), rows)
+        self.weights, self.present = cache.get(("case weights", sample.survey), rows)
+        self.y = cache.get(("y", sample.categories), lambda: np.where(sample.observed, sample.y, 0))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute something once for all methods, and repeat to each what was said meanwhile."""
@@ -85,9 +82,13 @@ class Context:
             pooled = _pooled_finding(self._pooled, self.weights.value, self.sample.in_sample)
             self.findings.append(pooled)
 
-    def aside(self) -> "Context":
-        """Return a context with the same models, whose findings stay out of this one's."""
-        return type(self)(self.sample, self.settings, self._cache, self.weights.value, self._own)
+    def aside(self, indicator: Sample | None = None) -> "Context":
+        """Return a context with the same models, whose findings stay out of this one's.
+
+        Given one of `Sample.indicators`, it is about that.
+        """
+        sample = indicator or self.sample
+        return type(self)(sample, self.settings, self._cache, self.weights.value, self._own)
 
     def fit(self, model: Callable[..., T], *arguments: object) -> T:
         """Fit a model to the sample. A context of many samples has its own form of each."""

@@ -7,6 +7,7 @@ from bayes_dr.core.domains import observed_rows, partitions
 from bayes_dr.core.estimands import EVERYONE, POPULATIONS, targets
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.follow_up import FollowUp, Visits
+from bayes_dr.core.quantities import indicator_text
 from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.survey import Survey
@@ -24,6 +25,8 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
     """Refuse features that do not combine, with the reason and the cure."""
     if sample.follow_up:
         _check_follow_up(sample, sample.follow_up, method, settings)
+    if settings.outcome_draws:
+        check_one_outcome(sample, "`outcome_draws`")
     if sample.groupings and not METHODS[method.name].bayesian:
         raise InputError(
             f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
@@ -53,6 +56,15 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
         _check_population(sample, sample.population, method, settings)
     if sample.domains:
         _check_domains(sample, method, settings)
+
+
+def check_one_outcome(sample: Sample, what: str) -> None:
+    """Refuse for a categorical outcome what rests on one model of one number."""
+    if sample.levels:
+        raise InputError(
+            f"{what} needs one outcome model, and each level of {sample.outcome_name!r} has its "
+            f'own. Fit one level, as in "{indicator_text(sample)} ~ ...".'
+        )
 
 
 def check_tables(method: Method, settings: Settings, m: int) -> None:

@@ -91,7 +91,8 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
         "imputed": fit.prediction is not None and subject.models.members_listed,
         "predictive": fit.posterior is not None,
     }
-    for kind in () if analysis.sample.follow_up else filter(each_arm.get, each_arm):
+    several = analysis.sample.follow_up or analysis.sample.levels
+    for kind in () if several else filter(each_arm.get, each_arm):
         yield from (subject.plot(kind, arm=arm) for arm in arms[:_MOST_ARMS_DRAWN])
     if fit.posterior:
         sampled = sum(bool(stage.variables) for stage in fit.posterior.stages.values())

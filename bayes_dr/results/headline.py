@@ -63,9 +63,10 @@ def estimates(analysis: Analysis) -> Estimates:
     sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
     rows, each = quantities(sample, settings, fit), text.functionals(sample, settings)
     if sample.treatment is None:
-        return Estimates({}, _named(rows, each) if settings.q or sample.follow_up else rows)
+        several = settings.q or sample.follow_up or sample.levels
+        return Estimates({}, _named(rows, each) if several else rows)
     scales, remark = [settings.scale], ""
-    if text.is_risk(sample, settings):
+    if text.is_risk(sample, settings) and not sample.levels:
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
         scales += ["difference"] if remark else ["difference", "ratio"]
     contrasts = {
@@ -94,8 +95,9 @@ def _why_no_ratio(analysis: Analysis) -> str:
 
 def leading(analysis: Analysis) -> int:
     """Return how many values get a sentence: each contrast and quantile, at the first time."""
-    rows = estimand_layout(analysis.sample, analysis.settings)
-    return sum(row.estimand.functional.at == 0 for row in rows)
+    sample = analysis.sample
+    rows = estimand_layout(sample, analysis.settings)
+    return sum(not sample.follow_up or row.estimand.functional.at == 0 for row in rows)
 
 
 def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
@@ -120,6 +122,12 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         interval = f" ({100 * settings.level:g}% {kind} interval {low}{sign} to {high}{sign})"
         return fit + unit + ("" if math.isnan(row.low) else interval)
 
+    if sample.treatment is None and sample.levels:
+        largest = int(np.argmax([row.estimate for row in named.levels]))
+        return [
+            f"The {phrases[largest]} is estimated at {whole(named.levels[largest], unit)}.",
+            f"That is the largest of the {len(each)} levels.",
+        ]
     if sample.treatment is None:
         names = [f"share with {y} = 1"] if risk and not sample.follow_up else each
         pairs = zip(names, named.levels, strict=False)
@@ -134,6 +142,8 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         [contrast(row, scale != "difference") for row in rows[:count]]
         for scale, rows in named.contrasts.items()
     )
+    if sample.levels:  # whose shares in each arm are left to the table
+        return first
     verb, k, levels = "would be" if _adjusts(analysis.method) else "is", len(sample.labels), []
     for j, what in enumerate(phrases):
         rows = named.levels[j * k :][:k]
@@ -223,7 +233,7 @@ def _about(analysis: Analysis) -> str:
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
     if sample.follow_up:
         return " ".join([*said, follow_up.followed(sample, sample.follow_up, inside)])
-    if sample.binary:
+    if sample.binary and not sample.levels:
         said.append(
             f"The observed events ({sample.outcome_name} = 1) are {_events(sample, inside)}."
         )

@@ -87,6 +87,7 @@ def labelled(analysis: Analysis, labels: Mapping[str, str]) -> Analysis:
         domains = replace(domains, by=by, subset=labels.get(domains.subset, domains.subset))
     shown = replace(
         sample,
+        categories=sample.categories and replace(sample.categories, levels=unpadded(sample.levels)),
         outcome_name=labels.get(sample.outcome_name, sample.outcome_name),
         treatment=sample.treatment and labels.get(sample.treatment, sample.treatment),
         labels=unpadded(sample.labels),

@@ -179,6 +179,8 @@ def _reworded(finding: Finding, names: Mapping[str, str]) -> str:
         said.append(f"Variable{'s' * (len(columns) > 1)} involved: {_listed(columns, names)}.")
     if domains := values.get("domains"):
         said.append(f"This applies to: {_listed(domains, names)}.")
+    if levels := values.get("levels"):
+        said.append(f"It concerns these levels of the outcome: {_listed(levels, {})}.")
     if finding.severity == "note":
         said.append("They are too few to move the estimate much.")
     return " ".join(said)

@@ -17,6 +17,8 @@ def estimand_stage(analysis: Analysis) -> Stage:
     coords = {"q": tuple(f"{q:g}" for q in settings.q)} if len(settings.q) > 1 else {}
     if sample.follow_up and len(sample.times) > 1:
         coords = {"horizon" if sample.follow_up.kind == "censored" else "visit": sample.times}
+    if sample.levels:
+        coords = {"category": sample.levels}
     each, value = tuple(coords), "mu" if settings.functional == "mean" else settings.functional
 
     def shaped(values: np.ndarray, *dims: str) -> Variable:
@@ -30,7 +32,7 @@ def estimand_stage(analysis: Analysis) -> Stage:
         name, dims = "effect", each + ("contrast",) * (len(labels) > 2)
         variables = {name: shaped(contrasts, *dims), value: shaped(arms, *each, "arm")}
     else:
-        name, dims, count = value, each, len(settings.q) or len(sample.times)
+        name, dims, count = value, each, len(settings.q or sample.levels or sample.times)
         variables = {name: shaped(draws[:, :count], *dims)}
         variables |= {
             _MEANS[row.name]: Variable(draws[:, j]) for j, row in enumerate(rows) if j >= count

@@ -154,7 +154,7 @@ def opening(subject: Subject) -> Iterator[Block]:
 def _events(subject: Subject) -> Iterator[Block]:
     """Give each arm's events and size, as they were observed."""
     sample = subject.analysis.sample
-    if not (sample.binary and sample.treatment) or sample.follow_up:
+    if not (sample.binary and sample.treatment) or sample.follow_up or sample.levels:
         return
     inside, cells = domain_rows(sample, main_domain(sample)), []
     for arm in sample.arms:
@@ -171,7 +171,7 @@ def subgroup_table(subject: Subject) -> Iterator[Block]:
     yield Words(groups.remark)
     each = zip(groups.rows, groups.sizes, numbers(groups.rows, ratios=subject.ratios), strict=True)
     sample = subject.analysis.sample
-    counted = sample.binary and not sample.follow_up
+    counted = sample.binary and not (sample.follow_up or sample.levels)
     arms = sample.arms if counted and len(sample.arms) <= _MOST_ARMS else ()
     domains = np.repeat(list(subgroup_names(sample)), subject.estimands)
     cells = []

@@ -106,15 +106,23 @@ def functionals(sample: Sample, settings: Settings) -> list[str]:
     """Return what is estimated in each arm: a mean, a risk, a total, or each quantile."""
     if sample.follow_up:
         return [each.short for each in follow_up.names(sample, sample.follow_up)]
+    if sample.levels:
+        return [f"{_of_a_level(settings)} of {level}" for level in sample.levels]
     if settings.q:
         return ["median" if q == 0.5 else f"{q:g} quantile" for q in settings.q]
     return ["risk" if sample.treatment and is_risk(sample, settings) else settings.functional]
+
+
+def _of_a_level(settings: Settings) -> str:
+    return "share" if settings.functional == "mean" else "count"
 
 
 def phrases(sample: Sample, settings: Settings) -> list[str]:
     """Return each of `functionals` with the outcome's name, such as "median of income"."""
     if sample.follow_up:
         return [each.phrase for each in follow_up.names(sample, sample.follow_up)]
+    if sample.levels:
+        return [f"{_of_a_level(settings)} with {sample.outcome_name} = {x}" for x in sample.levels]
     return [f"{what} of {sample.outcome_name}" for what in functionals(sample, settings)]
 
 
@@ -122,6 +130,8 @@ def _subject(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, at every quantile or at the first time."""
     if sample.follow_up:
         return phrases(sample, settings)[0]
+    if sample.levels:
+        return f"{_of_a_level(settings)} of each level of {sample.outcome_name}"
     return f"{series(functionals(sample, settings))} of {sample.outcome_name}"
 
 
@@ -130,9 +140,8 @@ def measure(sample: Sample, settings: Settings) -> str:
     if settings.scale == "odds-ratio":
         return "odds ratio"
     survives = getattr(sample.follow_up, "measure", "") == "survival"
-    return (
-        f"risk {settings.scale}" if is_risk(sample, settings) and not survives else settings.scale
-    )
+    risk = is_risk(sample, settings) and not (survives or sample.levels)
+    return f"risk {settings.scale}" if risk else settings.scale
 
 
 def estimand_names(sample: Sample, settings: Settings) -> list[str]:
@@ -144,17 +153,23 @@ def estimand_names(sample: Sample, settings: Settings) -> list[str]:
     names = [f"{name} of {what}s" for what in each] if settings.q else [name]
     if sample.follow_up:
         names = [name + each.when for each in follow_up.names(sample, sample.follow_up)]
+    if sample.levels:
+        names = [f"{name} {_link(settings)} the {what}" for what in each]
     if len(others) == 1:
         return names
     return [f"{name}, {label} vs {first}" for name in names for label in others]
+
+
+def _link(settings: Settings) -> str:
+    return "in" if settings.scale == "difference" else "of"
 
 
 def axis_name(sample: Sample, settings: Settings) -> str:
     """Return the estimand in a few words."""
     if sample.treatment is None:
         return _subject(sample, settings)
-    link = "in" if settings.scale == "difference" else "of"
-    if sample.follow_up:
+    link = _link(settings)
+    if sample.follow_up or sample.levels:
         return f"{settings.scale.replace('-', ' ')} {link} the {_subject(sample, settings)}"
     return f"{measure(sample, settings)} {link} {sample.outcome_name}"
 
@@ -168,10 +183,10 @@ def question(sample: Sample, settings: Settings) -> str:
     if sample.treatment is None:
         return capital(f"{what} {over}")
     arms = f"treated: {labels[1]}; control" if len(labels) == 2 else "reference"
-    name = measure(sample, settings)
+    name, plain = measure(sample, settings), not (settings.q or sample.follow_up or sample.levels)
     return (
         f"Effect of {sample.treatment} ({arms}: {labels[0]}) on "
-        f"{f'the {what}' if settings.q or sample.follow_up else sample.outcome_name} {over}, "
+        f"{sample.outcome_name if plain else f'the {what}'} {over}, "
         f"as {'an' if name[0] == 'o' else 'a'} {name}"
     )
 
@@ -203,6 +218,7 @@ def specification(analysis: Analysis) -> dict[str, str]:
         facts["design"] = sample.survey.description
     if entry.uses_outcome:
         fit = "" if not sample.treatment else ", pooled" if sample.pooled else ", in each arm"
+        fit += ", for each level" if sample.levels else ""
         facts["outcome model"] = f"{settings.family}{fit}: {sample.outcome.formula}"
     if settings.model or settings.outcome_draws:
         source = f"built by {settings.model.name}" if settings.model else "given as draws"

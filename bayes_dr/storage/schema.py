@@ -48,8 +48,9 @@ SCHEMA = {
         "core.sample:Sample",
         "y group labels outcome_name treatment outcome steps rows covariates known_propensity "
         "variance survey findings table domains completed donors shifts population specification "
-        "follow_up",
+        "follow_up categories",
     ),
+    "categories": Record("core.sample:Categories", "levels codes"),
     "specification": Record(
         "core.specification:Specification",
         "outcome propensity response selection treatment known_propensity variance weights cluster "

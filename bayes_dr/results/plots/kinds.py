@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
+from bayes_dr.options.combinations import check_one_outcome
 from bayes_dr.results.plots import (
     canvas,
     follow_up,
@@ -56,6 +57,8 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
             f"The plot {kind!r} is of an outcome that is seen once or not at all. Over follow-up, "
             "use plot('curves') for a censored time, and plot('visits') for visits."
         )
+    if kind in _OF_ONE_OUTCOME:
+        check_one_outcome(analysis.sample, f"The plot {kind!r}")
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     for key in options.keys() - set(known):
         raise InputError(f"The plot {kind!r} has no option {key!r}. {suggestion(key, known)}")

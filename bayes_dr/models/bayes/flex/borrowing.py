@@ -23,9 +23,9 @@ def shared_plan(sample: Sample, terms: FlexTerms, cache: Cache, make: Callable[[
         return make()
     if not cache.position:
         plan = make()
-        cache.learnt[Plan] = plan, plan.terms.layout(sample)
+        cache.learnt[Plan, sample.levels] = plan, plan.terms.layout(sample)
         return plan
-    plan, layout = cache.learnt[Plan]
+    plan, layout = cache.learnt[Plan, sample.levels]
     terms = replace(terms, steps=plan.terms.steps)
     if terms.layout(sample) != layout:
         return make()
