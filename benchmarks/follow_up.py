@@ -88,6 +88,7 @@ def main(name, samples, *methods):
     for seed in range(int(samples)):
         table = draw(np.random.default_rng([2026, seed]))
         for method in methods or ("ols", "aipw", "bayes-flex"):
+            pooling = {} if method.startswith("bayes") else {"sparse": "pool"}
             start = time.process_time()
             fit = bd.effect(
                 table,
@@ -96,7 +97,7 @@ def main(name, samples, *methods):
                 method=method,
                 random_seed=seed,
                 progressbar=False,
-                **given,
+                **given | pooling,
             )
             seconds, tidy = time.process_time() - start, fit.tidy()
             arms = tidy[tidy["quantity"].str.startswith("mean")]
