@@ -73,3 +73,14 @@ def test_a_posterior_unlike_wls_says_so(shift, factor, words):
     moved = models.fit.estimates.rescaled(models.fit.means + shift, np.full(3, factor))
     found = second_opinion(replace(models, fit=replace(models.fit, estimates=moved)))
     assert len(found) == bool(words) and words in " ".join(map(str, found))
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0.5, 0.14), (0.3, 0.1), (0.85, 0.08)])
+def test_draws_that_are_bent_between_two_ends_keep_their_mean_and_spread(mean, sd):
+    from bayes_dr.inference.adjustments import into_range
+
+    draws = np.random.default_rng(0).normal(mean, sd, 20_000)
+    bent = into_range(draws, 0, 1)
+    assert not 0 <= draws.min() < draws.max() <= 1
+    assert 0 < bent.min() < bent.max() < 1
+    assert [bent.mean(), bent.std()] == pytest.approx([draws.mean(), draws.std()], rel=1e-3)

@@ -71,6 +71,12 @@ class Durations:
         """Return which rows were censored before the horizon, (n,) bool."""
         return (self.cause == CENSORED) & (self.time < self.horizons[at])
 
+    def counts(self, rows: np.ndarray) -> tuple[int, int, int]:
+        """Return some rows' events, competing events and censorings by the first horizon."""
+        cause = self.cause[rows & (self.time <= self.horizons[0])]
+        events, competing = np.sum(cause == OF_INTEREST), np.sum(cause > OF_INTEREST)
+        return int(events), int(competing), int(self.lost(0)[rows].sum())
+
     def outcome(self, at: int) -> np.ndarray:
         """Return each row's value of the measure, (n,), or NaN if it is `lost`."""
         offset, sign = self.scale(at)
@@ -171,3 +177,8 @@ class Visits:
 
 
 FollowUp = Durations | Visits
+
+
+def by_reference(follow_up: FollowUp | None) -> bool:
+    """Return whether the outcomes after dropout are taken from the reference arm."""
+    return isinstance(follow_up, Visits) and follow_up.dropout != "mar"

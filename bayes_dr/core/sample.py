@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_dr.core.design import Design
 from bayes_dr.core.findings import Finding, Reported
-from bayes_dr.core.follow_up import FollowUp
+from bayes_dr.core.follow_up import Durations, FollowUp, Visits
 from bayes_dr.core.process import Step
 from bayes_dr.core.specification import Specification
 from bayes_dr.core.survey import Survey
@@ -251,6 +251,18 @@ class Sample(Reported):
             )
             for level, marked in zip(self.levels, marks, strict=True)
         )
+
+    @property
+    def durations(self) -> Durations:
+        """The censored times, for code that only those reach."""
+        assert isinstance(self.follow_up, Durations)
+        return self.follow_up
+
+    @property
+    def visits(self) -> Visits:
+        """The visits, for code that only those reach."""
+        assert isinstance(self.follow_up, Visits)
+        return self.follow_up
 
     @property
     def times(self) -> tuple[str, ...]:

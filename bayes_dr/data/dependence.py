@@ -68,8 +68,8 @@ def dependence(
         f"The rows fall into {count:,} groups by {name!r}{arms}, and outcomes are alike within a "
         "group. The rows were taken as independent, so if these groups are subjects, or were "
         "sampled or treated whole, the interval is too narrow, perhaps by a factor of "
-        f"{np.sqrt(effect):.1f}. Give cluster={name!r}. If the rows are a subject's planned visits, "
-        "give `subject` and `visit` instead, which also allows for dropout."
+        f"{np.sqrt(effect):.1f}. Give cluster={name!r}. If the rows are a subject's planned "
+        "visits, give `subject` and `visit` instead, which also allows for dropout."
     )
     return [warning("unmodelled-clusters", text, column=name, design_effect=effect)]
 

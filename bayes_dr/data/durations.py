@@ -103,11 +103,14 @@ def _status(table: Table, left: Atom, rows: np.ndarray) -> np.ndarray:
             "Surv(time, status), with a status of 0 for censored and 1, 2, … for the causes."
         )
     if values[0] > 0 and values.tolist() != [1]:
+        event = f"{atom.spelt} - {label(values[0])}"
+        if column.levels:
+            censored = column.levels[column.values[rows][status.argmin()]]
+            event = f"{atom.spelt}.astype(str) != {censored!r}"
         raise InputError(
             f"The status {atom.text!r} is never 0, but {listing(map(label, values))}. If "
-            f"{label(values[0])} means censored, write 'Surv({time.spelt}, {atom.spelt} - "
-            f"{label(values[0])})'. If no time is censored, make the outcome whether the event "
-            "came by the horizon, without Surv()."
+            f'{label(values[0])} means censored, write "Surv({time.spelt}, {event})". If no time '
+            "is censored, make the outcome whether the event came by the horizon, without Surv()."
         )
     return status
 

@@ -12,7 +12,8 @@ from bayes_dr.io.columns import Column, count_rows, gaps, level_numbers, listing
 from bayes_dr.io.table import Table
 
 MOST_VISITS = 50
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+_NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
+_VERSION = re.compile(r"\.\d+0\b")  # 1.10 may come before 1.2, or after
 HOW_TO_STACK = (
     "Give one row for each subject and visit. A table with a column for each visit is stacked by "
     "data.melt(id_vars=['id', 'arm', 'base'], value_vars=['y1', 'y2', 'y3'], var_name='visit', "
@@ -78,9 +79,13 @@ def _in_order(table: Table, column: Column) -> tuple[np.ndarray, tuple[str, ...]
     elif table.column(column.name, words=True).dated:
         days = table.column(column.name).values
         keys = days[np.unique(column.values, return_index=True)[1]]
-    elif len(shapes) == 1 and shapes.pop().count("#") == 1:  # such as "week 2" and "week 10"
-        keys = np.array([abs(float(_NUMBER.findall(level)[0])) for level in levels])
+    elif (
+        len(shapes) == 1 and shapes.pop().count("#") == 1 and not _VERSION.search(" ".join(levels))
+    ):
+        keys = np.array([float(_NUMBER.findall(level)[0]) for level in levels])  # as in "week 2"
     else:
+        keys = np.zeros(len(levels))
+    if len(np.unique(keys)) < len(levels):
         raise InputError(
             f"The visits in {column.name!r} are words with no order: {listing(levels)}. Number "
             "them, or make the column pd.Categorical(..., categories=[...], ordered=True)."

@@ -3,13 +3,13 @@
 import numpy as np
 
 from bayes_dr.core.families import FAMILIES, Family
-from bayes_dr.core.findings import Findings
+from bayes_dr.core.findings import Finding, Findings, warning
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.io.columns import count_rows, label
 
 
-def check_outcome(sample: Sample, family: str) -> Findings:
+def check_outcome(sample: Sample, family: str) -> list[Finding]:
     """Raise if the outcome is outside the family's range, and return any warnings about it."""
     _check_range(sample, FAMILIES[family])
     findings = Findings()
@@ -22,7 +22,23 @@ def check_outcome(sample: Sample, family: str) -> Findings:
             f"observed rows{where}, so the data cannot show its spread and the interval may be too "
             "narrow.",
         )
-    return findings
+    return findings + _constant_at_other_times(sample)
+
+
+def _constant_at_other_times(sample: Sample) -> list[Finding]:
+    """Warn once of the horizons or visits, after the answer's, at which an arm has no spread."""
+    if (follow_up := sample.follow_up) is None:
+        return []
+    times = []
+    for at, time in list(enumerate(follow_up.times))[1:]:
+        each = (follow_up.outcome(at)[sample.entered(arm)] for arm in sample.arms)
+        if any(np.unique(y[~np.isnan(y)]).size < 2 for y in each):
+            times.append(time)
+    text = (
+        f"At {follow_up.clock} = {', '.join(times)}, the outcome is the same in all observed rows"
+        f"{' of an arm' if sample.treatment else ''}, so the interval there may be too narrow."
+    )
+    return [warning("constant-outcome", text)] if times else []
 
 
 def _check_range(sample: Sample, family: Family) -> None:

@@ -37,8 +37,8 @@ from bayes_dr.formula.bars import grouping_notes
 from bayes_dr.formula.categories import read_categories
 from bayes_dr.formula.design import Built, build
 from bayes_dr.formula.formulas import Atom, Formula
-from bayes_dr.formula.outcome import read_outcome
-from bayes_dr.io.columns import Column
+from bayes_dr.formula.outcome import left_column, read_outcome
+from bayes_dr.io.columns import Column, gaps
 from bayes_dr.io.source import open_table
 from bayes_dr.io.table import Table
 
@@ -106,7 +106,7 @@ def prepare(
         transported=population is not None,
         **over_time,
     )
-    units, layout = units_of(whole, specification)
+    units, layout = units_of(whole, specification, population, design.get("calibrate"))
     table = sampled = surveys.positively_weighted(units, weights)
     left, models = parse_models(table, specification)
     treatment = None if treatment is None else str(treatment)
@@ -125,7 +125,9 @@ def prepare(
     columns = read_covariates(table, models.values(), treatment)
     skipped = {treatment, *left.columns}.union(*(model.groupings for model in models.values()))
     others = [column for name, column in columns.items() if name not in skipped]
-    table.findings.warn("covariate-copies-outcome", *outcome_copies(y, left.text, others))
+    parts = {part.text: left_column(table, part) for part in left.parts}
+    for name, values in {left.text: y, **{k: _numbers(x) for k, x in parts.items()}}.items():
+        table.findings.warn("covariate-copies-outcome", *outcome_copies(values, name, others))
     described = None
     grouped = only_grouped(models.values())
     if population is not None:
@@ -224,6 +226,10 @@ def prepare(
         check_reference(sample, population, columns, left.columns, table.findings)
     sample = replace(sample, **covariates_and_findings(table, columns, built, treatment))
     return replace(sample, findings=(*sample.findings, *_unsaid(sample, specification, left)))
+
+
+def _numbers(column: Column) -> np.ndarray:
+    return np.where(gaps(column), np.nan, column.values)
 
 
 def _unsaid(sample: Sample, given: Specification, outcome: Atom) -> list[Finding]:

@@ -10,26 +10,28 @@ import pandas as pd
 from bayes_dr.core.domains import domain_rows, main_domain, partitions
 from bayes_dr.core.estimands import EVERYONE
 from bayes_dr.core.findings import Finding, note, warning
-from bayes_dr.core.follow_up import CENSORED, OF_INTEREST, Durations, Visits
-from bayes_dr.core.quantities import gradients
+from bayes_dr.core.follow_up import CENSORED, Durations, Visits, by_reference
+from bayes_dr.core.quantities import gradients, value_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tape import Node
 from bayes_dr.core.text import percent
 from bayes_dr.diagnostics.frames import frame
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
-from bayes_dr.estimators import censored, visits
+from bayes_dr.estimators import censored
+from bayes_dr.estimators.formulas import OF_FOLLOW_UP
 from bayes_dr.inference.design import design_covariance
 from bayes_dr.inference.frequentist import Frequentist
 from bayes_dr.io.columns import listing
 from bayes_dr.models.context import Context
 from bayes_dr.models.follow_up.risk_sets import RiskSets
+from bayes_dr.models.follow_up.sequential import staying
 from bayes_dr.models.target import TargetRows
 from bayes_dr.options.methods import Method
 
 _LEAST = 0.05  # probability of staying under follow-up, for a row to have counterparts
 _THIN_SHARE = 0.025  # of an arm, with less than that
-_FEWEST_AT_RISK = 10
+_FEWEST_AT_RISK, _FEWEST_THIN = 10, 5
 _CLEAR = 2.8  # standard errors of a difference between two methods: p = 0.005
 _MATTERS = 0.5  # standard errors of the estimate
 
@@ -55,10 +57,8 @@ def follow_up_table(models: Models) -> pd.DataFrame:
     rows = []
     for arm, own in arms.items() if follow_up else ():
         assert follow_up
-        time, cause = follow_up.time[own], follow_up.cause[own]
-        ended = (time <= follow_up.horizons[0]) & (cause != CENSORED)
-        events, lost = (ended & (cause == OF_INTEREST)).sum(), follow_up.lost(0)[own].sum()
-        counts = own.sum(), events, ended.sum() - events, lost, own.sum() - ended.sum() - lost
+        time, cause, left = follow_up.time[own], follow_up.cause[own], follow_up.counts(own)
+        counts = own.sum(), *left, own.sum() - sum(left)
         least = _uncensored(models, arm, 0)[own].min(initial=1)
         rows.append((arm_label(sample, arm), *counts, _median_follow_up(time, cause), least))
     columns = "arm rows events competing censored event_free median_follow_up least_uncensored"
@@ -82,6 +82,16 @@ def _rows(models: Models, arm: int, at: int) -> TargetRows:
 
 def _uncensored(models: Models, arm: int, at: int) -> np.ndarray:
     return censored.uncensored_at_horizon(_rows(models, arm, at))
+
+
+def staying_weights(models: Models) -> np.ndarray:
+    """Return how many of its arm's rows each stands for, (n,): 0 unless it shows the outcome."""
+    sample = models.sample
+    if sample.follow_up is None:
+        return np.ones(sample.n)
+    weights = OF_FOLLOW_UP[sample.follow_up.kind].final_weights
+    each = (_rows(models, arm, 0) for arm in sample.arms)
+    return np.sum([weights(rows, models.method.name) * rows.seen for rows in each], axis=0)
 
 
 def follow_up_concerns(models: Models) -> Iterator[Finding]:
@@ -149,32 +159,31 @@ def _few_at_risk(sample: Sample, durations: Durations) -> Iterator[Finding]:
 
 
 def _dropout_overlap(models: Models, record: Visits) -> Iterator[Finding]:
-    """Check that those who stay to the end can stand for all who began."""
-    sample = models.sample
-    weights = visits.stay_weights(_rows(models, sample.arms[0], 0), record.column(0)).value
+    """Check that those who leave have counterparts who stay."""
+    sample, last = models.sample, record.column(0)
+    probability = staying(_rows(models, sample.arms[0], 0).context, record, last).value
     for arm in sample.arms:
-        own = sample.entered(arm)
-        usual = own.sum() / max((own & (weights > 0)).sum(), 1)
-        heavy = own & (weights > max(1 / _LEAST, 5 * usual))
-        if (share := weights[heavy].sum() / own.sum()) > 2 * _THIN_SHARE:
+        own, weights = sample.entered(arm), sample.weights * sample.entered(arm)
+        limit = min(_LEAST, np.average(record.unbroken[:, last], weights=weights) / 5)
+        thin = own & (probability < limit)
+        share = np.average(thin, weights=weights)
+        if share > _THIN_SHARE and thin.sum() >= _FEWEST_THIN:
             yield warning(
                 "poor-follow-up",
-                f"Some subjects{_where(sample, arm)} hardly ever stay to the end: {heavy.sum():,} "
-                f"who did must stand for {percent(min(share, 1))} of all, with weights up to "
-                f"{weights[own].max():,.0f}. That part of the answer is an extrapolation. See how "
-                "it moves in sensitivity().",
-                least=float(1 / weights[own].max()),
+                f"Some kinds of subject{_where(sample, arm)} hardly ever stay: {thin.sum():,} "
+                f"({percent(share)}) had a fitted probability of that below {limit:.2g}. Their "
+                "later outcomes are an extrapolation. See how the answer moves in sensitivity().",
+                least=float(probability[own].min()),
             )
 
 
 def _against_aipw(models: Models) -> Iterator[Finding]:
     """Check a method that rests on one model, or on none, against the doubly robust one."""
-    sample, fit, follow_up = models.sample, models.fit, models.sample.follow_up
-    by_reference = isinstance(follow_up, Visits) and follow_up.dropout != "mar"
+    sample, fit = models.sample, models.fit
     if (
         fit.influence is None
-        or by_reference
-        or (fit.posterior and sample.follow_up and _has_gaps(sample))
+        or by_reference(sample.follow_up)
+        or (fit.posterior and _has_gaps(sample))
     ):
         return
     plain = replace(models.plain_settings, se="sandwich", scale="difference")
@@ -182,17 +191,20 @@ def _against_aipw(models: Models) -> Iterator[Finding]:
     other = Frequentist(sample, method, plain, models.cache).estimate([])
     assert other.influence is not None and fit.covariance is not None
     apart = design_covariance(fit.influence - other.influence, sample.survey)
-    for name, along in gradients(sample, plain, fit.means).items():
+    arms = zip(fit.estimands, np.eye(len(fit.means)), strict=True)
+    compared = gradients(sample, plain, fit.means) | {value_name(sample, x): row for x, row in arms}
+    for name, along in compared.items():
         own, gap = along @ fit.means, abs(along @ (fit.means - other.means))
         noise, error = np.sqrt(along @ apart @ along), np.sqrt(along @ fit.covariance @ along)
         if gap > max(_CLEAR * noise, _MATTERS * error, 1e-9 * abs(own)):
             yield warning(
                 "differs-from-aipw",
-                f"As a {'difference' if sample.treatment else 'mean'}, {name!r} is {own:.4g}, and "
+                f"On the outcome's own scale, {name!r} is {own:.4g}, and "
                 f"{along @ other.means:.4g} by method='aipw', which is more than chance. What "
-                "this method assumes of the outcome, or of who stays under follow-up, looks wrong. "
-                "Use a doubly robust method, such as the default.",
+                "this method assumes of the outcome or of who stays looks wrong, or the times are "
+                "too coarse for it. Use a doubly robust method, such as the default.",
             )
+            return
 
 
 def _has_gaps(sample: Sample) -> bool:

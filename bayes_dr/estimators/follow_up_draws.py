@@ -16,7 +16,7 @@ from scipy.special import logit
 
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.fit import Cache
-from bayes_dr.core.follow_up import CENSORED, Durations, Visits
+from bayes_dr.core.follow_up import CENSORED, Durations, by_reference
 from bayes_dr.core.posterior import Posterior, Stage
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
@@ -49,8 +49,7 @@ _FORMS = {
 def sample_follow_up(sample: Sample, name: str, settings: Settings, cache: Cache) -> Posterior:
     """Sample a method's models."""
     form, follow_up, design = _FORMS[name], sample.follow_up, sample.outcome
-    by_reference = isinstance(follow_up, Visits) and follow_up.dropout != "mar"
-    weighted = form.correction or by_reference or settings.estimand == "ato"
+    weighted = form.correction or by_reference(follow_up) or settings.estimand == "ato"
     selected = weighted and (sample.treatment or sample.population)
     keys = ["beta", *(f"beta[{name}]" for name in design.names[1:])]
     check_keys(settings.priors, keys + (step_keys(sample, settings) if selected else []))
@@ -101,11 +100,10 @@ def _hazards(
     sample: Sample, settings: Settings, parts: list[Terms], form: _Form
 ) -> hazard.HazardDraws:
     durations, count, rng = (
-        sample.follow_up,
+        sample.durations,
         settings.chains * settings.draws,
         settings.rng("outcome"),
     )
-    assert isinstance(durations, Durations)
     clock = hazard.clock_of(sample, durations, 1)
     outcome = tuple(
         hazard.fit_hazard(sample, terms, clock, cause, count, rng)

@@ -92,7 +92,7 @@ class SeenOnce:
         return np.asarray((sizes - explained < 1e-4) & placed | (sizes == sample.n))
 
 
-class Followed:
+class OverTime:
     """The formulas for an outcome that unfolds over time, which are applied in each domain."""
 
     def __init__(self, kind: str, name: str, options: dict[str, Any]) -> None:
@@ -118,8 +118,8 @@ class Followed:
         return followed_rows(context.sample, target, context.weights, p.members, mean, regression)
 
 
-def formulas_of(sample: Sample, name: str, options: dict[str, Any]) -> SeenOnce | Followed:
+def formulas_of(sample: Sample, name: str, options: dict[str, Any]) -> SeenOnce | OverTime:
     """Return a method's formulas."""
     if sample.follow_up:
-        return Followed(sample.follow_up.kind, name, options)
+        return OverTime(sample.follow_up.kind, name, options)
     return SeenOnce(name, options)

@@ -15,7 +15,6 @@ import numpy as np
 
 from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.findings import warning
-from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.partition import Partition
 from bayes_dr.core.tape import Node
 from bayes_dr.estimators.classical import Parts
@@ -36,18 +35,12 @@ class _Chain(NamedTuple):
     steps: list[Node]  # Q_1 to Q_{K+1}, each row in its own arm
 
 
-def _visits(p: TargetRows) -> Visits:
-    visits = p.context.sample.follow_up
-    assert isinstance(visits, Visits)
-    return visits
-
-
 def _outcome(p: TargetRows) -> np.ndarray:
-    return np.nan_to_num(_visits(p).outcome(p.at))
+    return np.nan_to_num(p.context.sample.visits.outcome(p.at))
 
 
 def _report_gaps(p: TargetRows) -> None:
-    visits = _visits(p)
+    visits = p.context.sample.visits
     seen = ~np.isnan(visits.values)
     unused = seen & ~visits.unbroken
     if not unused.any():
@@ -65,7 +58,7 @@ def _report_gaps(p: TargetRows) -> None:
 def stay_weights(p: TargetRows, k: int) -> Node:
     """Return W_k = R_k / P_k, (n,)."""
     _report_gaps(p)
-    return _visits(p).unbroken[:, k] / staying(p.context, _visits(p), k)
+    return p.context.sample.visits.unbroken[:, k] / staying(p.context, p.context.sample.visits, k)
 
 
 def _chain(p: TargetRows, form: str) -> _Chain:
@@ -73,7 +66,16 @@ def _chain(p: TargetRows, form: str) -> _Chain:
     context, sample = p.context, p.context.sample
     arms = sample.arms if sample.pooled else (p.arm,)
     weighted = form != "plain" and (p.over, weights_key(context))
-    key = ("chain", sample.outcome, _visits(p), context.settings.family, arms, p.at, form, weighted)
+    key = (
+        "chain",
+        sample.outcome,
+        p.context.sample.visits,
+        context.settings.family,
+        arms,
+        p.at,
+        form,
+        weighted,
+    )
     _report_gaps(p)
     chain = context.shared(key, lambda: _run_backwards([p.of(arm) for arm in arms], form))[p.arm]
     context.predictions.setdefault(p.arm, chain.first)
@@ -81,7 +83,7 @@ def _chain(p: TargetRows, form: str) -> _Chain:
 
 
 def _run_backwards(each: list[TargetRows], form: str) -> dict[int, _Chain]:
-    context, visits, at = each[0].context, _visits(each[0]), each[0].at
+    context, visits, at = each[0].context, each[0].context.sample.visits, each[0].at
     link, low, span = FAMILIES[context.settings.family].link, 0.0, 1.0
     if form == "targeted":
         seen = visits.outcome(at)[visits.unbroken[:, visits.column(at)] & context.present]
@@ -122,13 +124,13 @@ def _phi(p: TargetRows, chain: _Chain) -> Node:
 
 def observed_mean(p: TargetRows, domains: Partition) -> Parts:
     """Average the outcomes that were seen at the visit."""
-    weights = p.cases * ~np.isnan(_visits(p).outcome(p.at))
+    weights = p.cases * ~np.isnan(p.context.sample.visits.outcome(p.at))
     return Parts(weights * _outcome(p), weights)
 
 
 def hajek(p: TargetRows, domains: Partition) -> Parts:
     """Weight by W_K / p, and divide by the sum of the weights."""
-    weights = arm_weights(p) * stay_weights(p, _visits(p).column(p.at))
+    weights = arm_weights(p) * stay_weights(p, p.context.sample.visits.column(p.at))
     return Parts(weights * _outcome(p), weights)
 
 
@@ -157,13 +159,18 @@ def _balanced(form: str) -> Callable[..., Parts]:
     return estimator
 
 
+def final_weights(p: TargetRows, method: str) -> np.ndarray:
+    """Return W_K, (n,), which is the same for every method."""
+    return np.asarray(stay_weights(p, p.context.sample.visits.column(p.at)).value)
+
+
 def completed(p: TargetRows, shift: float) -> Node:
     """Return the outcomes of the arm's rows, (n,), with `shift` added after dropout.
 
     For a binary family it is added to the log odds. Otherwise only the change in the outcomes is
     right, and no model is needed.
     """
-    visits, y = _visits(p), _outcome(p)
+    visits, y = p.context.sample.visits, _outcome(p)
     lost = visits.lost(p.at)
     if not FAMILIES[p.context.settings.family].binary:
         return Node(y + shift * lost)

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import softmax
 
 from bayes_dr.core.families import FAMILIES, Family
-from bayes_dr.core.follow_up import Visits
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
+from bayes_dr.imputation.visits import completed_visits
 from bayes_dr.inference.completion import imputed_means
 
 
@@ -34,11 +34,10 @@ def completed_outcomes(
     `departure` is asked about each position in `draws`, and each arm.
     """
     sample = analysis.sample
-    if isinstance(visits := sample.follow_up, Visits):
-        for position, draw in enumerate(draws):
-            shifts = {arm: x.shift for arm in sample.arms if (x := departure(position, arm))}
-            values = analysis.fit.sampled.surface.completed(sample, draw, shifts, rng)
-            yield values[:, visits.outcomes]
+    if sample.follow_up:
+        asked = ({arm: departure(j, arm) for arm in sample.arms} for j in range(len(draws)))
+        shifts = [{arm: x.shift for arm, x in each.items() if x} for each in asked]
+        yield from completed_visits(analysis, draws, shifts, rng)
         return
     means = imputed_means(sample, analysis.settings, analysis.fit)
     for position, draw in enumerate(draws):

@@ -14,6 +14,8 @@ from bayes_dr.inference.design import between_units, design_covariance, unexplai
 
 LARGEST_STRETCH = 2.5  # of an SD, besides what a survey design could account for
 _FEWEST_DEGREES = 4
+_ROUNDS = 20
+_WIDEST_LOG_ODDS = 5.0  # as an SD
 _LARGEST_SKEW = 0.5  # which multiplies an SD by 1.2
 
 
@@ -159,12 +161,15 @@ def into_range(values: np.ndarray, low: float, high: float) -> np.ndarray:
         return values
     if high - values.mean() < values.mean() - low:
         return -into_range(-values, -high, -low)
-    distance = max(values.mean() - low, values.std() / 2, 1e-300)
+    distance, scores = max(values.mean() - low, values.std() / 2, 1e-300), _normal_scores(values)
     spread = np.sqrt(np.log1p((values.std() / distance) ** 2))
-    moved = np.exp(spread * _normal_scores(values))
-    for _ in range(20):  # the odds' scale that gives the mean
-        moved *= distance / np.mean(moved / (1 + moved / (high - low)))
-    return low + moved / (1 + moved / (high - low))
+    for _ in range(1 if np.isinf(high) else _ROUNDS):  # a second end takes some of the spread
+        odds = np.exp(spread * scores)
+        for _ in range(_ROUNDS):  # the odds' scale that gives the mean
+            odds *= distance / np.mean(odds / (1 + odds / (high - low)))
+        moved = odds / (1 + odds / (high - low))
+        spread = min(spread * values.std() / max(moved.std(), 1e-300), _WIDEST_LOG_ODDS)
+    return low + moved
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:

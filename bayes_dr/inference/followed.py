@@ -14,7 +14,7 @@ from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import Findings
 from bayes_dr.core.fit import Cache, Fit
 from bayes_dr.core.partition import Partition
-from bayes_dr.core.posterior import STAGES
+from bayes_dr.core.posterior import STAGES, Posterior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.tape import Node
@@ -33,6 +33,11 @@ from bayes_dr.options.methods import Method
 _MOST_WORK = 6e7  # draws × rows × arms × the work of each, beyond which fewer draws are used
 _MOST_KEPT = 6e7  # values of m_0 and φ
 _TILE = 2**19
+
+
+def staying_floor(sample: Sample, posterior: Posterior, arm: int) -> float:
+    """Return what a bounded correction adds to the probability of staying in an arm."""
+    return 3 / np.sqrt(sample.entered(arm).sum()) if posterior.correction == "bounded" else 0.0
 
 
 class Followed:
@@ -61,14 +66,14 @@ class Followed:
         kept = _MOST_KEPT / ((cells + sample.n) * len(sample.times))
         return int(min(self._count, wanted, max(kept, 20)))
 
-    def _floor(self, arm: int) -> float:
-        """Return what a bounded correction adds to the probability of staying in an arm."""
-        bounded = self._posterior.correction == "bounded"
-        return bounded * 3 / np.sqrt(self._sample.entered(arm).sum())
-
     def _terms_of(self, arm: int) -> tuple[np.ndarray, np.ndarray]:
         """Return m_0 of every row and φ of the arm's, each (times, draws, rows)."""
-        sample, floor = self._sample, self._floor(arm) if self._posterior.correction else None
+        sample, floor = (
+            self._sample,
+            staying_floor(self._sample, self._posterior, arm)
+            if self._posterior.correction
+            else None,
+        )
         tiles = self._tiles(np.arange(sample.n))
         made = each(lambda rows: self._models.terms(sample, arm, self._some, rows, floor), tiles)
         m, phi = (np.concatenate(parts, axis=1) for parts in zip(*made, strict=True))
@@ -116,7 +121,7 @@ class Followed:
         members, weights = cases * target.members(1.0, sample.group, groups), None
         if groups is not None and members.value[~entered].any():
             responds = 1.0 if self._response is None else self._response[:, arm]
-            floor = self._floor(arm) * entered.sum() / sample.size
+            floor = staying_floor(self._sample, self._posterior, arm) * entered.sum() / sample.size
             weights = cases * np.where(entered, odds(target, groups, responds, floor), 0)
         step = ArmRows(
             sample, arm, outcome.value, entered, cases, members, members * entered, weights, None

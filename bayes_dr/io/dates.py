@@ -104,6 +104,8 @@ def from_days(days: np.ndarray, dtype: Any) -> pd.Series:
 
 def refusal(text: str, spelt: str, dtype: Any) -> InputError:
     """Return the error for dates or durations where numbers are needed."""
+    if not re.fullmatch(r"[\w.]+(\(.*\))?|`[^`]*`", spelt):
+        spelt = f"({spelt})"
     what, days = "durations", f"days with I({spelt}.dt.total_seconds() / 86400)"
     if dtype.kind == "M":
         what, days = "dates", f"days since the first with I(({spelt} - {spelt}.min()).dt.days)"

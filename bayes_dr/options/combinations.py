@@ -6,7 +6,7 @@ from bayes_dr.core.design import bars
 from bayes_dr.core.domains import observed_rows, partitions
 from bayes_dr.core.estimands import EVERYONE, POPULATIONS, targets
 from bayes_dr.core.families import FAMILIES
-from bayes_dr.core.follow_up import FollowUp, Visits
+from bayes_dr.core.follow_up import FollowUp, Visits, by_reference
 from bayes_dr.core.quantities import indicator_text
 from bayes_dr.core.sample import Reference, Sample
 from bayes_dr.core.settings import Settings
@@ -88,9 +88,8 @@ def substitute(sample: Sample, method: Method) -> Method:
 def has_form(sample: Sample, method: Method) -> bool:
     """Return whether a method has a form for the sample's kind of outcome and its question."""
     follow_up, entry = sample.follow_up, METHODS[method.name]
-    by_reference = isinstance(follow_up, Visits) and follow_up.dropout != "mar"
     return not follow_up or (
-        follow_up.kind in entry.follows and (entry.bayesian or not by_reference)
+        follow_up.kind in entry.follows and (entry.bayesian or not by_reference(follow_up))
     )
 
 

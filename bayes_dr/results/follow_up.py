@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_dr.core.follow_up import CENSORED, MEASURES, OF_INTEREST, Durations, FollowUp, Visits
+from bayes_dr.core.follow_up import MEASURES, Durations, FollowUp, Visits
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import count, series
 from bayes_dr.fitting import Analysis
@@ -17,6 +17,7 @@ _PHRASES = {
     "rmst": "mean time free of {y} up to {time}",
     "rmtl": "mean time lost to {y} up to {time}",
 }
+_WITH_COMPETITION = {"survival": "probability of no such event", "rmst": "mean time without it"}
 _TITLES = {
     ("censored", "naive"): "the Kaplan–Meier or Aalen–Johansen curve, with no adjustment",
     ("censored", "ipw-pop"): "the Kaplan–Meier or Aalen–Johansen curve, under propensity weights",
@@ -47,6 +48,8 @@ def names(sample: Sample, follow_up: FollowUp) -> list[Named]:
     for time in follow_up.times:
         if isinstance(follow_up, Durations):
             phrase, what = _PHRASES[follow_up.measure], MEASURES[follow_up.measure]
+            if len(follow_up.causes) > 1:  # then to be free of the event is not to survive
+                what = _WITH_COMPETITION.get(follow_up.measure, what)
             when = phrase.partition("{y}")[2].format(time=time)
             named.append(Named(what + when, when, phrase.format(y=y, time=time)))
             continue
@@ -68,11 +71,10 @@ def followed(sample: Sample, follow_up: FollowUp, inside: np.ndarray) -> str:
         seen, lost = (inside & sample.observed).sum(), (inside & follow_up.lost(0)).sum()
         what = sample.outcome_name + names(sample, follow_up)[0].when
         return f"Of these, {seen:,} have {what}, and {lost:,} do not."
-    ended = inside & (follow_up.time <= follow_up.horizons[0]) & (follow_up.cause != CENSORED)
-    events = int((ended & (follow_up.cause == OF_INTEREST)).sum())
-    said = [count(events, "event"), f"{(inside & follow_up.lost(0)).sum():,} censored"]
+    events, competing, lost = follow_up.counts(inside)
+    said = [count(events, "event"), f"{lost:,} censored"]
     if len(follow_up.causes) > 1:
-        said.insert(1, count(int(ended.sum()) - events, "competing event"))
+        said.insert(1, count(competing, "competing event"))
     return f"By {follow_up.times[0]} there are {series(said)}."
 
 

@@ -35,6 +35,7 @@ FOLLOW_UP = {
     "missed": "Missed it, and came back",
     "left": "Had left",
 }
+_CURVE = "censored", "ipw-pop"  # which has no model of censoring
 MODELS = (
     "The outcome model predicts the outcome from the covariates. The propensity model gives a "
     "row's propensity score, its probability of being in its group."
@@ -121,6 +122,10 @@ def _models(analysis: Analysis) -> str:
     selection = "The propensity model is"
     if analysis.sample.known_propensity is not None:
         selection = "The propensities are"
+    if (followed := analysis.sample.follow_up) and (followed.kind, analysis.method.name) != _CURVE:
+        selection = "The model of who stays under follow-up is"
+        if analysis.sample.treatment:
+            selection = "The propensities and the model of who stays under follow-up are both"
     if outcome and propensity:
         return (
             f"{selection} right, or the outcome model is. If both are wrong, the estimate can be "

@@ -16,6 +16,7 @@ from bayes_dr.core.quantities import compared, estimand_layout, estimands_in
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.tiles import blocks
 from bayes_dr.data.new_rows import extend
+from bayes_dr.diagnostics.follow_up import staying_weights
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, with_influence
 from bayes_dr.inference.predictions import Refit
@@ -46,7 +47,7 @@ def rows(analysis: Analysis) -> pd.DataFrame:
     weight = np.full(sample.n, np.nan)
     if _has_propensity(analysis):
         models = replace(analysis.models(), fit=replace(fit, propensity=groups))
-        weight = models.row_weights() * sample.weight_unit
+        weight = models.row_weights() * staying_weights(models) * sample.weight_unit
     influences = _influences(analysis)
 
     found = {

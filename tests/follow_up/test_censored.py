@@ -1,5 +1,7 @@
 """Censored times: against statsmodels, closed forms, numerical derivatives and known truths."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -301,3 +303,59 @@ def test_bad_input_names_its_cure(single, left, options, cure):
         bd.effect(
             table, f"{left} ~ z1", treatment="t", **{"horizon": 5, "method": "aipw"} | options
         )
+
+
+@pytest.mark.parametrize("method", ["ipw", "ht"])
+def test_the_rows_weights_give_the_estimate(single, method):
+    fit = effect(single, method=method)
+    weights, lost = fit.rows()["weight"] * single["t"], single.eval("status == 0 and time < 5")
+    size = len(single) if method == "ht" else weights.sum()
+    assert not weights[lost].any()
+    assert weights @ single.eval("status == 1 and time <= 5") / size == pytest.approx(
+        fit.tidy()["estimate"][2]
+    )
+
+
+def test_the_time_and_the_status_are_no_covariates(single):
+    for terms in ("z1 + status", "log(time + 1)"):
+        with pytest.raises(bd.InputError, match="is part of the outcome"):
+            effect(single, terms)
+    copied = single.assign(alive=1 - single["status"])
+    assert "covariate-copies-outcome" in codes(effect(copied, "t + alive", "ols", censoring="1"))
+    entered = single.assign(exit=single["time"] + single["z1"])
+    fit = bd.effect(
+        entered, "Surv(exit - z1, status) ~ t + z1", treatment="t", horizon=4.95, method="ols"
+    )
+    assert fit.estimate == pytest.approx(effect(single, "t + z1", "ols", 4.95).estimate, abs=0.005)
+
+
+@pytest.mark.parametrize("method", ["ols", "ht"])
+def test_times_too_coarse_for_a_cox_model_are_warned_of(method):
+    rng, n = np.random.default_rng(6), 6000
+    own, lost = np.ceil(rng.exponential(1 / 0.4, n)), np.ceil(rng.exponential(1 / 0.6, n))
+    table = pd.DataFrame({"time": np.minimum(own, lost), "status": own <= lost})
+    table = table.assign(t=np.arange(n) % 2, x=rng.standard_normal(n))
+    assert "differs-from-aipw" in codes(effect(table, "t + x", method, 3))
+
+
+def test_a_horizon_before_an_arms_first_event_is_warned_of(single):
+    later = single.assign(time=single["time"] + 0.5 * single["t"])
+    assert "constant-outcome" in codes(effect(later, horizon=[5, 0.4])) - codes(effect(later))
+
+
+def test_the_cures_for_dates_and_for_a_labelled_status_work(single):
+    start = pd.Timestamp("2020-01-01")
+    table = single.assign(start=start, end=start + pd.to_timedelta(single["time"], "D"))
+    table["state"] = pd.Categorical(single["status"] + 1)
+    wanted = bd.mean(single, "Surv(time, status) ~ 1", horizon=4.95, method="naive").estimate
+    for left, pattern in {
+        "Surv(end - start, status)": r"days with (I\(.*86400\))",
+        "Surv(time, state)": r'write "Surv\(time, (.*)\)"',
+    }.items():
+        with pytest.raises(bd.InputError, match=pattern) as refusal:
+            bd.mean(table, f"{left} ~ 1", horizon=4.95, method="naive")
+        cure = re.search(pattern, str(refusal.value))[1]
+        cured = re.sub(r"end - start|state", lambda _, cure=cure: cure, left)
+        assert bd.mean(
+            table, f"{cured} ~ 1", horizon=4.95, method="naive"
+        ).estimate == pytest.approx(wanted)

@@ -307,6 +307,22 @@ def test_the_table_and_the_plot_say_who_was_seen_when():
         (lambda x: x.assign(visit=x["visit"] * 100 + x["id"] % 20), {}, "50 at most"),
         (lambda x: x.drop_duplicates("id"), {}, r"data\.melt"),
         (lambda x: x.drop(columns="visit"), {}, r"data\.melt"),
+        (
+            lambda x: x.replace({"visit": {1: "v1.1", 2: "v1.2", 3: "v1.3", 4: "v1.10"}}),
+            {},
+            "no order",
+        ),
+        (lambda x: x, {"baseline": "t"}, "before the first visit"),
+        (
+            lambda x: x,
+            {"population": bd.Population(small_trial(9, np.random.default_rng(0)))},
+            "one row for each",
+        ),
+        (
+            lambda x: x.assign(g=x["visit"] > 2),
+            {"calibrate": bd.Population(totals={"g": {True: 5, False: 5}})},
+            "'g' changes",
+        ),
         (lambda x: x, {"visit": None}, "go together"),
         (lambda x: x, {"formula": "y ~ t * visit"}, "Remove 'visit'"),
         (lambda x: x, {"formula": "y ~ t + (1 | id)"}, "need neither"),
@@ -327,3 +343,53 @@ def test_the_table_and_the_plot_say_who_was_seen_when():
 def test_bad_input_names_its_cure(small, change, options, cure):
     with pytest.raises(bd.InputError, match=cure):
         effect(change(small), **options)
+
+
+@pytest.mark.parametrize("method", ["ols", "ipw", "aipw", "bayes-flex"])
+def test_a_kind_of_subject_that_never_stays_is_warned_of(small, method):
+    first = small.query("visit == 1").set_index("id")["y"]
+    rescued = small[(small["visit"] == 1) | (small["id"].map(first) < 0.5)]
+    assert "poor-follow-up" in codes(effect(rescued, method=method)) - codes(
+        effect(small, method=method)
+    )
+    wide = small.query("visit == 1").assign(harmed=lambda x: 1 * (x["id"] % 5 == 0))
+    wide["y"] = wide["y"].mask(wide["harmed"] == 1)
+    fit = effect(wide, method=method, subject=None, visit=None, auxiliary="harmed")
+    assert "poor-follow-up" in codes(fit)
+
+
+def test_the_subjects_weights_give_the_estimate(small):
+    fit = effect(small, method="ipw")
+    weights = fit.rows()["weight"].groupby(small["id"]).sum()
+    last = small.query("visit == 4 and t == 1").set_index("id")["y"]
+    assert np.count_nonzero(weights) == fit.n_observed
+    assert np.average(last, weights=weights[last.index]) == pytest.approx(fit.tidy()["estimate"][5])
+
+
+@pytest.mark.parametrize(
+    "cut", [lambda y: 1 * (y > 0), lambda y: np.floor(np.exp(y))], ids=["binary", "count"]
+)
+def test_imputed_visits_are_values_that_the_outcome_can_take(small, cut):
+    table = small.assign(y=cut(small["y"]).where(small["y"].notna()))
+    y = pd.concat(effect(table, method="bayes-linear").imputations(10))["y"].astype(float)
+    assert y.min() == 0
+    assert (y % 1 == 0).all()
+    assert y.max() == 1 or table["y"].max() > 1
+
+
+def test_imputed_visits_carry_the_correction(large):
+    fit = effect(large, "y ~ z4", "bayes-dr", response=f"{RIGHT} + lag(y)", propensity="1")
+    plain = effect(large, "y ~ z4", "bayes-linear").tidy()["estimate"][4]
+    means = [x.query("visit == 3 and t == 1")["y"].mean() for x in fit.imputations(10)]
+    wanted = fit.tidy()["estimate"][4]
+    assert abs(np.mean(means) - wanted) < abs(plain - wanted) / 2
+
+
+@pytest.mark.parametrize(
+    ("words", "first"),
+    [(["Day -14", "Day -7", "Day 1", "Day 10"], "Day 10"), (["w-1", "w-2", "w-3", "w-10"], "w-10")],
+)
+def test_numbered_visits_keep_their_order(small, words, first):
+    fit = effect(small.assign(visit=np.array(words)[small["visit"] - 1]), method="ols")
+    assert fit.tidy()["quantity"][0] == f"ate[visit={first}]"
+    assert fit.estimate == pytest.approx(effect(small, method="ols").estimate)

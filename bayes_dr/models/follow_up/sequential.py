@@ -6,6 +6,7 @@ Both need monotone dropout, so a row counts as having left at its first missing 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from bayes_dr.models.regression import fitted_coefficients, fitted_mean
 from bayes_dr.models.sparse import pool_or_refuse, unseen
 
 _PRIOR_SD = 2.5  # of a standardised slope, where a likelihood has no maximum
-_SHRUNK = "The model for being seen at a visit has too few leavers for its terms in some arm, so "
 
 
 def _fit_or_shrink(
@@ -44,7 +44,7 @@ def _at_risk(context: Context, visits: Visits, k: int) -> np.ndarray:
 def staying(context: Context, visits: Visits, k: int) -> Node:
     """Return P_k, (n,): the probability of being seen at every step up to k, in the own arm.
 
-    It is 1 in the rows that were not.
+    For a row that left sooner, it is that of every step up to the one at which it did.
     """
 
     def compute() -> Node:
@@ -54,7 +54,7 @@ def staying(context: Context, visits: Visits, k: int) -> Node:
             at_risk = _at_risk(context, visits, k) & np.isin(sample.group, arms)
             stays = at_risk & visits.unbroken[:, k]
             if design and stays.any() and (at_risk != stays).any():
-                product = product * (_stays(context, design, at_risk, stays) * stays + ~stays)
+                product = product * (_stays(context, design, at_risk, stays) * at_risk + ~at_risk)
         return product
 
     return context.shared(("staying", *visits.staying[: k + 1], context.settings.link), compute)
@@ -72,7 +72,11 @@ def _stays(context: Context, design: Design, at_risk: np.ndarray, stays: np.ndar
     choice = partial(glm.fit_choice, terms, 1 * stays[rows], 2, weights.value, link, nu)
     fit, shrunk = _fit_or_shrink(choice, terms)
     if shrunk:
-        context.findings.note("staying-model-shrunk", f"{_SHRUNK}a weak ridge settled its slopes.")
+        context.findings.note(
+            "staying-model-shrunk",
+            "At some visit the terms can tell perfectly who stays, as they often can where few "
+            "leave. A weak ridge settled the slopes of that model.",
+        )
     return fitted_mean(x @ fitted_coefficients(fit, weights), link, nu).clip(1e-100, 1)
 
 
@@ -116,12 +120,16 @@ def regress(
     rows = np.flatnonzero(used)
     terms = np.hstack([design.matrix[rows] @ basis, earlier[rows]]).T
     kept = independent(terms @ terms.T)
-    if idle := [
-        name for name, own in zip(visits.names, kept[basis.shape[1] :], strict=False) if not own
-    ]:
-        said = (
-            f"Among the {who}, {listing(idle)} added nothing to the other terms, and was left out."
+    idle = list(compress(visits.names, ~kept[basis.shape[1] :]))
+    wider = np.hstack([design.matrix @ basis, earlier])[at_risk & in_arms]
+    if idle and (independent(wider.T @ wider) & ~kept)[basis.shape[1] :].any():
+        context.findings.warn(
+            "poor-follow-up",
+            f"The {who} do not show how {listing(idle)} bears on the outcome, though those who "
+            "left differ in it. It was left out, so their outcomes are an extrapolation.",
         )
+    elif idle:
+        said = f"Among the {who}, {listing(idle)} adds nothing to the other terms, and is left out."
         context.findings.note("redundant-terms", said)
     terms, weights, response = terms[kept], weights[rows], response[rows]
     start = glm.LikelihoodFit(

@@ -95,7 +95,7 @@ class Chain(NamedTuple):
         return values
 
 
-def by_reference(
+def after_dropout(
     own: Chain, reference: Chain, values: np.ndarray, seen: np.ndarray, assumption: str
 ) -> np.ndarray:
     """Return what an assumption adds to the mean of each value after dropout, (draws, rows, K).

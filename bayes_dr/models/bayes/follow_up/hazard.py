@@ -160,8 +160,7 @@ def likelihood_of(
 
     A row is exposed to half of the hazard at the time of its own event, as in a life table.
     """
-    durations = sample.follow_up
-    assert isinstance(durations, Durations)
+    durations = sample.durations
     time, happened = durations.time[rows], _happened(durations, cause)[rows]
     before, own = clock.before(time), clock.through(time) - clock.before(time)
     share = np.where(happened, 0.5, _at_risk_at_own_time(durations, cause)[rows])
@@ -181,7 +180,6 @@ def fit_hazard(
     sample: Sample, terms: Terms, clock: Clock, cause: int, count: int, rng: np.random.Generator
 ) -> Fitted:
     """Sample the hazard of one cause, or of censoring, in the terms' arms."""
-    assert isinstance(sample.follow_up, Durations)
     rows, none = np.flatnonzero(np.isin(sample.group, terms.arms)), np.empty((0, 0))
     blocks, intervals = terms.blocks(sample, terms.arms[0], rows[:0]), clock.exposure.shape[1]
     starts = clock.times[np.unique(clock.interval, return_index=True)[1]]
@@ -190,7 +188,7 @@ def fit_hazard(
         labels = [f"{name} × time {j + 1}" for j in range(min(_TRENDS, intervals - 1))]
         blocks.append(Block(labels, none, WEAK, PRODUCT))
     likelihood = likelihood_of(sample, terms, clock, cause, rows)
-    learnt, causes = learn(likelihood, blocks), sample.follow_up.causes
+    learnt, causes = learn(likelihood, blocks), sample.durations.causes
     title = titled(sample, terms, f"status {causes[cause - 1]}" if cause and causes[1:] else "")
     return fitted(title, cause, terms, blocks, learnt, draw(likelihood, learnt, count, rng)[0])
 
@@ -237,8 +235,7 @@ class HazardDraws:
         The weights come from the posterior mean of the probability of staying, plus `floor`. If
         that is None there is no correction, and φ is m_0.
         """
-        durations, times = sample.follow_up, range(len(sample.times))
-        assert isinstance(durations, Durations)
+        durations, times = sample.durations, range(len(sample.times))
         event, own = durations.cause != CENSORED, sample.group[rows] == arm
         grid = hazards.grid_of(durations.time[event], durations.horizons, _BINS)
         exposure = np.diff(self.clocks[0].through(grid.ends), axis=0, prepend=0)

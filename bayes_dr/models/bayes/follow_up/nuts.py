@@ -12,7 +12,7 @@ from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.convergence import describe_sampler
 from bayes_dr.models.bayes.follow_up.stages import FollowUpDraws, named, roles_of, stage_of
 from bayes_dr.models.bayes.follow_up.terms import Fitted
-from bayes_dr.models.bayes.follow_up.visits import VisitDraws, visits_of
+from bayes_dr.models.bayes.follow_up.visits import VisitDraws
 from bayes_dr.models.bayes.samplers.nuts import quietly, sample_nuts
 
 
@@ -28,7 +28,7 @@ def by_nuts(
     sample: Sample, settings: Settings, draws: FollowUpDraws
 ) -> tuple[FollowUpDraws, dict[str, Stage]]:
     """Sample each stage's PyMC model, with the scales that were learnt."""
-    if isinstance(draws, VisitDraws) and visits_of(sample).gaps[:, draws.binary].any():
+    if isinstance(draws, VisitDraws) and sample.visits.gaps[:, draws.binary].any():
         raise InputError("NUTS cannot draw the gaps in a binary outcome. Use sampler='auto'.")
     stages = {}
     for role, graph in follow_up_models(sample, draws).items():
@@ -55,7 +55,7 @@ def _with_visits(
     for place, j in enumerate(linear):
         sigma = variables["sigma"][:, place] / draws.unit[models[j].step]
         models[j] = replace(models[j], sigma=sigma)
-    gaps, columns = draws.gaps.copy(), np.nonzero(visits_of(sample).gaps)[1]
+    gaps, columns = draws.gaps.copy(), np.nonzero(sample.visits.gaps)[1]
     for k in np.unique(columns):
         gaps[:, columns == k] = (variables[f"gap_{k + 1}"] - draws.origin[k]) / draws.unit[k]
     return replace(draws, outcome=tuple(models), gaps=gaps)

@@ -9,7 +9,7 @@ from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.sample import Sample
 from bayes_dr.models.bayes.follow_up.hazard import HazardDraws
 from bayes_dr.models.bayes.follow_up.terms import WEAK, Fitted
-from bayes_dr.models.bayes.follow_up.visits import SETS, VisitDraws, visits_of
+from bayes_dr.models.bayes.follow_up.visits import SETS, VisitDraws
 
 FollowUpDraws = HazardDraws | VisitDraws
 
@@ -84,7 +84,7 @@ def latent_variables(sample: Sample, draws: FollowUpDraws) -> dict[str, Variable
         for role, models in roles_of(draws).items()
     }
     if isinstance(draws, VisitDraws):
-        columns = np.nonzero(visits_of(sample).gaps)[1]
+        columns = np.nonzero(sample.visits.gaps)[1]
         for k in np.unique(columns):
             values = draws.origin[k] + draws.unit[k] * draws.gaps[:, columns == k]
             values = values.astype(int) if draws.binary[k] else values

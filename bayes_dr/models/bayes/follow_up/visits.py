@@ -5,15 +5,15 @@ repeated measures with an unstructured covariance. Otherwise each arm has its ow
 later visit is a parameter, and is drawn in turn with the rest (Tanner and Wong 1987).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
-from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.sample import Sample
-from bayes_dr.models.bayes.follow_up.forward import Chain, by_reference
+from bayes_dr.models.bayes.follow_up.forward import Chain, after_dropout
 from bayes_dr.models.bayes.follow_up.hazard import bounded_inverse
 from bayes_dr.models.bayes.follow_up.shrinkage import Block, Logistic, Normal, draw, learn
 from bayes_dr.models.bayes.follow_up.terms import (
@@ -28,12 +28,6 @@ from bayes_dr.models.bayes.follow_up.terms import (
 from bayes_dr.models.follow_up.sequential import parts_of
 
 SETS, _WARM_UP = 200, 10  # of draws of the gaps
-
-
-def visits_of(sample: Sample) -> Visits:
-    """Return the visits of a sample that has them."""
-    assert isinstance(sample.follow_up, Visits)
-    return sample.follow_up
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +53,7 @@ class VisitDraws:
 
     def standardised(self, sample: Sample, gaps: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return some rows' values, (draws, rows, K), with these draws of the gaps, and else 0."""
-        visits = visits_of(sample)
+        visits = sample.visits
         known = np.nan_to_num((visits.values[rows] - self.origin) / self.unit)
         values, own = np.tile(known, (len(gaps), 1, 1)), visits.gaps[rows]
         if own.any():
@@ -91,7 +85,7 @@ class VisitDraws:
         If `smooth`, the gaps count too, at their posterior means. That has the same slope in the
         coefficients as the likelihood of the observed values alone.
         """
-        visits, total = visits_of(sample), np.zeros((len(draws), len(rows)))
+        visits, total = sample.visits, np.zeros((len(draws), len(rows)))
         counted = visits.followed if smooth else ~np.isnan(visits.values)
         for arm in sample.arms:
             own = rows[in_arm := sample.group[rows] == arm]
@@ -104,13 +98,13 @@ class VisitDraws:
         self, sample: Sample, arm: int, draws: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
         """Return what `dropout` adds to each value of some rows of an arm, (draws, rows, K)."""
-        visits, values = visits_of(sample), self.standardised(sample, self.gaps[draws], rows)
+        visits, values = sample.visits, self.standardised(sample, self.gaps[draws], rows)
         if visits.dropout == "mar" or arm == 0:
             return 0 * values
         # Increments are copied in the outcome's own units, which differ between the visits.
         seen = visits.followed[rows].sum(axis=1)
         own, reference = (self._in_own_units(self.chain(sample, x, draws, rows)) for x in (arm, 0))
-        return by_reference(own, reference, values * self.unit, seen, visits.dropout) / self.unit
+        return after_dropout(own, reference, values * self.unit, seen, visits.dropout) / self.unit
 
     def _in_own_units(self, chain: Chain) -> Chain:
         lags = chain.lags * np.divide.outer(self.unit, self.unit)
@@ -125,7 +119,7 @@ class VisitDraws:
         spread that it has under missing at random: it is information-anchored (Cro, Carpenter and
         Kenward 2019).
         """
-        visits, own = visits_of(sample), np.flatnonzero(sample.group[rows] == arm)
+        visits, own = sample.visits, np.flatnonzero(sample.group[rows] == arm)
         chain = self.chain(sample, arm, draws, rows)
         m = chain.expected(chain.base[..., :0])
         rows, chain, before = rows[own], chain.within(own), m[:, own]
@@ -143,13 +137,13 @@ class VisitDraws:
         return tuple((self.origin + self.unit * x)[..., asked] for x in (m, phi))  # type: ignore[return-value]
 
     def completed(
-        self, sample: Sample, draw: int, shifts: dict[int, float], rng: np.random.Generator
+        self, sample: Sample, draw: int, shifts: Mapping[int, float], rng: np.random.Generator
     ) -> np.ndarray:
         """Return every value, (n, K), with those after dropout from one posterior predictive draw.
 
         `shifts` is added to the mean, or the log odds, of each arm's outcomes after dropout.
         """
-        visits, draws = visits_of(sample), np.array([draw])
+        visits, draws = sample.visits, np.array([draw])
         completed = np.full(visits.values.shape, np.nan)
         for arm in sample.arms:
             rows = np.flatnonzero(sample.group == arm)
@@ -171,7 +165,7 @@ class _Regression:
     """One column's regression in some arms, whose earlier columns change as the gaps do."""
 
     def __init__(self, sample: Sample, terms: Terms, k: int, draws: VisitDraws) -> None:
-        visits = visits_of(sample)
+        visits = sample.visits
         self.rows = np.flatnonzero(np.isin(sample.group, terms.arms) & visits.followed[:, k])
         self.k, self.terms, self._binary = k, terms, draws.binary[k]
         self.title = titled(sample, terms, visits.names[k])
@@ -203,7 +197,7 @@ def fit_visits(
     sample: Sample, parts: list[Terms], binary: bool, count: int, rng: np.random.Generator
 ) -> VisitDraws:
     """Sample each column's regression in each of these `parts`, and the gaps."""
-    visits, every = visits_of(sample), np.arange(sample.n)
+    visits, every = sample.visits, np.arange(sample.n)
     is_binary = np.isin(np.arange(len(visits.names)), visits.outcomes) & binary
     spread = np.nanstd(visits.values, axis=0)
     origin = np.where(is_binary, 0, np.nanmean(visits.values, axis=0))
@@ -253,7 +247,7 @@ def _joined(sets: tuple[Fitted, ...]) -> Fitted:
 
 def staying_likelihood(sample: Sample, terms: Terms, k: int) -> Logistic:
     """Return that of being seen at step k or later, among those who were at the one before."""
-    followed = visits_of(sample).followed
+    followed = sample.visits.followed
     rows = np.flatnonzero(np.isin(sample.group, terms.arms) & (followed[:, k - 1] if k else True))
     return Logistic(terms.own_matrix(sample, rows), 1.0 * followed[rows, k], sample.weights[rows])
 
@@ -262,7 +256,7 @@ def fit_staying(
     sample: Sample, flexible: bool, count: int, rng: np.random.Generator
 ) -> tuple[Fitted, ...]:
     """Sample a logistic regression for each step and arm at which any leave."""
-    visits, models = visits_of(sample), []
+    visits, models = sample.visits, []
     for k, design in enumerate(visits.staying):
         for arms in parts_of(design, sample.arms) if design else ():
             assert design

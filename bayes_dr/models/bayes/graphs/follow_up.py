@@ -15,7 +15,6 @@ from bayes_dr.models.bayes.follow_up.visits import (
     VisitDraws,
     lag_factors,
     staying_likelihood,
-    visits_of,
 )
 
 
@@ -81,7 +80,7 @@ def _staying(sample: Sample, thetas: dict[Fitted, Any]) -> None:
 
 def _visits(sample: Sample, draws: VisitDraws, thetas: dict[Fitted, Any]) -> None:
     """Declare each column given those before it, in the data's units, with its gaps unobserved."""
-    visits, linear = visits_of(sample), [model for model in thetas if model.sigma is not None]
+    visits, linear = sample.visits, [model for model in thetas if model.sigma is not None]
     if linear:
         guess = np.array([model.guess * draws.unit[model.step] for model in linear])
 
