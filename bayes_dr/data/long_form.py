@@ -70,6 +70,7 @@ def _in_order(table: Table, column: Column) -> tuple[np.ndarray, tuple[str, ...]
     """Return each row's visit, and the visits, by number, date, code or the categories' order."""
     levels, numbers = column.levels, level_numbers(column)
     shapes = {_NUMBER.sub("#", level.strip().casefold()) for level in levels}
+    keys: np.ndarray
     if getattr(column.dtype, "ordered", False) and not column.codes:
         keys = np.arange(len(levels))
     elif column.codes:
