@@ -19,13 +19,13 @@ ALONE = QUIET | {"cores": 1}
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> dict:
-    """Return the least time of some calls, and what the last returned."""
-    seconds = []
+    """Return the least time of some calls, the CPU time of that call, and the last answer."""
+    times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start, before = time.perf_counter(), time.process_time()
         answer = work()
-        seconds.append(time.perf_counter() - start)
-    return {"seconds": min(seconds), "answer": answer}
+        times.append((time.perf_counter() - start, time.process_time() - before))
+    return {"seconds": min(times)[0], "cpu": min(times)[1], "answer": answer}
 
 
 def read(data: str, name: str) -> Any:
@@ -52,6 +52,8 @@ def effect_table(data: str, name: str, n: int) -> Any:
     import numpy as np
     import pandas as pd
 
+    if name.endswith(".csv"):
+        return pd.read_csv(name)
     if name == "rhc":
         table = read(data, "rhc")
         covariates = table[["sex", "age", "edu", "race", "carcinoma"]]
@@ -63,9 +65,18 @@ def effect_table(data: str, name: str, n: int) -> Any:
     return pd.DataFrame({f"x{j}": column for j, column in enumerate(x)} | {"t": t, "y": y})
 
 
+def export_wide(data: str, name: str, path: str) -> dict:
+    """Write a sample of a wide table, so that the peers need not have its package."""
+    from wide_tables import draw
+
+    draw(name, 0).to_csv(path, index=False)
+    return {}
+
+
 def after_imports(fit: Callable[[Any], Any], table: Any) -> dict:
     """Time a fit, after one to a few rows has loaded what it needs."""
-    fit(table[:200])
+    covariates = table.drop(columns=["y", "t"], errors="ignore").select_dtypes("number")
+    fit(table[:200].filter([*covariates.columns[:4], "y", "t"]))
     return timed(lambda: fit(table))
 
 
@@ -83,7 +94,10 @@ def default(data: str, name: str, n: int, method: str) -> dict:
         return [found.estimate, found.se]
 
     return after_imports(
-        fit, bd.kang_schafer(n, 1) if name == "ks" else effect_table(data, name, n)
+        fit,
+        bd.kang_schafer(n, 1)[["y", "x1", "x2", "x3", "x4"]]
+        if name == "ks"
+        else effect_table(data, name, n),
     )
 
 
@@ -93,12 +107,50 @@ def doubleml(data: str, name: str, n: int) -> dict:
     from lightgbm import LGBMClassifier, LGBMRegressor
 
     def fit(table: Any) -> list[float]:
-        outcome = (LGBMClassifier if name == "rhc" else LGBMRegressor)(verbose=-1)
-        coded = DoubleMLData(pd.get_dummies(table, drop_first=True, dtype=float), "y", "t")
+        outcome = (LGBMClassifier if table["y"].nunique() == 2 else LGBMRegressor)(verbose=-1)
+        x = pd.get_dummies(table.drop(columns=["y", "t"]), drop_first=True, dtype=float)
+        coded = DoubleMLData.from_arrays(x.to_numpy(float), table["y"].values, table["t"].values)
         found = DoubleMLIRM(coded, outcome, LGBMClassifier(verbose=-1)).fit()
         return [float(found.coef[0]), float(found.se[0])]
 
     return after_imports(fit, effect_table(data, name, n))
+
+
+def afterwards(data: str, name: str) -> dict:
+    """Time a default fit and then each thing that may follow it, once their imports are done."""
+    import logging
+    import tempfile
+
+    import pymc as pm
+
+    import bayes_dr as bd
+
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    table, formula = read(data, "nhefs"), "wt82_71 ~ sex + race + age + smokeyrs + wt71"
+    options: dict = {"treatment": "qsmk"}
+    if name == "imputed":
+        table = read(data, "lalonde_614_missing")
+        formula = "re78 ~ age + educ + race + married + nodegree + re74 + re75"
+        options = {"treatment": "treat", "estimand": "att", "by": "nodegree"}
+        options |= {"missing_covariates": "impute"}
+
+    def each_of(**more: Any) -> dict:
+        first = timed(lambda: bd.effect(table, formula, **options | QUIET | more))
+        fit = first["answer"]
+        works = {
+            "`save`": lambda: fit.save(f"{folder}/fit.nc"),
+            "`confounding(benchmark=)`": lambda: str(fit.confounding(benchmark="age")),
+            "`report`": lambda: fit.report(f"{folder}/report.html"),
+            "`pm.sample_posterior_predictive`": lambda: pm.sample_posterior_predictive(
+                fit.idata, model=fit.models["outcome"], **QUIET
+            ),
+        }
+        times = {"fit": first} | {work: timed(call) for work, call in works.items()}
+        return {work: [own["seconds"], own["cpu"]] for work, own in times.items()}
+
+    with tempfile.TemporaryDirectory() as folder:
+        each_of(draws=25, **{"m": 2} if name == "imputed" else {})  # which also compiles
+        return each_of()
 
 
 def aipw(data: str) -> dict:
