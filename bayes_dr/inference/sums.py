@@ -168,6 +168,17 @@ def _pilot(terms: Terms, draws: np.ndarray, rows: np.ndarray) -> _Pilot:
     )
 
 
+def _joined(pilots: Iterator[_Pilot], runs: list[np.ndarray]) -> _Pilot:
+    """Return the pilot of all rows from those of its runs, without holding both at once."""
+    whole, sums, n = list[np.ndarray](), [], sum(map(len, runs))
+    for (*by_row, own), rows in zip(pilots, runs, strict=True):
+        whole = whole or [np.empty((n, part.shape[1])) for part in by_row]
+        for table, part in zip(whole, by_row, strict=True):
+            table[rows] = part
+        sums.append(own)
+    return _Pilot._make([*whole, np.concatenate(sums)])
+
+
 def pick(
     variances: np.ndarray, allowed: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -197,7 +208,7 @@ def over_some(
     pilots = track(
         each(lambda rows: _pilot(terms, few, rows), runs), "Imputing", show, len(runs), 0.4
     )
-    pilot = _Pilot(*map(np.concatenate, zip(*pilots, strict=True)))
+    pilot = _joined(pilots, runs)
     of_weights = weight_variances(sample.n, sample.survey)
     allowed = TOLERANCE * (pilot.sums.sum(axis=0).var(axis=0) + of_weights @ pilot.participation)
     if not (np.isfinite(allowed) & (of_weights @ pilot.variances <= allowed)).all():
