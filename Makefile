@@ -4,15 +4,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs clean
+.PHONY: demo test studies lint docs clean
 
 demo: $(VENV)/.demo
 	$(BIN)/bayes-dr demo
 
+# A -m in ARGS takes the place of the target's own.
 test: $(VENV)/.test
-	$(ONE_THREAD) $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile \
-		--no-loadscope-reorder $(ARGS)
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m "not study" $(ARGS)
+
+# One file holds half of the work, so these are shared out test by test.
+studies: $(VENV)/.test
+	$(PYTEST) --dist worksteal -m study $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

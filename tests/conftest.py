@@ -26,6 +26,9 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: -slow[item.path])
     for item in filter(on_both, items):
         item.add_marker("stacks")
+    for item in items:
+        if item.get_closest_marker("study"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

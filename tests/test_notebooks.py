@@ -24,6 +24,7 @@ def assert_clean(notebook):
 
 @pytest.mark.slow
 @each_notebook
+@pytest.mark.study
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("BAYES_DR_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)  # so that the kernel shows plots inline

@@ -28,17 +28,20 @@ def both(function, *args, nuts="nutpie", **options):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "robit"])
+@pytest.mark.study
 def test_propensity(link):
     assert_same_posterior(
         *both(bd.propensity, nonresponse(80), "t ~ x1 + x2", link=link), ["alpha"]
     )
 
 
+@pytest.mark.study
 def test_weighted_multinomial_propensity():
     table = trial(150, arms=3).assign(w=np.tile([1, 3], 75))
     assert_same_posterior(*both(bd.propensity, table, "a ~ x1", weights="w"), ["alpha"])
 
 
+@pytest.mark.study
 def test_gaussian_regression_in_each_arm_by_pymc():
     table = trial(40).assign(v=np.tile([1, 3], 20))
     options = {"treatment": "a", "method": "bayes-linear", "variance": "v", "cores": 1}
@@ -46,12 +49,14 @@ def test_gaussian_regression_in_each_arm_by_pymc():
     assert_same_posterior(*fits, ["beta", "sigma", "effect"])
 
 
+@pytest.mark.study
 def test_penalised_spline():
     table = nonresponse(120, bend=0.4).assign(p=lambda t: 1 / (1 + np.exp(-0.5 - 0.8 * t.x1)))
     fits = both(bd.mean, table, "y ~ x2", method="bayes-spline", known_propensity="p")
     assert_same_posterior(*fits, ["beta", "sigma", "spline", "spline_sd", "mu"])
 
 
+@pytest.mark.study
 def test_spline_over_draws_of_the_propensity():
     fast, slow = both(bd.mean, nonresponse(200, bend=0.5), FORMULA, method="bayes-spline")
     assert_same_posterior(fast, slow, ["mu", "mu0"])
@@ -60,6 +65,7 @@ def test_spline_over_draws_of_the_propensity():
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+@pytest.mark.study
 def test_generalised_regression(family):
     table = with_family(nonresponse(120), family)
     fits = both(bd.mean, table, FORMULA, method="bayes-linear", family=family)
@@ -67,12 +73,14 @@ def test_generalised_regression(family):
 
 
 @pytest.mark.parametrize("family", ["t", "negativebinomial", "hurdle"])
+@pytest.mark.study
 def test_regression_with_the_familys_own_parameters(family):
     table, name = outcomes(nonresponse(150), family)
     fits = both(bd.mean, table, FORMULA, method="bayes-linear", family=name)
     assert_same_posterior(*fits, [v.name for v in fits[0].models["outcome"].free_RVs])
 
 
+@pytest.mark.study
 def test_a_binary_spline_with_varying_intercepts_and_priors():
     table = grouped(150, 12).assign(p=lambda t: expit(0.4 + 0.7 * t.x))
     table["y"] = (table.y > 1).where(table.y.notna()).astype(float)
@@ -82,6 +90,7 @@ def test_a_binary_spline_with_varying_intercepts_and_priors():
     assert_same_posterior(*fits, ["beta", "spline", "spline_sd", "1|g", "1|g_sigma", "mu"])
 
 
+@pytest.mark.study
 def test_a_robit_with_priors_on_nu_and_a_slope():
     options = {"link": "robit", "nu": bd.Prior("Gamma", alpha=2, beta=0.3)}
     priors = {"alpha[x2]": bd.Prior("Exponential", lam=2)}

@@ -7,6 +7,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("name", ["gaussian", "spline", "logit", "robit"])
+@pytest.mark.study
 def test_ranks_are_uniform(name):
     assert uniformity(ranks(CASES[name], 200, seed=0)) > 0.001
 

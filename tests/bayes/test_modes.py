@@ -93,6 +93,7 @@ def test_without_far_rows_there_is_nothing_to_choose():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_nuts_stays_at_the_highest_mode():
     fit = bd.propensity(table(5), "t ~ x", link="robit", sampler="nutpie", **QUIET)
     slopes, mass = quadrature(table(5))

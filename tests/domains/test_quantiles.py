@@ -62,6 +62,7 @@ def test_a_right_y_model_is_enough_whatever_the_shape_of_its_noise(method):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_intervals_cover_and_their_width_is_the_spread():
     truth = dict(zip([f"quantile[{q}]" for q in Q], stats.lognorm(1).ppf(Q), strict=True))
     study = bd.simulate(

@@ -133,6 +133,7 @@ def assert_near(fit, control, treated):
 
 
 @pytest.mark.parametrize("method", ["ht", "ols", "aipw", *BAYESIAN])
+@pytest.mark.study
 def test_right_models_find_the_truth(large, method):
     assert_near(effect(large, method=method), *populations.RISKS)
 
@@ -153,6 +154,7 @@ def test_the_same_wrong_hazard_alone_is_far_off_and_says_so(large):
 
 
 @pytest.mark.parametrize("method", ["aipw", "bayes-linear", "bayes-flex"])
+@pytest.mark.study
 def test_competing_causes_find_the_truth(method):
     table = cohort(3000, np.random.default_rng(4), competing=0.05)
     assert_near(effect(table, method=method, cause=1), *populations.COMPETING_RISKS)

@@ -93,6 +93,7 @@ def test_a_hazards_gradient_and_information_are_those_of_its_likelihood():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fitted", [censored, followed])
+@pytest.mark.study
 def test_the_shortcut_agrees_with_nuts(fitted):
     """2,000 draws each give a mean to 0.04 SD and an SD to 3%. The gaps' 200 sets add as much."""
     quick, exact = (fitted("bayes-linear", draws=1000, sampler=x) for x in ("auto", "nutpie"))

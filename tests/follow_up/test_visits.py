@@ -115,6 +115,7 @@ def test_the_linear_posterior_is_the_mixed_model_and_uses_the_visits_after_a_gap
 
 
 @pytest.mark.parametrize("method", CLASSICAL + BAYESIAN)
+@pytest.mark.study
 def test_right_models_find_the_truth_at_each_visit(large, method):
     tidy = effect(large, f"y ~ {RIGHT}", method).tidy()
     assert list(tidy["quantity"][:3]) == ["ate[visit=3]", "ate[visit=1]", "ate[visit=2]"]
@@ -157,6 +158,7 @@ def binary_trial(n, rng, visits, complete=False):
     ("method", "visits"),
     [("tmle", 3), ("aipw", 3), ("bayes-linear", 3), ("bayes-linear", 7), ("bayes-flex", 3)],
 )
+@pytest.mark.study
 def test_a_binary_outcome_finds_the_truth(method, visits):
     whole = binary_trial(200_000, np.random.default_rng(0), visits, complete=True)
     truths = whole.query("visit == @visits").groupby("t")["y"].mean()

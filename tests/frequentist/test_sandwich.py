@@ -91,6 +91,7 @@ def test_classes_that_ties_hold_in_place_are_smooth(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", WITH_QUANTILES)
+@pytest.mark.study
 def test_smoothed_influence_predicts_what_reweighting_does(method):
     sample = prepare(nonresponse(4000, bend=1), "y ~ x2", propensity="x1 + x2")
     sandwich = run(sample, method).covariance[0, 0]
@@ -123,6 +124,7 @@ def test_asking_for_a_standard_error_never_changes_the_estimate(method):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_intervals_cover_under_correct_models():
     replicates, chosen = 300, ["ipw-pop", "ols", "bc-ols", "wls", "pi-cov", "wls(form=coarsened)"]
     covered = np.zeros(len(chosen))

@@ -77,6 +77,7 @@ def test_an_effect_imputes_each_row_in_its_own_arm():
 @pytest.mark.parametrize(
     ("method", "bend"), [("bayes-linear", 0), ("bayes-spline", 1), ("bayes-dr", 1)]
 )
+@pytest.mark.study
 def test_rubins_rules_agree_with_the_posterior(method, bend):
     m, table = 400, nonresponse(800, bend=bend, noise=3)
     fit = bd.mean(table, FORMULA, method=method, random_seed=0)

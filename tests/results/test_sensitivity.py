@@ -105,6 +105,7 @@ def test_the_posterior_agrees_with_the_sandwich(family, form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("departure", [{"shift": -0.5}, {"tilt": 0.5}])
+@pytest.mark.study
 def test_intervals_cover_an_effect_at_the_true_departure(departure):
     """For a normal outcome with variance 1, a tilt of 0.5 is a shift of -0.5."""
     covered, reps = 0, 150

@@ -63,6 +63,7 @@ def test_an_unguarded_script_finishes_under_spawn(tmp_path):
     assert done.stdout == "0\n", done.stderr
 
 
+@pytest.mark.study
 def test_a_worker_compiles_each_model_once_whatever_the_respondents(monkeypatch):
     import nutpie
 
@@ -132,6 +133,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(cluster, ser
     assert again["estimate"].tolist() == serial.query("method == 'bayes'")["estimate"].tolist()
 
 
+@pytest.mark.study
 def test_a_dask_worker_runs_pymc_and_is_refused_at_another_version():
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "set_as_default": False}
@@ -142,6 +144,7 @@ def test_a_dask_worker_runs_pymc_and_is_refused_at_another_version():
             bd.simulate("bang-robins", 50, 2, "ols", scheduler=client)
 
 
+@pytest.mark.study
 def test_pymc_on_local_workers_gives_what_it_gives_here():
     here, there = (bd.simulate(**PYMC, reps=2, workers=k).replicates() for k in (1, 2))
     assert set(there["error"]) == {""}

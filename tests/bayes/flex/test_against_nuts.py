@@ -16,6 +16,7 @@ from tests.populations import nonresponse
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_shortcut_agrees_with_nuts(monkeypatch):
     """The posteriors themselves are compared: with no bootstrap, and before any widening."""
     monkeypatch.setattr("bayes_dr.inference.completion.widen", lambda draws, *_: (draws, Record()))

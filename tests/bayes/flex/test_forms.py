@@ -88,6 +88,7 @@ def test_a_stated_prior_keeps_its_scale_in_every_form():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_probabilities_agree_with_averaging_the_likelihood_over_the_prior(plans):
     """Laplace's method is allowed a factor of e in the odds, where 3 is barely worth a mention."""
     table = skewed(35, lambda t: np.sqrt(t["x1"].to_numpy())).assign(known=0.7)
