@@ -176,6 +176,7 @@ def _biased(rows: ArmRows, domains: Partition) -> Iterator[Failure]:
     who = observed_rows(rows.sample, rows.arm)
     if rows.odds_weights is not None:
         excess = rows.known.value + rows.odds_weights.value - rows.members.value
+        modelled = not np.array_equal(rows.odds_weights.value, rows.cases.value * rows.seen)
         text = (
             f"the weights of the {who} do not add up to the number that they stand for, so the "
             "propensity model is wrong there and the estimate may be biased. Give `propensity` "
@@ -183,7 +184,7 @@ def _biased(rows: ArmRows, domains: Partition) -> Iterator[Failure]:
         )
         yield (
             "propensity-model-misfit",
-            _far_from_zero(excess, domains) & rows.keeps_terms(domains),
+            _far_from_zero(excess, domains) & rows.keeps_terms(domains) & modelled,
             text,
         )
     elif rows.prediction is not None:

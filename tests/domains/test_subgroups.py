@@ -64,6 +64,12 @@ def test_a_subgroup_that_neither_model_knows_of_is_corrected_by_its_own_rate():
     assert about_subset.code == "propensity-model-misfit"
 
 
+def test_a_plain_mean_is_not_blamed_on_a_propensity_model():
+    table = hidden_difference(400).assign(w=lambda t: 1 + t.index % 3)
+    fit = bd.mean(table, FORMULA, method="naive", by="g", weights="w")
+    assert "propensity-model-misfit" not in [each.code for each in fit.findings]
+
+
 def test_a_regression_that_hides_the_difference_says_so():
     table = hidden_difference(2000)
     fit = bd.mean(table, FORMULA, method="ols", by="g")
