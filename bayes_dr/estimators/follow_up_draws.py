@@ -22,6 +22,7 @@ from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.models.bayes.flex.scores import score
+from bayes_dr.models.bayes.flex.shrinkage import sample_shrunk_steps
 from bayes_dr.models.bayes.follow_up import hazard, nuts, stages, visits
 from bayes_dr.models.bayes.follow_up.terms import Terms, stated_slopes, with_curves
 from bayes_dr.models.bayes.propensity import PropensityDraws, sample_steps
@@ -53,7 +54,8 @@ def sample_follow_up(sample: Sample, name: str, settings: Settings, cache: Cache
     selected = weighted and (sample.treatment or sample.population)
     keys = ["beta", *(f"beta[{name}]" for name in design.names[1:])]
     check_keys(settings.priors, keys + (step_keys(sample, settings) if selected else []))
-    selection = sample_steps(sample, settings, cache) if selected else None
+    steps = sample_shrunk_steps if form.flexible else sample_steps
+    selection = steps(sample, settings, cache) if selected else None
 
     terms = Terms(design, sample.arms, form.flexible, stated=stated_slopes(design, settings.priors))
     if form.spline and selection:

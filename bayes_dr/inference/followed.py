@@ -27,7 +27,9 @@ from bayes_dr.inference.averaging import odds
 from bayes_dr.inference.completion import clip_warnings, fitted_weights
 from bayes_dr.inference.expansion import Expansion
 from bayes_dr.models.bayes.convergence import check_stage
+from bayes_dr.models.bayes.flex.shrinkage import shrinkage_notes
 from bayes_dr.models.bayes.follow_up.stages import FollowUpDraws
+from bayes_dr.models.bayes.propensity import PropensityDraws
 from bayes_dr.options.methods import Method
 
 _MOST_WORK = 6e7  # draws × rows × arms × the work of each, beyond which fewer draws are used
@@ -94,6 +96,8 @@ class Followed:
                 findings += fitted[role].findings
             elif stage.stats:
                 findings += check_stage(stage, settings.chains, STAGES[role])
+        if isinstance(posterior.selection, PropensityDraws):
+            findings += shrinkage_notes(posterior.selection)
         if len(self._some) < self._count:
             findings.note(
                 "draws-reused",

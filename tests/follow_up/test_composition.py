@@ -130,6 +130,14 @@ def test_the_command_line_and_the_usual_comparison(kind, tmp_path):
     )
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_default_shrinks_a_wide_propensity_model(kind):
+    table = sample(kind, {"treatment": "t"}).query("school < 36")
+    fit = bd.effect(table, treatment="t", propensity="x + C(school)", **KINDS[kind], **QUICK)
+    assert "slopes-shrunk" in [each.code for each in fit.findings]
+    assert abs(fit.estimate - truths(kind, {"treatment": "t"})[0]) < 3.5 * fit.se
+
+
 def test_a_study_scores_the_last_visit_or_each():
     given = {"outcome": "y ~ t + base", "treatment": "t", "subject": "id", "visit": "visit"}
     given |= {"n": 150, "reps": 20, "methods": ["ols"], "random_seed": 1, "progressbar": False}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_dr.core.findings import Findings
-from bayes_dr.core.posterior import STAGES, Stage, Variable
+from bayes_dr.core.posterior import Stage, Variable
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import count
@@ -13,8 +13,8 @@ from bayes_dr.models.bayes.convergence import LARGEST_ERROR
 from bayes_dr.models.bayes.flex.fitting import DRAWS_PER_SET, Draws
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.models.bayes.flex.plan import Plan
+from bayes_dr.models.bayes.flex.shrinkage import shrinkage_notes
 from bayes_dr.models.bayes.intercepts import shown as shown_intercepts
-from bayes_dr.models.bayes.step_regression import SYMBOLS
 
 
 def make_stage(
@@ -63,12 +63,7 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
             f"The outcome model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
             "surface was fitted to all rows, as they are.",
         )
-    for role, sds in plan.terms.propensities.slope_sds.items():
-        findings.note(
-            "slopes-shrunk",
-            f"The {len(sds):,} slopes of {STAGES[role]} were shrunk together, under a prior whose "
-            f"width was learnt without the outcome. A prior on `{SYMBOLS[role]}` replaces that.",
-        )
+    findings += shrinkage_notes(plan.terms.propensities)
     surface = drawn.surface
     if (sets := len(surface.form)) < len(surface.member) // DRAWS_PER_SET:
         columns = surface.coefficients.shape[1] + len(surface.points)

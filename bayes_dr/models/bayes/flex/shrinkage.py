@@ -21,8 +21,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
+from bayes_dr.core.findings import Finding, note
 from bayes_dr.core.fit import Cache
 from bayes_dr.core.newton import damped_newton
+from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.priors import Prior
 from bayes_dr.core.process import Participation
 from bayes_dr.core.sample import Sample
@@ -68,6 +70,18 @@ def sample_shrunk_steps(sample: Sample, settings: Settings, cache: Cache) -> Pro
         stage = replace(stage, priors=stage.priors | {SYMBOLS[role]: _IN_WORDS})
         fitted[role] = replace(fitted[role], stage=stage)
     return replace(drawn, fitted=fitted, slope_sds=sds)
+
+
+def shrinkage_notes(selection: PropensityDraws) -> list[Finding]:
+    """Say which regressions had their slopes shrunk."""
+    return [
+        note(
+            "slopes-shrunk",
+            f"The {len(sds):,} slopes of {STAGES[role]} were shrunk together, under a prior whose "
+            f"width was learnt without the outcome. A prior on `{SYMBOLS[role]}` replaces that.",
+        )
+        for role, sds in selection.slope_sds.items()
+    ]
 
 
 def with_slope_sds(sample: Sample, sds: Mapping[str, np.ndarray]) -> Sample:
