@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bayes_dr.simulation.runner import simulate
     from bayes_dr.simulation.study import Study
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Coefficients",

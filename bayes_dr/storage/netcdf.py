@@ -18,7 +18,7 @@ from bayes_dr.storage import format1, format3
 from bayes_dr.storage.records import Encoder, build, decode
 
 FORMAT = "bayes-dr fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALL, _LARGE = 8192, 10_000_000  # bytes in an array
 

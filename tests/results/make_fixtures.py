@@ -11,6 +11,7 @@ import numpy as np
 
 import bayes_dr as bd
 from bayes_dr.storage.netcdf import FORMAT_VERSION
+from tests.follow_up.populations import cohort, small_trial
 from tests.populations import FORMULA, nonresponse, trial
 
 FOLDER = Path(__file__).parent / "fixtures"
@@ -27,6 +28,9 @@ def fits():
     design = {"weights": "w", "replicates": "r0..r5", "replicate_scale": 5 / 6, "calibrate": totals}
     others = bd.Population(table[["x1", "g"]].assign(w=10), weights="w")
     gaps = table.assign(x2=table.x2.mask(table.index % 9 == 0))
+    rng = np.random.default_rng(0)
+    times = {"treatment": "t", "horizon": [2, 4], "cause": 1, **SHORT}
+    visits = {"treatment": "t", "subject": "id", "visit": "visit", **SHORT}
     return {
         "survey": bd.quantile(halves, "y ~ x1", method="bc-ols", by="g", **design),
         "population": bd.total(table, "y ~ x1", population=others, method="bayes-dr", **SHORT),
@@ -36,6 +40,9 @@ def fits():
         "flex": bd.mean(table, "y ~ x1 + g", method="bayes-flex", **SHORT),
         "hurdle": bd.mean(amounts, "y ~ x1", family="gamma", **SHORT),
         "groups": bd.mean(table.assign(g=table.index % 10), "y ~ x1 + (1 | g)", **SHORT),
+        "censored": bd.effect(cohort(120, rng, 0.05), "Surv(time, status) ~ z1", **times),
+        "visits": bd.effect(small_trial(60, rng, 3, gaps=0.05), "y ~ base", **visits),
+        "shares": bd.mean(table.assign(y=table.g.mask(table.y.isna())), "y ~ x1", **SHORT),
     }
 
 
@@ -44,6 +51,11 @@ def fingerprint(fit):
     analysis, numbers = fit._analysis, fit.tidy()[["estimate", "se", "low", "high"]].to_numpy()
     if (posterior := analysis.fit.posterior) is None:
         return numbers.ravel().tolist()
+    if analysis.sample.follow_up:
+        return [
+            *numbers.ravel().tolist(),
+            *fit.idata.posterior["beta"][0, 0].values.ravel().tolist(),
+        ]
     some = np.arange(3)
     predictor = posterior.surface.predictor(analysis.sample, 1, some, some)
     return [*numbers.ravel().tolist(), *predictor.ravel().tolist()]

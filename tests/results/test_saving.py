@@ -67,7 +67,7 @@ def test_files_of_every_released_format_still_open(file):
     assert str(fit.diagnostics())
     if name not in ("survey", "bootstrap"):
         assert fit.idata.posterior.sizes["draw"] == SHORT["draws"]
-    if name not in ("survey", "bootstrap", "population"):
+    if name not in ("survey", "bootstrap", "population", "censored", "shares"):
         assert fit.imputations(1)[0].y.notna().all()
 
 
