@@ -34,9 +34,8 @@ from bayes_dr.inference.linearisation import infinitesimal_jackknife
 from bayes_dr.inference.sums import FEW_DRAWS
 from bayes_dr.options.methods import METHODS, Method
 
-# Beyond so many draws × rows, fewer draws of the outcome model are used, each several times over.
+# Beyond so many draws × rows, a corrected value uses fewer draws of the model, each several times.
 _MOST_CELLS = 4_000_000
-_FEWEST_UNCORRECTED = 1000  # since the outcome model's part is then most of the spread
 
 
 class Imputed:
@@ -97,8 +96,7 @@ class Imputed:
     def moves(self, expansion: Expansion, corrected: bool) -> np.ndarray:
         """Return what each draw of the outcome model adds to each value, (draws, k)."""
         sample, settings, count = self._sample, self._settings, self._count
-        few = max(_MOST_CELLS // sample.n, FEW_DRAWS if corrected else _FEWEST_UNCORRECTED)
-        few = count if sample.survey and not corrected else min(few, count)
+        few = min(max(_MOST_CELLS // sample.n, FEW_DRAWS), count) if corrected else count
         some = np.arange(few) * count // few
         family, surface = family_of(settings.family, sample), self.fit.sampled.surface
 
@@ -139,10 +137,11 @@ class Imputed:
     def through_fit(self, moves: np.ndarray, corrected: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' influence through the model, (n, k), and the covariance beyond it.
 
-        Only a survey design makes the posterior of an uncorrected value differ from its sandwich.
+        An outcome moves an uncorrected value twice, as its own part of it and through the fit.
+        The draws take the two as independent, so only the sandwich has their covariance.
         """
         sample = self._sample
-        if not (sample.survey and not corrected and moves.any()):
+        if corrected or not moves.any():
             return np.zeros((1, moves.shape[1])), covariance_of(moves)
         jackknife = infinitesimal_jackknife(sample, self._settings, self.fit.sampled, moves)
         pulls, leverage_factors, unexplained = jackknife

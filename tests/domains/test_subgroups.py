@@ -64,6 +64,18 @@ def test_a_subgroup_that_neither_model_knows_of_is_corrected_by_its_own_rate():
     assert about_subset.code == "propensity-model-misfit"
 
 
+def test_an_uncorrected_posterior_has_the_errors_of_its_subgroups_respondents():
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(3000) < 0.5, rng.standard_normal(3000), np.nan)
+    table = pd.DataFrame({"y": y, "g": list("abcdef") * 500})
+    fit = bd.mean(table, "y ~ g", method="bayes-linear", by="g", random_seed=1)
+    errors = table.groupby("g")["y"].sem().to_numpy()
+    slack = 0.1  # σ is pooled, and a subgroup's own SD has an error of 4.5% at 250 rows
+    np.testing.assert_allclose(fit.groups()["se"], errors, rtol=slack)
+    gap = fit.hypothesis(lambda q: q["population[g=a]"] - q["population[g=b]"])
+    assert gap["se"].item() == pytest.approx(np.hypot(*errors[:2]), rel=slack)
+
+
 def test_a_plain_mean_is_not_blamed_on_a_propensity_model():
     table = hidden_difference(400).assign(w=lambda t: 1 + t.index % 3)
     fit = bd.mean(table, FORMULA, method="naive", by="g", weights="w")
