@@ -1,11 +1,14 @@
 """Every other feature, with a censored time and with visits, gives the known truth."""
 
 import json
+from io import BytesIO
 
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from scipy.special import expit
 
 import bayes_dr as bd
@@ -136,6 +139,16 @@ def test_the_default_shrinks_a_wide_propensity_model(kind):
     fit = bd.effect(table, treatment="t", propensity="x + C(school)", **KINDS[kind], **QUICK)
     assert "slopes-shrunk" in [each.code for each in fit.findings]
     assert abs(fit.estimate - truths(kind, {"treatment": "t"})[0]) < 3.5 * fit.se
+
+
+@pytest.mark.parametrize(("kind", "plot"), [("censored", "curves"), ("visits", "visits")])
+def test_names_stay_text_in_a_plot(kind, plot):
+    name = "$5 or $10^"  # as mathematics, this is an error
+    table = sample(kind, {"treatment": "t"}).replace({"t": {0: "none", 1: name}})
+    fit = bd.effect(table, treatment="t", treated=name, method="ols", **KINDS[kind])
+    figure = fit.plot(plot, Figure().subplots()).figure
+    figure.savefig(BytesIO())
+    assert any(name in text.get_text() for text in figure.findobj(Text))
 
 
 def test_a_study_scores_the_last_visit_or_each():

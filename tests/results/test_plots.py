@@ -18,7 +18,7 @@ from tests.populations import FORMULA, nonresponse, trial
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 BAYESIAN = {"posterior", "trace", "predictive", "spline"}
-OF_OTHER_FITS = {"groups", "imputed_covariates"}
+OF_OTHER_FITS = {"groups", "imputed_covariates", "curves", "visits"}
 MODELLED = {"residuals", "weights", "balance", "links", "imputed", "spline"}
 REFUSED = {
     "spline": set(),
