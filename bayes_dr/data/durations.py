@@ -134,7 +134,7 @@ def _causes(status: np.ndarray, left: Atom, cause: object) -> list[float]:
 def _horizons(given: Any, time: np.ndarray) -> tuple[float, ...]:
     if given is None:
         raise InputError(
-            "A Surv() outcome needs a `horizon`: the time by which the risk is wanted, in the "
+            "A censored time needs a `horizon`: the time by which the risk is wanted, in the "
             f"units of the times, which run from {time.min():g} to {time.max():g}."
         )
     several = np.iterable(given) and not isinstance(given, str | Mapping)

@@ -95,7 +95,7 @@ def test_a_measurement_is_questioned_only_if_its_gaps_go_by_follow_up():
 
 @pytest.mark.parametrize("left", ["Surv(time, event)", "survival::Surv(time, event == 1)"])
 def test_a_survival_formula_asks_for_its_horizon(left):
-    with pytest.raises(bd.InputError, match="needs a `horizon`"):
+    with pytest.raises(bd.InputError, match="censored time needs a `horizon`"):
         bd.effect(cohort()[0], f"{left} ~ x", treatment="t", method="aipw")
 
 
