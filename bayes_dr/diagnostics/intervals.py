@@ -1,6 +1,7 @@
 """Reasons to doubt an estimate or its interval, whatever the overlap and the formulas."""
 
 import numpy as np
+from scipy.special import bdtr
 
 from bayes_dr.core.families import FAMILIES, POISSON
 from bayes_dr.core.findings import Findings
@@ -9,6 +10,7 @@ from bayes_dr.core.quantities import value_name
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.text import count
+from bayes_dr.diagnostics.checks import SIGNIFICANCE
 from bayes_dr.diagnostics.weights import effective_sample_size
 
 FEWEST_ROWS = 10
@@ -174,20 +176,46 @@ def _heavy_tail(sample: Sample) -> list[str]:
 
 
 def _off_centre(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
-    """A family that is not canonical may fit something other than the mean, such as the median."""
-    if fit.posterior is None or fit.posterior.correction or fit.prediction is None:
+    """A family that is not canonical may fit something other than the mean, such as the median.
+
+    A correction mends that only if the propensity model is right. So a corrected fit is warned of
+    too, if its likelihood is symmetric and its residuals clearly are not.
+    """
+    family = FAMILIES[settings.family]
+    if fit.posterior is None or fit.prediction is None:
         return []
-    if FAMILIES[settings.family].canonical or fit.covariance is None:
+    corrected, offsets = bool(fit.posterior.correction), fit.posterior.offsets
+    if family.canonical or fit.covariance is None or (corrected and not family.linear):
         return []
+    uncorrected = fit.prediction - (0 if offsets is None else np.median(offsets, axis=0))
     errors = {e.arm: fit.covariance[j, j] ** 0.5 for j, e in reversed([*enumerate(fit.estimands)])}
     for column, arm in enumerate(sample.arms):
         seen = sample.seen(arm)
-        gap = np.average((sample.y - fit.prediction[:, column])[seen], weights=sample.weights[seen])
-        if abs(gap) * np.mean(~seen) > errors[arm] / 2:
-            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+        residuals = (sample.y - uncorrected[:, column])[seen]
+        gap = np.average(residuals, weights=sample.weights[seen])
+        if not abs(gap) * np.mean(~seen) > errors[arm] / 2:
+            continue
+        where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+        missed = (
+            f"The outcome model's residuals{where} average {gap:.3g}, not 0, so it does not fit "
+            f"the mean of {sample.outcome_name!r}"
+        )
+        if not corrected:
             return [
-                f"The outcome model's residuals{where} average {gap:.3g}, not 0, so it does not "
-                f"fit the mean of {sample.outcome_name!r}, and the estimate is biased. Choose a "
-                "family that suits the outcome, or a doubly robust method such as 'bayes-dr'."
+                f"{missed}, and the estimate is biased. Choose a family that suits the outcome, or "
+                "a doubly robust method such as 'bayes-dr'."
+            ]
+        if _lopsided(residuals) < SIGNIFICANCE / len(sample.arms):
+            return [
+                f"{missed}: family={family.name!r} discounts a long tail that lies on one side. "
+                "The estimate then rests on the weights alone, and may be biased. Use "
+                "family='gaussian', or 'gamma' for amounts."
             ]
     return []
+
+
+def _lopsided(residuals: np.ndarray) -> float:
+    """Return the p-value of a sign test on the fifth of the residuals that are largest."""
+    far = residuals[np.abs(residuals) >= np.quantile(np.abs(residuals), 0.8)]
+    fewer = min(np.sum(far > 0), np.sum(far <= 0))
+    return float(2 * bdtr(fewer, len(far), 0.5))

@@ -112,12 +112,13 @@ def test_a_t_likelihood_still_estimates_the_mean(method):
     assert completed == pytest.approx(fit.estimate, abs=0.2 * fit.se)
 
 
-def test_a_regression_that_fits_the_median_warns():
+@pytest.mark.parametrize("method", ["bayes-linear", "bayes-dr", "bayes-flex"])
+def test_a_model_that_fits_the_median_warns(method):
     skewed = deleted(lambda x, rng: np.exp(1 + 0.3 * x + rng.normal(size=len(x))), 600)[0]
     even = deleted(lambda x, rng: x + rng.standard_t(3, len(x)), 600)[0]
     for table, warned in ((skewed, True), (even, False)):
-        fit = bd.mean(table, "y ~ x0", family="t", method="bayes-linear", **QUICK)
-        assert any("residuals average" in warning for warning in fit.warnings) == warned
+        fit = bd.mean(table, "y ~ x0", family="t", method=method, **QUICK)
+        assert ("residuals-off-centre" in [each.code for each in fit.findings]) == warned
 
 
 def test_a_wrong_log_link_leaves_no_bias():
