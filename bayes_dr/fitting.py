@@ -13,7 +13,6 @@ from bayes_dr.core.estimands import Estimand
 from bayes_dr.core.estimates import Estimates
 from bayes_dr.core.findings import Finding, Findings, Reported, across_levels, across_tables, note
 from bayes_dr.core.fit import Cache, Fit
-from bayes_dr.core.follow_up import Visits
 from bayes_dr.core.quantities import contrast_warnings
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
@@ -118,10 +117,8 @@ def run(
         method, settings = other, replace(settings, choose_family=False)
     chooses = METHODS[method.name].chooses_family
     if settings.choose_family and sample.follow_up:
-        binary = isinstance(sample.follow_up, Visits) and sample.follow_up.limits(0)[1] == 1
-        settings = replace(
-            settings, family="bernoulli" if binary else "gaussian", choose_family=False
-        )
+        family = "bernoulli" if sample.follow_up.binary else "gaussian"
+        settings = replace(settings, family=family, choose_family=False)
     elif chooses and not sample.follow_up and (sample.treatment or not sample.observed.all()):
         from bayes_dr.models.bayes.flex.choice import choose_family
 

@@ -31,7 +31,7 @@ class Functional:
 
     name: str
     q: float | None = None
-    at: int = 0  # which of `Sample.times`, or of `Sample.levels`
+    at: int = 0  # which of `Sample.places`
 
     def __str__(self) -> str:
         return self.name if self.q is None else f"{self.name}[{self.q:g}]"
@@ -121,7 +121,7 @@ def targets(
 
 def functionals(sample: Sample, settings: Settings) -> list[Functional]:
     """Return the mean or the total, at each time or of each level; or each quantile."""
-    places = range(len(sample.levels or sample.times))
+    places = range(len(sample.places))
     return [Functional(settings.functional, q, at) for q in settings.q or [None] for at in places]
 
 
@@ -132,8 +132,7 @@ def estimands_of(sample: Sample, settings: Settings) -> tuple[Estimand, ...]:
     over the population that was asked for, as in another population, after follow-up, or for a
     categorical outcome too.
     """
-    several = sample.follow_up or sample.categories
-    if sample.treatment or settings.estimand_only or sample.population or several:
+    if sample.treatment or settings.estimand_only or sample.population or not sample.single:
         return targets(sample, settings)
     if sample.observed.all():
         return Estimand(1, "all"), Estimand(1, 1)

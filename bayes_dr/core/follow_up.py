@@ -33,6 +33,7 @@ class Durations:
 
     kind: ClassVar[str] = "censored"
     clock: ClassVar[str] = "horizon"
+    binary: ClassVar[bool] = False  # whether what is modelled is 0 or 1; here it is a time
 
     time: np.ndarray  # (n,) 0 in the rows of a population
     cause: np.ndarray  # (n,) `CENSORED`, `OF_INTEREST`, or from 2 on a competing cause
@@ -157,11 +158,16 @@ class Visits:
         """Return each row's outcome at a visit, (n,), NaN where it is missing."""
         return self.values[:, self.column(at)]
 
+    @cached_property
+    def binary(self) -> bool:
+        """Whether the outcome is 0 or 1 at every visit."""
+        outcomes = self.values[:, self.outcomes]
+        return bool(np.isin(outcomes[~np.isnan(outcomes)], (0, 1)).all())
+
     def limits(self, at: int) -> tuple[float, float]:
         """Return the range of outcomes that are all 0 or 1, never negative, or neither."""
-        seen = self.values[:, self.outcomes]
-        seen = seen[~np.isnan(seen)]
-        return 0 if seen.min() >= 0 else -np.inf, 1 if np.isin(seen, (0, 1)).all() else np.inf
+        least = np.nanmin(self.values[:, self.outcomes])
+        return 0 if least >= 0 else -np.inf, 1 if self.binary else np.inf
 
     def ordered(self, values: np.ndarray) -> np.ndarray:
         """Return the means at the visits as they are, since they may rise or fall."""

@@ -167,6 +167,16 @@ class Sample(Reported):
         return bool(np.isin(self.y[self.observed], (0, 1)).all())
 
     @property
+    def single(self) -> bool:
+        """Whether the outcome is one number, which is seen once or not at all."""
+        return not (self.follow_up or self.categories)
+
+    @property
+    def has_events(self) -> bool:
+        """Whether each observed outcome is an event or none, so that they can be counted."""
+        return self.single and self.binary
+
+    @property
     def outcome_range(self) -> tuple[float, float]:
         """The range of a mean of outcomes that are all 0 or 1, never negative, or neither."""
         if self.follow_up:
@@ -268,3 +278,8 @@ class Sample(Reported):
     def times(self) -> tuple[str, ...]:
         """When the outcome is asked for. An outcome that is seen once has one time, unnamed."""
         return self.follow_up.times if self.follow_up else ("",)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """What the `at` of a functional counts through: the outcome's levels, or its times."""
+        return self.levels or self.times

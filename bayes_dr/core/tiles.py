@@ -43,3 +43,12 @@ def as_run(positions: np.ndarray) -> np.ndarray | slice:
     if len(positions) and (np.diff(positions) == 1).all():
         return slice(int(positions[0]), int(positions[-1]) + 1)
     return positions
+
+
+def thinned(total: int, enough: int) -> np.ndarray:
+    """Return evenly spaced positions among `total` draws: at least `enough`, or all.
+
+    >>> thinned(10, 4)
+    array([0, 2, 4, 6, 8])
+    """
+    return np.arange(0, total, max(total // enough, 1))

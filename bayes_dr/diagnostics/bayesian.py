@@ -18,6 +18,7 @@ from bayes_dr.inference.evaluation import estimate_means
 from bayes_dr.models.bayes import checks, convergence
 from bayes_dr.models.bayes.propensity import sample_steps
 from bayes_dr.options import methods
+from bayes_dr.options.combinations import check_seen_once
 from bayes_dr.options.configuration import check_sample
 from bayes_dr.options.methods import METHODS, Method
 
@@ -25,6 +26,7 @@ MOST_ROWS = 5000  # beyond it, the pointwise checks and the scatter plots take a
 LARGEST_PARETO_K = 0.7
 _REPLICATES = 1000
 _LOO_COLUMNS = "rows elpd se p_loo max_pareto_k high_pareto_k"
+_OVER_FOLLOW_UP = "use ArviZ on `idata`, or compare the methods with `compare`"
 
 
 def posterior_of(models: Models, what: str) -> Posterior:
@@ -35,15 +37,6 @@ def posterior_of(models: Models, what: str) -> Posterior:
             "Fit a Bayesian one, such as 'bayes-flex'."
         )
     return models.fit.posterior
-
-
-def refuse_follow_up(models: Models, what: str) -> None:
-    """Refuse a check that is of one outcome for each row."""
-    if models.sample.follow_up:
-        raise InputError(
-            f"{what} is for an outcome that is seen once or not at all. Over follow-up, use "
-            "ArviZ on `idata`, or compare the methods with `compare`."
-        )
 
 
 def some_rows(chosen: np.ndarray, settings: Settings) -> np.ndarray:
@@ -168,7 +161,7 @@ def compare_links(models: Models, links: Sequence[str]) -> pd.DataFrame:
 
 def compare_outcome_models(models: Models, listed: Sequence[Method]) -> pd.DataFrame:
     """Fit each Bayesian method, and rank their outcome models by LOO."""
-    refuse_follow_up(models, "This ranking")
+    check_seen_once(models.sample, "This ranking", _OVER_FOLLOW_UP)
     sample, plans, each = models.sample, {}, {}
     for method in listed:
         if not METHODS[method.name].bayesian:
@@ -198,7 +191,7 @@ def replicates(
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Return each arm's observed outcomes, (rows,), and replicates of them, (up to count, rows)."""
     sample, settings = models.sample, models.settings
-    refuse_follow_up(models, "This predictive check")
+    check_seen_once(models.sample, "This predictive check", _OVER_FOLLOW_UP)
     posterior = posterior_of(models, "A predictive check")
     rows = {arm: some_rows(sample.seen(arm), settings) for arm in sample.arms}
     if prior:

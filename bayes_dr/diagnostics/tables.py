@@ -14,7 +14,7 @@ from bayes_dr.diagnostics.follow_up import follow_up_table
 from bayes_dr.diagnostics.influence import influential
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.diagnostics.refit import listed
-from bayes_dr.diagnostics.verdicts import judge
+from bayes_dr.diagnostics.verdicts import in_words, judge
 from bayes_dr.options.methods import Method
 from bayes_dr.output import printable
 
@@ -100,7 +100,7 @@ class Diagnostics:
         self.verdict = (
             "No check found a fault that bears on this estimate, which does not prove the models."
         )
-        if warned := [topic for topic, status, _ in verdicts if status == "warning"]:
+        if warned := [topic for topic, status, _ in in_words(self.verdicts) if status == "warning"]:
             self.verdict = f"Treat this estimate with caution. See: {', '.join(warned)}."
 
     def prior_predictive(self) -> pd.DataFrame:
@@ -126,7 +126,7 @@ class Diagnostics:
         return printable("\n\n".join([self._verdicts(), *tables]))
 
     def _verdicts(self) -> str:
-        lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in self.verdicts.to_numpy()]
+        lines = [hanging(f"{a:18}{b:10}", finding) for a, b, finding in in_words(self.verdicts)]
         return "\n".join([self.verdict, "", *lines])
 
     def __repr__(self) -> str:
@@ -138,7 +138,7 @@ class Diagnostics:
         left = '<td style="text-align: left">'
         verdicts = "".join(
             f"<tr>{''.join(f'{left}{escape(said)}</td>' for said in row)}</tr>"
-            for row in self.verdicts.itertuples(index=False)
+            for row in in_words(self.verdicts)
         )
         tables = "".join(
             f"<details><summary>{title}</summary>{table.to_html(index=False)}</details>"

@@ -27,6 +27,12 @@ _CODES = {
     "follow-up": ("poor-follow-up", "few-at-risk", "differs-from-aipw", "values-after-gaps"),
     "sampling": SAMPLING,
 }
+_IN_WORDS = {"y-model": "outcome model", "π-model": "propensity model"}
+
+
+def in_words(verdicts: pd.DataFrame) -> list[Verdict]:
+    """Return a table's verdicts for display, with the topics under their usual names."""
+    return [(_IN_WORDS.get(key, key), status, said) for key, status, said in verdicts.to_numpy()]
 
 
 def judge(models: Models, tables: Tables, findings: Sequence[Finding]) -> Iterator[Verdict]:

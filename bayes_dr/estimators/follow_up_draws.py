@@ -21,6 +21,7 @@ from bayes_dr.core.posterior import Posterior, Stage
 from bayes_dr.core.priors import check_keys
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
+from bayes_dr.core.tiles import thinned
 from bayes_dr.models.bayes.flex.scores import score
 from bayes_dr.models.bayes.flex.shrinkage import sample_shrunk_steps
 from bayes_dr.models.bayes.follow_up import hazard, nuts, stages, visits
@@ -78,7 +79,7 @@ def _propensity_scores(
 ) -> np.ndarray | None:
     """Return the normal scores of the mean log odds of each arm, (n, groups), if they vary."""
     total, every = settings.chains * settings.draws, np.arange(sample.n)
-    some = np.arange(0, total, max(total // _DRAWS_FOR_THE_SPLINE, 1))
+    some = thinned(total, _DRAWS_FOR_THE_SPLINE)
     scores = np.zeros((sample.n, len(sample.labels)))
     for arm in sample.arms:
         probability = selection.probability(sample, arm, some, every).mean(axis=0)

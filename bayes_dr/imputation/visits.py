@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from bayes_dr.core.tiles import thinned
 from bayes_dr.fitting import Analysis
 from bayes_dr.imputation import donors
 from bayes_dr.inference.followed import staying_floor
@@ -21,7 +22,7 @@ def _corrections(analysis: Analysis, arm: int, rows: np.ndarray) -> np.ndarray:
     if not posterior.correction:
         return np.zeros(len(sample.times))
     total, weights = settings.chains * settings.draws, sample.weights[rows]
-    some = np.arange(0, total, max(total // _DRAWS_FOR_THE_CORRECTION, 1))
+    some = thinned(total, _DRAWS_FOR_THE_CORRECTION)
     weighted, unweighted = (
         posterior.surface.terms(sample, arm, some, rows, floor)[1].mean(axis=0)
         for floor in (staying_floor(sample, posterior, arm), np.inf)

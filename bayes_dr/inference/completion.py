@@ -18,7 +18,7 @@ from bayes_dr.core.quantities import reported
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import each
-from bayes_dr.core.tiles import blocks, keep_memory
+from bayes_dr.core.tiles import blocks, keep_memory, thinned
 from bayes_dr.errors import InputError
 from bayes_dr.inference.adjustments import LARGEST_STRETCH, Record, all_into_range, stretch, widen
 from bayes_dr.inference.averaging import Means, average
@@ -161,7 +161,7 @@ def fitted_weights(
     if posterior.selection is None:
         return None, None
     total = settings.chains * settings.draws
-    some = np.arange(0, total, max(total // _DRAWS_FOR_FITTED_PROPENSITY, 1))
+    some = thinned(total, _DRAWS_FOR_FITTED_PROPENSITY)
     propensity, response = fitted_probabilities(sample, posterior.selection, some)
     return propensity, response if len(sample.steps) > 1 else None
 

@@ -4,6 +4,7 @@ Each draw of the models gives every row its m_0, and each row of an arm its φ (
 With φ for the outcome, what is left is the one step of being in the arm (`estimators.domains`).
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -42,6 +43,11 @@ def staying_floor(sample: Sample, posterior: Posterior, arm: int) -> float:
     return 3 / np.sqrt(sample.entered(arm).sum()) if posterior.correction == "bounded" else 0.0
 
 
+def posterior_key(sample: Sample, method: Method) -> Hashable:
+    """Return the key under which a cache holds this method's posterior."""
+    return "follow-up", sample.follow_up, method.label
+
+
 class Followed:
     """A Bayesian method's draws of a censored time or of visits, as `Draws`."""
 
@@ -49,7 +55,7 @@ class Followed:
         assert sample.follow_up
         self._sample, self._settings, self._follow_up = sample, settings, sample.follow_up
         sampled = partial(sample_follow_up, sample, method.name, settings, cache)
-        self._posterior = cache.get(("follow-up", sample.follow_up, method.label), sampled)
+        self._posterior = cache.get(posterior_key(sample, method), sampled)
         assert isinstance(self._posterior.surface, FollowUpDraws)
         self._models: FollowUpDraws = self._posterior.surface
         designed = bool(sample.survey and sample.survey.informative)
@@ -70,12 +76,8 @@ class Followed:
 
     def _terms_of(self, arm: int) -> tuple[np.ndarray, np.ndarray]:
         """Return m_0 of every row and φ of the arm's, each (times, draws, rows)."""
-        sample, floor = (
-            self._sample,
-            staying_floor(self._sample, self._posterior, arm)
-            if self._posterior.correction
-            else None,
-        )
+        sample, posterior = self._sample, self._posterior
+        floor = staying_floor(sample, posterior, arm) if posterior.correction else None
         tiles = self._tiles(np.arange(sample.n))
         made = each(lambda rows: self._models.terms(sample, arm, self._some, rows, floor), tiles)
         m, phi = (np.concatenate(parts, axis=1) for parts in zip(*made, strict=True))

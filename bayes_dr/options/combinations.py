@@ -26,7 +26,7 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
     if sample.follow_up:
         _check_follow_up(sample, sample.follow_up, method, settings)
     if settings.outcome_draws:
-        check_one_outcome(sample, "`outcome_draws`")
+        check_not_categorical(sample, "`outcome_draws`")
     if sample.groupings and not METHODS[method.name].bayesian:
         raise InputError(
             f"Only the Bayesian methods fit {bars(sample.groupings)}. Use one such as "
@@ -58,7 +58,15 @@ def check_combination(sample: Sample, method: Method, settings: Settings) -> Non
         _check_domains(sample, method, settings)
 
 
-def check_one_outcome(sample: Sample, what: str) -> None:
+def check_seen_once(sample: Sample, what: str, instead: str) -> None:
+    """Refuse for an outcome over time what rests on one outcome model and one set of weights."""
+    if sample.follow_up:
+        raise InputError(
+            f"{what} is for an outcome that is seen once or not at all. Over follow-up, {instead}."
+        )
+
+
+def check_not_categorical(sample: Sample, what: str) -> None:
     """Refuse for a categorical outcome what rests on one model of one number."""
     if sample.levels:
         raise InputError(
@@ -136,12 +144,11 @@ def _check_follow_up(
 
 
 def _check_visits(visits: Visits, settings: Settings) -> None:
-    binary = visits.limits(0)[1] == 1
-    if FAMILIES[settings.family].binary and not binary:
+    if FAMILIES[settings.family].binary and not visits.binary:
         raise InputError(
             "family='bernoulli' needs an outcome of 0 or 1 at every visit. Use family='gaussian'."
         )
-    if binary and visits.dropout != "mar":
+    if visits.binary and visits.dropout != "mar":
         raise InputError(
             f"dropout={visits.dropout!r} moves the mean of a continuous outcome, and this one is 0 "
             "or 1. Use sensitivity(), which shifts the log odds after dropout."

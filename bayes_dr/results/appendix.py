@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from bayes_dr.core.posterior import STAGES
 from bayes_dr.core.quantities import quantities
 from bayes_dr.diagnostics import tables
+from bayes_dr.diagnostics.verdicts import in_words
 from bayes_dr.models.bayes.checks import has_spline
 from bayes_dr.results import report_text, summary, text
 from bayes_dr.results.blocks import Block, Facts, Group, Items, Picture, Table, Words
@@ -33,8 +34,7 @@ def details(subject: Subject) -> Iterator[Block]:
     yield Words("Checks", "heading")
     if domains and domains.subset:
         yield Words("The models were fitted to all rows, and so were checked on them all.")
-    topics, verdicts = report_text.TOPICS, diagnostics.verdicts.to_numpy()
-    yield Facts([(topics.get(topic, topic), said, status) for topic, status, said in verdicts])
+    yield Facts([(topic, said, status) for topic, status, said in in_words(diagnostics.verdicts)])
     hidden = ["baseline"] if subject.rows else ["baseline", "influential"]
     omitted = [tables.TITLES[name] for name in hidden]
     for title, table in tables.formatted(diagnostics).items():
@@ -91,8 +91,7 @@ def _pictures(subject: Subject) -> Iterator[Picture]:
         "imputed": fit.prediction is not None and subject.models.members_listed,
         "predictive": fit.posterior is not None,
     }
-    several = analysis.sample.follow_up or analysis.sample.levels
-    for kind in () if several else filter(each_arm.get, each_arm):
+    for kind in filter(each_arm.get, each_arm) if analysis.sample.single else ():
         yield from (subject.plot(kind, arm=arm) for arm in arms[:_MOST_ARMS_DRAWN])
     if fit.posterior:
         sampled = sum(bool(stage.variables) for stage in fit.posterior.stages.values())

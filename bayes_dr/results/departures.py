@@ -10,7 +10,7 @@ import numpy as np
 from bayes_dr.core.families import BERNOULLI, FAMILIES
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
-from bayes_dr.options.combinations import check_one_outcome
+from bayes_dr.options.combinations import check_not_categorical
 from bayes_dr.results import confounding, sensitivity, text
 from bayes_dr.results.labels import labelled
 from bayes_dr.sensitivity import benchmarks
@@ -39,7 +39,7 @@ def confounding_section(
         (columns,) = benchmarks.named(analysis, benchmark).values()
         benchmark = {" + ".join(labels.get(name, name) for name in columns): columns}
     try:
-        check_one_outcome(analysis.sample, "confounding()")
+        check_not_categorical(analysis.sample, "confounding()")
         found = confounding.Confounding(analysis, benchmark, None, None, None, 1.0, None)
     except InputError as error:
         if benchmark is not None:

@@ -17,7 +17,6 @@ from bayes_dr.core.follow_up import FollowUp
 from bayes_dr.core.quantities import (
     check_events,
     contrast_warnings,
-    estimand_layout,
     estimand_rows,
     quantities,
 )
@@ -29,6 +28,7 @@ from bayes_dr.options.arguments import WEIGHTINGS
 from bayes_dr.options.methods import Method, traits
 from bayes_dr.results import follow_up, text
 from bayes_dr.results.groups import Groups
+from bayes_dr.results.outcome_words import is_risk, outcome_words
 from bayes_dr.results.wording import wording
 
 _MOST_NAMES = 30
@@ -61,12 +61,11 @@ def arm_name(sample: Sample, arm: int) -> str:
 def estimates(analysis: Analysis) -> Estimates:
     """Return the fit's quantities. A binary outcome has both its risk difference and its ratio."""
     sample, settings, fit = analysis.sample, analysis.settings, analysis.fit
-    rows, each = quantities(sample, settings, fit), text.functionals(sample, settings)
+    rows, each = quantities(sample, settings, fit), outcome_words(sample, settings).short
     if sample.treatment is None:
-        several = settings.q or sample.follow_up or sample.levels
-        return Estimates({}, _named(rows, each) if several else rows)
+        return Estimates({}, rows if sample.single and not settings.q else _named(rows, each))
     scales, remark = [settings.scale], ""
-    if text.is_risk(sample, settings) and not sample.levels:
+    if is_risk(sample, settings) and not sample.levels:
         remark = "" if settings.scale == "ratio" else _why_no_ratio(analysis)
         scales += ["difference"] if remark else ["difference", "ratio"]
     contrasts = {
@@ -95,19 +94,17 @@ def _why_no_ratio(analysis: Analysis) -> str:
 
 def leading(analysis: Analysis) -> int:
     """Return how many values get a sentence: each contrast and quantile, at the first time."""
-    sample = analysis.sample
-    rows = estimand_layout(sample, analysis.settings)
-    return sum(not sample.follow_up or row.estimand.functional.at == 0 for row in rows)
+    sample, settings = analysis.sample, analysis.settings
+    contrasts = len(sample.labels) - 1 if sample.treatment else 1
+    return len(outcome_words(sample, settings).spoken) * contrasts
 
 
 def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
     """Return the estimand and its interval in a sentence, and then what it comes from."""
     sample, settings = analysis.sample, analysis.settings
-    risk, y = text.is_risk(sample, settings), sample.outcome_name
-    each, unit = text.functionals(sample, settings), "%" if risk else f" {units}".rstrip()
-    phrases, count = text.phrases(sample, settings), leading(analysis)
-    if sample.follow_up:  # whose other times are left to the table
-        each = phrases = phrases[:1]
+    words, risk = outcome_words(sample, settings), is_risk(sample, settings)
+    phrases, count = words.phrases[: len(words.spoken)], leading(analysis)
+    unit = "%" if risk else f" {units}".rstrip()
     kind = "credible" if analysis.fit.posterior else "confidence"
 
     def shown(value: float, ratio: bool = False) -> str:
@@ -126,11 +123,10 @@ def answer(analysis: Analysis, named: Estimates, units: str = "") -> list[str]:
         largest = int(np.argmax([row.estimate for row in named.levels]))
         return [
             f"The {phrases[largest]} is estimated at {whole(named.levels[largest], unit)}.",
-            f"That is the largest of the {len(each)} levels.",
+            f"That is the largest of the {len(phrases)} levels.",
         ]
     if sample.treatment is None:
-        names = [f"share with {y} = 1"] if risk and not sample.follow_up else each
-        pairs = zip(names, named.levels, strict=False)
+        pairs = zip(words.spoken, named.levels, strict=False)
         return [f"The {name} is estimated at {whole(row, unit)}." for name, row in pairs]
 
     def contrast(row: Quantity, ratio: bool) -> str:
@@ -233,7 +229,7 @@ def _about(analysis: Analysis) -> str:
         said.append(f"There are {series(sizes[1:] + sizes[:1])}.")
     if sample.follow_up:
         return " ".join([*said, follow_up.followed(sample, sample.follow_up, inside)])
-    if sample.binary and not sample.levels:
+    if sample.has_events:
         said.append(
             f"The observed events ({sample.outcome_name} = 1) are {_events(sample, inside)}."
         )

@@ -32,7 +32,7 @@ def estimand_stage(analysis: Analysis) -> Stage:
         name, dims = "effect", each + ("contrast",) * (len(labels) > 2)
         variables = {name: shaped(contrasts, *dims), value: shaped(arms, *each, "arm")}
     else:
-        name, dims, count = value, each, len(settings.q or sample.levels or sample.times)
+        name, dims, count = value, each, len(settings.q or sample.places)
         variables = {name: shaped(draws[:, :count], *dims)}
         variables |= {
             _MEANS[row.name]: Variable(draws[:, j]) for j, row in enumerate(rows) if j >= count

@@ -40,7 +40,6 @@ MODELS = (
     "The outcome model predicts the outcome from the covariates. The propensity model gives a "
     "row's propensity score, its probability of being in its group."
 )
-TOPICS = {"y-model": "outcome model", "π-model": "propensity model"}
 
 
 def table_caption(models: Models) -> str:

@@ -17,7 +17,7 @@ from bayes_dr.core.quantities import main_layout, quantities, subgroup_layout, t
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import at_least, check_seed
-from bayes_dr.options.combinations import check_one_outcome
+from bayes_dr.options.combinations import check_not_categorical
 from bayes_dr.options.methods import Method
 from bayes_dr.output import printable
 from bayes_dr.results import text
@@ -210,7 +210,7 @@ class Result:
         """
         from bayes_dr.results.across_tables import rows
 
-        check_one_outcome(self._analysis.sample, "rows()")
+        check_not_categorical(self._analysis.sample, "rows()")
         return rows(self._analysis)
 
     def predict(self, new: pd.DataFrame | str | PathLike[str]) -> pd.DataFrame:
@@ -221,7 +221,7 @@ class Result:
         """
         from bayes_dr.results.across_tables import predict
 
-        check_one_outcome(self._analysis.sample, "predict()")
+        check_not_categorical(self._analysis.sample, "predict()")
         return predict(self._analysis, new)
 
     def diagnostics(self) -> "Diagnostics":
@@ -305,7 +305,7 @@ class Result:
         from bayes_dr.imputation.tables import imputations
         from bayes_dr.sensitivity.imputations import completer
 
-        check_one_outcome(self._analysis.sample, "imputations()")
+        check_not_categorical(self._analysis.sample, "imputations()")
         complete = completer(self._analysis, shift, tilt, arms)
         return imputations(self._analysis, m, long=long, random_seed=random_seed, complete=complete)
 
@@ -371,7 +371,7 @@ class Result:
         """
         from bayes_dr.results.confounding import Confounding
 
-        check_one_outcome(self._analysis.sample, "confounding()")
+        check_not_categorical(self._analysis.sample, "confounding()")
         return Confounding(self._analysis, benchmark, times, cf_y, cf_d, rho, threshold)
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -21,6 +21,7 @@ from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis, with_influence
 from bayes_dr.inference.predictions import Refit
 from bayes_dr.io.columns import count_rows
+from bayes_dr.options.combinations import check_seen_once
 from bayes_dr.options.methods import METHODS, method_options
 
 _DRAWS_FOR_PROPENSITY = 200
@@ -91,11 +92,8 @@ def _influences(analysis: Analysis) -> np.ndarray:
 def predict(analysis: Analysis, new: Any) -> pd.DataFrame:
     """Return predictions with their intervals, and propensities, on the index of `new`."""
     sample, method = analysis.sample, analysis.method
-    if sample.follow_up:
-        raise InputError(
-            "Over follow-up, a fit predicts only for its own rows: see rows(). For the mean of "
-            "other units, give their table as `population`."
-        )
+    instead = "use rows() for the fit's own rows, or give the others' table as `population`"
+    check_seen_once(sample, "predict()", instead)
     for key in analysis.settings.user_models:
         raise InputError(
             f"With `{key}`, the fit knows that model only by its draws in the table's own rows, so "

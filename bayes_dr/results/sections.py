@@ -29,6 +29,7 @@ from bayes_dr.results.blocks import (
 )
 from bayes_dr.results.comparison import tabulate
 from bayes_dr.results.labels import labelled
+from bayes_dr.results.outcome_words import is_risk
 from bayes_dr.results.plain_findings import plain
 from bayes_dr.results.plots.forest import forest
 from bayes_dr.results.plots.kinds import plot
@@ -105,7 +106,7 @@ class Subject:
         """Return the units of the estimand, or of a table that has ratios or has none."""
         sample, settings = self.analysis.sample, self.analysis.settings
         ratios = self.ratios if ratios is None else ratios
-        return "" if ratios or text.is_risk(sample, settings) else self.units
+        return "" if ratios or is_risk(sample, settings) else self.units
 
     def headings(self, *, ratios: bool | None = None) -> list[str]:
         """Return the headings of the columns that `numbers` gives."""
@@ -154,7 +155,7 @@ def opening(subject: Subject) -> Iterator[Block]:
 def _events(subject: Subject) -> Iterator[Block]:
     """Give each arm's events and size, as they were observed."""
     sample = subject.analysis.sample
-    if not (sample.binary and sample.treatment) or sample.follow_up or sample.levels:
+    if not (sample.has_events and sample.treatment):
         return
     inside, cells = domain_rows(sample, main_domain(sample)), []
     for arm in sample.arms:
@@ -171,8 +172,7 @@ def subgroup_table(subject: Subject) -> Iterator[Block]:
     yield Words(groups.remark)
     each = zip(groups.rows, groups.sizes, numbers(groups.rows, ratios=subject.ratios), strict=True)
     sample = subject.analysis.sample
-    counted = sample.binary and not (sample.follow_up or sample.levels)
-    arms = sample.arms if counted and len(sample.arms) <= _MOST_ARMS else ()
+    arms = sample.arms if sample.has_events and len(sample.arms) <= _MOST_ARMS else ()
     domains = np.repeat(list(subgroup_names(sample)), subject.estimands)
     cells = []
     for domain, (row, size, rest) in zip(domains, each, strict=True):

@@ -11,11 +11,12 @@ from bayes_dr.core.estimates import Quantity
 from bayes_dr.core.quantities import estimand_layout
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.core.text import aligned, capital, hanging, series
+from bayes_dr.core.text import aligned, capital, hanging
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import WEIGHTINGS
 from bayes_dr.options.methods import METHODS
 from bayes_dr.results import follow_up
+from bayes_dr.results.outcome_words import outcome_words
 from bayes_dr.results.wording import units_of, wording
 
 
@@ -97,97 +98,36 @@ def paragraphs(*parts: str) -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def is_risk(sample: Sample, settings: Settings) -> bool:
-    """Return whether what is estimated is the mean of a binary outcome."""
-    return settings.functional == "mean" and sample.binary
-
-
-def functionals(sample: Sample, settings: Settings) -> list[str]:
-    """Return what is estimated in each arm: a mean, a risk, a total, or each quantile."""
-    if sample.follow_up:
-        return [each.short for each in follow_up.names(sample, sample.follow_up)]
-    if sample.levels:
-        return [f"{_of_a_level(settings)} of {level}" for level in sample.levels]
-    if settings.q:
-        return ["median" if q == 0.5 else f"{q:g} quantile" for q in settings.q]
-    return ["risk" if sample.treatment and is_risk(sample, settings) else settings.functional]
-
-
-def _of_a_level(settings: Settings) -> str:
-    return "share" if settings.functional == "mean" else "count"
-
-
-def phrases(sample: Sample, settings: Settings) -> list[str]:
-    """Return each of `functionals` with the outcome's name, such as "median of income"."""
-    if sample.follow_up:
-        return [each.phrase for each in follow_up.names(sample, sample.follow_up)]
-    if sample.levels:
-        return [f"{_of_a_level(settings)} with {sample.outcome_name} = {x}" for x in sample.levels]
-    return [f"{what} of {sample.outcome_name}" for what in functionals(sample, settings)]
-
-
-def _subject(sample: Sample, settings: Settings) -> str:
-    """Return what is estimated, at every quantile or at the first time."""
-    if sample.follow_up:
-        return phrases(sample, settings)[0]
-    if sample.levels:
-        return f"{_of_a_level(settings)} of each level of {sample.outcome_name}"
-    return f"{series(functionals(sample, settings))} of {sample.outcome_name}"
-
-
-def measure(sample: Sample, settings: Settings) -> str:
-    """Return the name of a contrast, such as "risk ratio"."""
-    if settings.scale == "odds-ratio":
-        return "odds ratio"
-    survives = getattr(sample.follow_up, "measure", "") == "survival"
-    risk = is_risk(sample, settings) and not (survives or sample.levels)
-    return f"risk {settings.scale}" if risk else settings.scale
-
-
 def estimand_names(sample: Sample, settings: Settings) -> list[str]:
     """Return each of `estimand_rows` in words."""
-    each, (first, *others) = functionals(sample, settings), sample.labels
+    words, (first, *others) = outcome_words(sample, settings), sample.labels
     if sample.treatment is None:
-        return each
-    name = measure(sample, settings)
-    names = [f"{name} of {what}s" for what in each] if settings.q else [name]
-    if sample.follow_up:
-        names = [name + each.when for each in follow_up.names(sample, sample.follow_up)]
-    if sample.levels:
-        names = [f"{name} {_link(settings)} the {what}" for what in each]
+        return words.short
+    names = [words.measure + ending for ending in words.endings]
     if len(others) == 1:
         return names
     return [f"{name}, {label} vs {first}" for name in names for label in others]
 
 
-def _link(settings: Settings) -> str:
-    return "in" if settings.scale == "difference" else "of"
-
-
 def axis_name(sample: Sample, settings: Settings) -> str:
     """Return the estimand in a few words."""
-    if sample.treatment is None:
-        return _subject(sample, settings)
-    link = _link(settings)
-    if sample.follow_up or sample.levels:
-        return f"{settings.scale.replace('-', ' ')} {link} the {_subject(sample, settings)}"
-    return f"{measure(sample, settings)} {link} {sample.outcome_name}"
+    words = outcome_words(sample, settings)
+    return words.subject if sample.treatment is None else words.axis
 
 
 def question(sample: Sample, settings: Settings) -> str:
     """Return what is estimated, and for whom, in words."""
-    over, labels = wording(sample, settings).over, sample.labels
+    words, labels = outcome_words(sample, settings), sample.labels
+    over = wording(sample, settings).over
     if sample.domains and sample.domains.subset:
         over += f", where {sample.domains.subset}"
-    what = _subject(sample, settings)
     if sample.treatment is None:
-        return capital(f"{what} {over}")
+        return capital(f"{words.subject} {over}")
     arms = f"treated: {labels[1]}; control" if len(labels) == 2 else "reference"
-    name, plain = measure(sample, settings), not (settings.q or sample.follow_up or sample.levels)
+    article = "an" if words.measure[0] == "o" else "a"
     return (
-        f"Effect of {sample.treatment} ({arms}: {labels[0]}) on "
-        f"{sample.outcome_name if plain else f'the {what}'} {over}, "
-        f"as {'an' if name[0] == 'o' else 'a'} {name}"
+        f"Effect of {sample.treatment} ({arms}: {labels[0]}) on {words.target} {over}, "
+        f"as {article} {words.measure}"
     )
 
 

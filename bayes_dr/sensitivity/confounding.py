@@ -10,6 +10,7 @@ from bayes_dr.core.quantities import answer_rows
 from bayes_dr.errors import InputError
 from bayes_dr.fitting import Analysis
 from bayes_dr.options.arguments import between
+from bayes_dr.options.combinations import check_seen_once
 from bayes_dr.options.methods import METHODS
 from bayes_dr.sensitivity import benchmarks, omitted
 from bayes_dr.sensitivity.bounds import MOST_EXCESS, Bound, bounds_of, moments_of, outcome_range
@@ -170,11 +171,7 @@ class Omission:
 def check_fit(analysis: Analysis) -> None:
     """Refuse a fit that has no such bounds."""
     sample, settings, entry = analysis.sample, analysis.settings, METHODS[analysis.method.name]
-    if sample.follow_up:
-        raise InputError(
-            "The bounds on confounding rest on one outcome model and one set of weights, which an "
-            "outcome over time does not have. For censoring or dropout, use `sensitivity`."
-        )
+    check_seen_once(sample, "confounding()", "use `sensitivity` for the censoring or the dropout")
     if sample.treatment is None and (sample.observed.all() or settings.estimand == "respondents"):
         raise InputError(
             f"This estimate uses no missing value of {sample.outcome_name!r}, so no confounder "

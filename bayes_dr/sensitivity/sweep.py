@@ -22,7 +22,7 @@ from bayes_dr.fitting import Analysis
 from bayes_dr.inference.rubin import pooled
 from bayes_dr.io.columns import label, listing
 from bayes_dr.models.context import Context
-from bayes_dr.options.combinations import check_one_outcome
+from bayes_dr.options.combinations import check_not_categorical
 from bayes_dr.sensitivity.leavers import WIDEST_LOG_HAZARD_RATIO, check_departure, shifts_hazard
 from bayes_dr.sensitivity.perturbation import Departure, perturbation, plain_context
 from bayes_dr.sensitivity.scope import answer_groups, finite, numbers, threshold_of
@@ -60,7 +60,7 @@ class Sweep:
             on = "counterfactual" if sample.treatment and sample.observed.all() else "missing"
         if on not in ("missing", "counterfactual"):
             raise InputError(f"`on` must be 'missing' or 'counterfactual', not {on!r}.")
-        check_one_outcome(sample, "sensitivity()")
+        check_not_categorical(sample, "sensitivity()")
         check_departure(sample, form, on)
         threshold = threshold_of(analysis, threshold)
         given, linear = shift if tilt is None else tilt, FAMILIES[settings.family].linear

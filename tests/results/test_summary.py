@@ -140,5 +140,7 @@ def test_table_1_matches_pandas_and_statsmodels():
 def test_printed_diagnostics_fit_a_screen_and_the_summary_has_the_tables():
     found = case("ols").diagnostics()
     assert len(str(found).splitlines()) <= 24
-    assert all(topic in str(found) for topic in found.verdicts["topic"])
+    assert list(found.verdicts["topic"][3:]) == ["π-model", "y-model"]
+    for topic in [*found.verdicts["topic"][:3], "propensity model", "outcome model"]:
+        assert f"\n{topic}  " in str(found)
     assert "pareto_k" not in str(found) and "pareto_k" in found.summary()

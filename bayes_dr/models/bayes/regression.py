@@ -10,7 +10,7 @@ from bayes_dr.core.families import FAMILIES
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
 from bayes_dr.core.threads import each
-from bayes_dr.core.tiles import blocks
+from bayes_dr.core.tiles import blocks, thinned
 from bayes_dr.models.bayes.intercepts import rescaled
 from bayes_dr.models.bayes.propensity import PropensityDraws
 from bayes_dr.models.bayes.spline import Basis, make_basis
@@ -119,7 +119,7 @@ def specify(
         return Regression(family, origin, unit, guess, (), None, weights)
 
     total = settings.chains * settings.draws
-    some = np.arange(0, total, max(total // 100, 1))
+    some = thinned(total, 100)
     bases, every = [], np.arange(sample.n)
     for arm in sample.arms:
         at, tiles = (

@@ -15,6 +15,7 @@ from bayes_dr.core.text import capital
 from bayes_dr.diagnostics.models import Models
 from bayes_dr.errors import InputError
 from bayes_dr.inference import evaluation
+from bayes_dr.inference.followed import posterior_key
 from bayes_dr.results.plots import canvas
 
 _POINTS, _POINTS_WITHOUT_A_MODEL = 24, 120
@@ -64,7 +65,7 @@ def _refitted(models: Models, durations: Durations) -> tuple[Fit, np.ndarray]:
     settings = replace(models.settings, scale="difference", progressbar=False)
     settings = settings if settings.se == "none" else replace(settings, se="sandwich")
     if posterior := models.fit.posterior:
-        cache.get(("follow-up", durations, models.method.label), lambda: posterior)
+        cache.get(posterior_key(sample, models.method), lambda: posterior)
     return evaluation.estimate(sample, models.method, settings, cache), times
 
 

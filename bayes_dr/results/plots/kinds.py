@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_dr.errors import InputError, suggestion
 from bayes_dr.fitting import Analysis
-from bayes_dr.options.combinations import check_one_outcome
+from bayes_dr.options.combinations import check_not_categorical, check_seen_once
 from bayes_dr.results.plots import (
     canvas,
     follow_up,
@@ -52,13 +52,10 @@ def plot(analysis: Analysis, kind: str, ax: Any = None, **options: Any) -> Any:
     """Draw one kind of plot. Return its axes, or an array of them if it has several panels."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"There is no plot {kind!r}. {suggestion(kind, KINDS)}")
-    if kind in _OF_ONE_OUTCOME and analysis.sample.follow_up:
-        raise InputError(
-            f"The plot {kind!r} is of an outcome that is seen once or not at all. Over follow-up, "
-            "use plot('curves') for a censored time, and plot('visits') for visits."
-        )
     if kind in _OF_ONE_OUTCOME:
-        check_one_outcome(analysis.sample, f"The plot {kind!r}")
+        instead = "use plot('curves') for a censored time, and plot('visits') for visits"
+        check_seen_once(analysis.sample, f"The plot {kind!r}", instead)
+        check_not_categorical(analysis.sample, f"The plot {kind!r}")
     known = list(inspect.signature(KINDS[kind]).parameters)[1:]
     for key in options.keys() - set(known):
         raise InputError(f"The plot {kind!r} has no option {key!r}. {suggestion(key, known)}")

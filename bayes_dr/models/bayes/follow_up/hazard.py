@@ -162,7 +162,8 @@ def likelihood_of(
     """
     durations = sample.durations
     time, happened = durations.time[rows], _happened(durations, cause)[rows]
-    before, own = clock.before(time), clock.through(time) - clock.before(time)
+    before = clock.before(time)
+    own = clock.through(time) - before
     share = np.where(happened, 0.5, _at_risk_at_own_time(durations, cause)[rows])
     events = (own > 0) & (happened & (durations.cause[rows] == cause))[:, None]
     in_arms = [
