@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.settings import Settings
-from bayes_dr.options.methods import METHODS
 from bayes_dr.output import printable
 from bayes_dr.results import text
+from bayes_dr.results.follow_up import method_title
 from bayes_dr.sensitivity.comparison import Answer, apart, pooling_notes
 
 _COLUMNS = ["method", "quantity", "estimate", "se", "low", "high", "warnings", "error"]
@@ -116,7 +116,7 @@ def tabulate(
         "n_observed": int(sample.observed.sum()),
         "notes": [*sample.notes, *dict.fromkeys(notes)],
         "technical": technical,
-        "titles": {a.method.label: METHODS[a.method.name].title for a in results},
+        "titles": {a.method.label: method_title(a.method.name, sample.follow_up) for a in results},
         "disagreements": list(disagreements),
     }
     return table

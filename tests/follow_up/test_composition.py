@@ -128,6 +128,7 @@ def test_the_command_line_and_the_usual_comparison(kind, tmp_path):
     )
     rows = bd.compare(table, treatment="t", **KINDS[kind], **QUICK)
     assert not rows["error"].any()
+    assert {"censored": "ols: Cox regression", "visits": "ols: sequential"}[kind] in str(rows)
     assert json.loads(ran.stdout)["estimate"] == pytest.approx(
         rows.query("method == 'bc-ols'")["estimate"].iloc[0]
     )
