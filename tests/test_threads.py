@@ -5,6 +5,7 @@ import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ from bayes_dr.core import threads, triangular
 from bayes_dr.inference import averaging, linearisation
 from bayes_dr.models.bayes.flex import fitting, plan
 from bayes_dr.models.bayes.samplers.nuts import quietly
-from tests.populations import FORMULA, trial, with_family
+from tests.populations import FORMULA, nonresponse, trial, with_family
 
 
 def used(_=None):
@@ -146,13 +147,15 @@ def test_a_fit_leaves_other_threads_their_warnings_and_their_stdout():
     ids=["default", "imputed", "nutpie", "pymc"],
 )
 def test_fits_at_once_give_their_own_numbers_and_leave_the_process_as_it_was(options):
-    table = trial(200)
+    # Under NUTS a mean, whose compiled parts other tests have use for.
+    table = nonresponse(200) if "sampler" in options else trial(200)
+    ask = bd.mean if "sampler" in options else partial(bd.effect, treatment="a")
     if "m" in options:
         table.loc[::9, "x1"] = np.nan
 
     def fit(seed):
         short = {"draws": 50, "chains": 2, "cores": 1, "progressbar": False, "random_seed": seed}
-        return bd.effect(table, FORMULA, treatment="a", **short, **options).tidy()
+        return ask(table, FORMULA, **short, **options).tidy()
 
     alone = [fit(1), fit(2)]
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
