@@ -64,6 +64,11 @@ def test_draws_come_into_range_in_order_and_with_their_moments(mean, high):
     assert into_range(kept, 0, high) is kept
 
 
+def test_draws_far_wider_than_the_range_fill_it():
+    kept = into_range(np.random.default_rng(0).normal(-1, 20, 4000), 0, 1)
+    assert kept.mean() == pytest.approx(0.5, abs=0.01) and kept.std() > 0.3
+
+
 @pytest.mark.parametrize(
     ("shift", "factor", "words"), [(0, 1, ""), (2, 1, "is far from"), (0, 4, "times the standard")]
 )

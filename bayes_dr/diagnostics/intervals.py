@@ -12,6 +12,7 @@ from bayes_dr.core.settings import Settings
 from bayes_dr.core.text import count
 from bayes_dr.diagnostics.checks import SIGNIFICANCE
 from bayes_dr.diagnostics.weights import effective_sample_size
+from bayes_dr.inference.domain_checks import FEWEST_EVENTS
 
 FEWEST_ROWS = 10
 FEWEST_CLUSTERS, FEWEST_EFFECTIVE_CLUSTERS = 5, 3
@@ -37,6 +38,7 @@ def interval_warnings(sample: Sample, settings: Settings, fit: Fit) -> Findings:
     if of_mean:
         findings.warn("overdispersion", *_overdispersion(sample, settings, fit))
         findings.warn("heavy-tail", *_heavy_tail(sample))
+        findings.warn("few-events", *_few_events(sample, settings, fit))
     findings.warn("residuals-off-centre", *_off_centre(sample, settings, fit))
     return findings
 
@@ -171,6 +173,26 @@ def _heavy_tail(sample: Sample) -> list[str]:
                 f"{np.max(parts**2):.0%} of their variance. The true mean lies "
                 f"{'above' if skewness > 0 else 'below'} the interval more often than its level "
                 "says. Check the extreme values for errors."
+            ]
+    return []
+
+
+def _few_events(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
+    """A sample with few events has a low estimate and a small sandwich at once.
+
+    A Bernoulli posterior allows for that.
+    """
+    if not sample.single or (fit.posterior and FAMILIES[settings.family].binary):
+        return []
+    for arm in sample.arms:
+        y = sample.y[sample.seen(arm)]
+        values, counts = np.unique(y, return_counts=True)
+        if len(values) == 2 and counts.min() < FEWEST_EVENTS and len(y) >= 3 * FEWEST_ROWS:
+            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+            return [
+                f"Of the {len(y):,} outcomes{where}, only {counts.min()} took the rarer value, "
+                f"{values[counts.argmin()]:g}, so the interval may be much too narrow. With the "
+                "outcome as 0 or 1, method='bayes-flex' and family='bernoulli' allow for that."
             ]
     return []
 

@@ -154,14 +154,15 @@ def into_range(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
     Then they become log-normal in their distance from the nearer end, or in its odds if there are
     two, in the same order and with about the same mean and SD. A mean that is itself within half
-    an SD of that end, or beyond it, moves to there.
+    an SD of that end, or beyond it, moves to there, but never past the middle.
     """
     rounding = 1e-12 * np.abs(values).max()
     if low - rounding <= values.min() and values.max() <= high + rounding:
         return values
     if high - values.mean() < values.mean() - low:
         return -into_range(-values, -high, -low)
-    distance, scores = max(values.mean() - low, values.std() / 2, 1e-300), _normal_scores(values)
+    distance = min(max(values.mean() - low, values.std() / 2, 1e-300), (high - low) / 2)
+    scores = _normal_scores(values)
     spread = np.sqrt(np.log1p((values.std() / distance) ** 2))
     for _ in range(1 if np.isinf(high) else _ROUNDS):  # a second end takes some of the spread
         odds = np.exp(spread * scores)

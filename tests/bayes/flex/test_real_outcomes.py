@@ -121,6 +121,31 @@ def test_a_model_that_fits_the_median_warns(method):
         assert ("residuals-off-centre" in [each.code for each in fit.findings]) == warned
 
 
+@pytest.mark.parametrize(("lowest", "options"), [(0, {"family": "gaussian"}), (1, {})])
+def test_a_gaussian_model_of_a_rare_event_is_as_steady_as_wls(lowest, options):
+    """Coded as 1 and 2, such an outcome is taken as gaussian by default."""
+    for seed in range(3):
+        table = deleted(lambda x, rng: rng.random(len(x)) < expit(3 * x - 6), 800, seed)[0]
+        table["y"] += lowest
+        fit, wls = (
+            bd.mean(table, "y ~ x0", **options, **QUICK),
+            bd.mean(table, "y ~ x0", method="wls"),
+        )
+        assert family(fit) == "gaussian"
+        assert abs(fit.estimate - wls.estimate) < 3 * wls.se and fit.se < 3 * wls.se
+
+
+@pytest.mark.parametrize(
+    ("method", "events", "warned"),
+    [("ols", 4, True), ("aipw", 4, True), ("aipw", 5, False), ("bayes-flex", 4, False)],
+)
+def test_few_events_are_warned_of_unless_the_posterior_allows_for_them(method, events, warned):
+    table = deleted(lambda x, rng: 0 * x, 200)[0]
+    table.loc[table.dropna().index[:events], "y"] = 1
+    fit = bd.mean(table, "y ~ x0", method=method, **QUICK if method == "bayes-flex" else {})
+    assert ("few-events" in [each.code for each in fit.findings]) == warned
+
+
 def test_a_wrong_log_link_leaves_no_bias():
     """Half the outcomes are 0 where x0 is low, and the rest are near 40 everywhere."""
     table, full = deleted(

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_dr.core.sample import Sample
 
 OUTLYING = 4.0  # SDs
+_MOST_TIED = 0.8  # of an arm's outcomes. Huber's scale falls to 0 once 15 in 16 are alike
 
 
 def without_copies(sample: Sample, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -35,6 +36,16 @@ def without_copies(sample: Sample, rows: np.ndarray, rng: np.random.Generator) -
 def _first_of_each(table: np.ndarray) -> np.ndarray:
     as_bytes = np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}")
     return np.sort(np.unique(as_bytes.ravel(), return_index=True)[1])
+
+
+def mostly_tied(sample: Sample) -> bool:
+    """Return whether nearly all the outcomes of some arm are one value, as for a rare event.
+
+    The other values are then all that there is to learn from, and no outliers. And a Gaussian
+    likelihood grows without bound as σ goes to 0 among the tied rows.
+    """
+    outcomes = (sample.y[sample.seen(arm)] for arm in sample.arms)
+    return any(len(y) and _MOST_TIED < np.mean(y == np.median(y)) < 1 for y in outcomes)
 
 
 def winsorised(y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.errors import InputError
 from bayes_dr.models.bayes.flex.evidence import Places
+from bayes_dr.models.bayes.flex.evidence_rows import mostly_tied
 from bayes_dr.models.bayes.flex.terms import Block, FlexTerms
 from bayes_dr.models.bayes.intercepts import SD_PRIOR, sd_keys
 from bayes_dr.models.bayes.priors import INTERCEPT_SD, declare, log_density
@@ -142,8 +143,9 @@ def _defaults(
         own["sigma"] = Prior("HalfStudentT", nu=3, sigma=base.unit), own["sigma"][1] * left
     in_units = SD_PRIOR.parameters | {"sigma": SD_PRIOR.parameters["sigma"] * base.unit}
     own |= dict.fromkeys(sd_keys(sample.outcome), (Prior(SD_PRIOR.name, **in_units), left / 2))
+    trend = 0.01 if mostly_tied(sample) else 0.2
     return own | {
-        "noise_trend": (Prior("LogNormal", mu=0, sigma=0.2), 1.0),
+        "noise_trend": (Prior("LogNormal", mu=0, sigma=trend), 1.0),
         "linear_sd": cauchy(3 * error, per_slope),
         "score_sd": cauchy(3 * error, left * per_slope),
         "contrast_sd": cauchy(0.1 * per_slope),

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cholesky, solve, solve_triangular
+from scipy.linalg import cholesky, solve_triangular
 
 from bayes_dr.core.families import GAUSSIAN
 from bayes_dr.core.newton import damped_newton
@@ -150,7 +150,7 @@ def find_mode(objective: Objective, theta: np.ndarray, show: bool) -> Mode:
         overshot = gradient * last < -0.5
         damping[:] /= 1.5
         damping[overshot] = -3 * gradient[overshot] / last[overshot]
-        step = solve(precision + np.diag(damping), gradient, assume_a="sym")
+        step = np.linalg.solve(precision + np.diag(damping), gradient)
         return None if gradient @ step / 2 < enough else step / max(np.abs(step).max() / 1.5, 1)
 
     def moved(point: list, step: np.ndarray) -> list | None:

@@ -11,7 +11,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.threads import each
 from bayes_dr.models.bayes.flex.evidence import scales
-from bayes_dr.models.bayes.flex.evidence_rows import winsorised, without_copies
+from bayes_dr.models.bayes.flex.evidence_rows import mostly_tied, winsorised, without_copies
 from bayes_dr.models.bayes.flex.forms import Form, make_forms, twins
 from bayes_dr.models.bayes.flex.groups import in_runs, together
 from bayes_dr.models.bayes.flex.hyperpriors import LEARNING_ROWS, Hyperprior, make_hyperprior
@@ -99,9 +99,10 @@ def make_plan(
     # Steps are sought before the smooth terms have grown to imitate them, and again afterwards.
     search, mode, y = objective_of(terms, searched), None, sample.y
     theta = search.prior.start
+    may_pull_in = search.exact and not mostly_tied(sample)  # other families have their own tails
     for _ in range(2):
         before = sample
-        for _ in range(3 if search.exact else 0):  # other families have tails of their own
+        for _ in range(3 if may_pull_in else 0):
             mean, sd = search.left_out(theta)
             pulled_in = y.copy()
             pulled_in[searched] = winsorised(y[searched], base.origin + base.unit * mean, sd)
