@@ -133,6 +133,7 @@ def test_a_gaussian_model_of_a_rare_event_is_as_steady_as_wls(lowest, options):
         )
         assert family(fit) == "gaussian"
         assert abs(fit.estimate - wls.estimate) < 3 * wls.se and fit.se < 3 * wls.se
+        assert np.ptp(fit.rows()["prediction"]) < 2
 
 
 @pytest.mark.parametrize(

@@ -143,9 +143,8 @@ def _defaults(
         own["sigma"] = Prior("HalfStudentT", nu=3, sigma=base.unit), own["sigma"][1] * left
     in_units = SD_PRIOR.parameters | {"sigma": SD_PRIOR.parameters["sigma"] * base.unit}
     own |= dict.fromkeys(sd_keys(sample.outcome), (Prior(SD_PRIOR.name, **in_units), left / 2))
-    trend = 0.01 if mostly_tied(sample) else 0.2
-    return own | {
-        "noise_trend": (Prior("LogNormal", mu=0, sigma=trend), 1.0),
+    own |= {
+        "noise_trend": (Prior("LogNormal", mu=0, sigma=0.2), 1.0),
         "linear_sd": cauchy(3 * error, per_slope),
         "score_sd": cauchy(3 * error, left * per_slope),
         "contrast_sd": cauchy(0.1 * per_slope),
@@ -156,6 +155,12 @@ def _defaults(
         # A search that began with a smooth process could miss a rough surface altogether.
         "relevance": (Prior("HalfStudentT", nu=3, sigma=0.15 / inputs**0.25), inputs**-0.5),
     }
+    if family is GAUSSIAN and mostly_tied(sample):
+        # Left free, these two take σ to 0 among the tied rows, and extrapolate wildly.
+        height = float(np.log(base.unit * left))
+        own["noise_trend"] = Prior("LogNormal", mu=0, sigma=0.01), 1.0
+        own["amplitude"] = Prior("LogNormal", mu=height, sigma=0.05), left
+    return own
 
 
 def make_hyperprior(
