@@ -131,7 +131,7 @@ def test_a_gaussian_model_of_a_rare_event_is_as_steady_as_wls(lowest, options):
             bd.mean(table, "y ~ x0", **options, **QUICK),
             bd.mean(table, "y ~ x0", method="wls"),
         )
-        assert family(fit) == "gaussian"
+        assert family(fit) == "gaussian" and "tied-outcomes" in [x.code for x in fit.findings]
         assert abs(fit.estimate - wls.estimate) < 3 * wls.se and fit.se < 3 * wls.se
         assert np.ptp(fit.rows()["prediction"]) < 2
 

@@ -10,6 +10,7 @@ from bayes_dr.core.priors import Prior
 from bayes_dr.core.sample import Sample
 from bayes_dr.core.text import count
 from bayes_dr.models.bayes.convergence import LARGEST_ERROR
+from bayes_dr.models.bayes.flex.evidence_rows import mostly_tied
 from bayes_dr.models.bayes.flex.fitting import DRAWS_PER_SET, Draws
 from bayes_dr.models.bayes.flex.hyperpriors import Hyperprior
 from bayes_dr.models.bayes.flex.plan import Plan
@@ -62,6 +63,13 @@ def notes(sample: Sample, plan: Plan, drawn: Draws, priors: Mapping[str, Prior])
             "smoothness-learnt-on-part",
             f"The outcome model's smoothness was learnt {', and '.join(filter(how.get, how))}. Its "
             "surface was fitted to all rows, as they are.",
+        )
+    if drawn.surface.trend.size and mostly_tied(sample):
+        findings.note(
+            "tied-outcomes",
+            "Nearly all the outcomes are one value, so the default priors hold `noise_trend` and "
+            "`amplitude` almost fixed. For a yes or no, an outcome of 0 and 1 with "
+            "family='bernoulli' suits better.",
         )
     findings += shrinkage_notes(plan.terms.propensities)
     surface = drawn.surface
