@@ -158,6 +158,10 @@ def _overdispersion(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
     ]
 
 
+def _in_arm(sample: Sample, arm: int) -> str:
+    return f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+
+
 def _heavy_tail(sample: Sample) -> list[str]:
     """A sample without the rare large outcomes has a low mean and a small spread at once."""
     for arm in sample.arms:
@@ -166,7 +170,7 @@ def _heavy_tail(sample: Sample) -> list[str]:
         parts /= np.linalg.norm(parts) or 1
         skewness = (parts * parts) @ parts
         if abs(skewness) > LARGEST_SKEWNESS and len(y) >= 3 * FEWEST_ROWS and len(np.unique(y)) > 2:
-            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+            where = _in_arm(sample, arm)
             return [
                 f"The tail of {sample.outcome_name!r} is too heavy for any interval from "
                 f"{len(y):,} outcomes{where} to be reliable: one value makes "
@@ -188,7 +192,7 @@ def _few_events(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
         y = sample.y[sample.seen(arm)]
         values, counts = np.unique(y, return_counts=True)
         if len(values) == 2 and counts.min() < FEWEST_EVENTS and len(y) >= 3 * FEWEST_ROWS:
-            where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+            where = _in_arm(sample, arm)
             return [
                 f"Of the {len(y):,} outcomes{where}, only {counts.min()} took the rarer value, "
                 f"{values[counts.argmin()]:g}, so the interval may be much too narrow. With the "
@@ -217,7 +221,7 @@ def _off_centre(sample: Sample, settings: Settings, fit: Fit) -> list[str]:
         gap = np.average(residuals, weights=sample.weights[seen])
         if not abs(gap) * np.mean(~seen) > errors[arm] / 2:
             continue
-        where = f" in arm {sample.labels[arm]!r}" if sample.treatment else ""
+        where = _in_arm(sample, arm)
         missed = (
             f"The outcome model's residuals{where} average {gap:.3g}, not 0, so it does not fit "
             f"the mean of {sample.outcome_name!r}"

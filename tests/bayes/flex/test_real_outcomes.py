@@ -118,6 +118,7 @@ def test_a_model_that_fits_the_median_warns(method):
     even = deleted(lambda x, rng: x + rng.standard_t(3, len(x)), 600)[0]
     for table, warned in ((skewed, True), (even, False)):
         fit = bd.mean(table, "y ~ x0", family="t", method=method, **QUICK)
+        assert any("residuals average" in warning for warning in fit.warnings) == warned
         assert ("residuals-off-centre" in [each.code for each in fit.findings]) == warned
 
 
